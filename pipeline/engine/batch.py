@@ -1,0 +1,223 @@
+"""Impressions and outcomes in columns, the only form in which the engine sees them."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.compiling import allocating_kernel, kernel
+
+NO_USER = 0  # the user_hash of an impression that has none
+COST_OF_HOLD = -1  # the cost of an outcome that states none
+
+# An input's position is its offset (in a file, its line) and its row within that record.
+IMPRESSION = np.dtype(
+    [
+        ("time_ms", "i8"),
+        ("published_ms", "i8"),
+        ("offset", "i8"),
+        ("id_hash", "i8"),
+        ("user_hash", "i8"),
+        ("row", "i4"),
+        ("id_bytes", "i2"),
+        ("user_bytes", "i2"),
+    ]
+)
+OUTCOME = np.dtype(
+    [
+        ("time_ms", "i8"),
+        ("offset", "i8"),
+        ("id_hash", "i8"),
+        ("user_hash", "i8"),
+        ("won", "i8"),
+        ("cost_micros", "i8"),
+    ]
+)
+
+
+class Texts(NamedTuple):
+    """Text j is the UTF-8 in data[first[j]:first[j + 1]]. The arrays are uint8 and int64."""
+
+    data: np.ndarray
+    first: np.ndarray
+
+    @classmethod
+    def of(cls, strings: Sequence[str]) -> "Texts":
+        joined = "".join(strings)
+        sizes = map(len, strings if joined.isascii() else map(str.encode, strings))
+        first = np.zeros(len(strings) + 1, np.int64)
+        np.fromiter(sizes, np.int64, len(strings)).cumsum(out=first[1:])
+        return cls(np.frombuffer(bytearray(joined, "utf-8"), np.uint8), first)
+
+
+class Batch(NamedTuple):
+    """Impression j has the bids first[j]:first[j + 1], and bid b is from the campaign keys[campaign[b]].
+
+    Kernels index these arrays unchecked. Each is contiguous, aligned and writable, since any other
+    kind of array would compile the kernels a second time.
+    """
+
+    rows: np.ndarray  # IMPRESSION
+    text: np.ndarray  # uint8: each impression's id, then its user
+    text_first: np.ndarray  # int64
+    first: np.ndarray  # int64
+    keys: np.ndarray  # int64, distinct, from campaign_key
+    campaign: np.ndarray  # int32
+    value: np.ndarray  # int64 micros
+    cost: np.ndarray  # int64 micros
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    def id_of(self, j: int) -> str:
+        start = self.text_first[j]
+        return self.text[start : start + self.rows["id_bytes"][j]].tobytes().decode()
+
+
+@kernel
+def mix(number: int) -> int:
+    """Spread the bits of a 64-bit number (the SplitMix64 finaliser). Stored state depends on it."""
+    bits = np.uint64(number)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(bits ^ (bits >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@allocating_kernel
+def hash_texts(texts: Texts) -> np.ndarray:
+    """A stable hash of each text, which is NO_USER for the empty one."""
+    hashes = np.zeros(len(texts.first) - 1, np.int64)
+    for j in range(len(hashes)):
+        start, end = texts.first[j], texts.first[j + 1]
+        state = mix(end - start)
+        for word_start in range(start, end, 8):
+            word = 0
+            for i in range(word_start, min(word_start + 8, end)):
+                word = word << 8 | texts.data[i]
+            state = mix(state ^ word)
+        hashes[j] = state
+    return hashes
+
+
+@kernel
+def _copy(target: np.ndarray, at: int, source: np.ndarray, start: int, end: int) -> int:
+    into, part = target[at:], source[start:end]
+    for i in range(len(part)):
+        into[i] = part[i]
+    return at + len(part)
+
+
+@allocating_kernel
+def _interleave(rows: np.ndarray, ids: Texts, users: Texts) -> tuple[np.ndarray, np.ndarray]:
+    id_hashes, user_hashes = hash_texts(ids), hash_texts(users)
+    text = np.empty(ids.first[-1] - ids.first[0] + users.first[-1] - users.first[0], np.uint8)
+    text_first = np.zeros(len(rows) + 1, np.int64)
+    for j in range(len(rows)):
+        middle = _copy(text, text_first[j], ids.data, ids.first[j], ids.first[j + 1])
+        text_first[j + 1] = _copy(text, middle, users.data, users.first[j], users.first[j + 1])
+        row = rows[j]
+        row.id_hash, row.user_hash = id_hashes[j], user_hashes[j]
+        row.id_bytes, row.user_bytes = middle - text_first[j], text_first[j + 1] - middle
+    return text, text_first
+
+
+def make_batch(
+    rows: np.ndarray,
+    ids: Texts,
+    users: Texts,
+    first: np.ndarray,
+    keys: np.ndarray,
+    campaign: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+) -> Batch:
+    """Finish `rows`, whose times and positions are set, from checked columns. An empty user is none."""
+    return Batch(rows, *_interleave(rows, ids, users), first, keys, campaign, value, cost)
+
+
+@allocating_kernel
+def _gather(batch: Batch, picked: np.ndarray) -> tuple[np.ndarray, ...]:
+    rows = np.empty(len(picked), batch.rows.dtype)
+    text_first, first = np.zeros(len(picked) + 1, np.int64), np.zeros(len(picked) + 1, np.int64)
+    for n, j in enumerate(picked):
+        rows[n] = batch.rows[j]
+        text_first[n + 1] = text_first[n] + batch.text_first[j + 1] - batch.text_first[j]
+        first[n + 1] = first[n] + batch.first[j + 1] - batch.first[j]
+    text, campaign = np.empty(text_first[-1], np.uint8), np.empty(first[-1], np.int32)
+    value, cost = np.empty(first[-1], np.int64), np.empty(first[-1], np.int64)
+    for n, j in enumerate(picked):
+        _copy(text, text_first[n], batch.text, batch.text_first[j], batch.text_first[j + 1])
+        _copy(campaign, first[n], batch.campaign, batch.first[j], batch.first[j + 1])
+        _copy(value, first[n], batch.value, batch.first[j], batch.first[j + 1])
+        _copy(cost, first[n], batch.cost, batch.first[j], batch.first[j + 1])
+    keys = batch.keys
+    if len(campaign) < 4 * len(keys):
+        # So few bids that many keys go unused, and those would be most of the batch.
+        keys, renumbered, used = np.empty_like(keys), np.full(len(keys), -1, np.int32), 0
+        for b, k in enumerate(campaign):
+            if renumbered[k] < 0:
+                keys[used], renumbered[k] = batch.keys[k], used
+                used += 1
+            campaign[b] = renumbered[k]
+        keys = keys[:used]
+    return rows, text, text_first, first, keys, campaign, value, cost
+
+
+def take(batch: Batch, picked: np.ndarray) -> Batch:
+    """A copy of the impressions at the int64 indexes `picked`, in that order."""
+    return Batch(*_gather(batch, picked))
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """One or more batches as one."""
+    if len(batches) == 1:
+        return batches[0]
+    rows, text, text_first, first, keys, campaign, value, cost = zip(*batches, strict=True)
+    all_keys = np.unique(np.concatenate(keys))
+    renumbered = [
+        all_keys.searchsorted(own).astype(np.int32)[bids] for own, bids in zip(keys, campaign, strict=True)
+    ]
+    return Batch(
+        np.concatenate(rows, dtype=IMPRESSION),
+        np.concatenate(text),
+        _chain(text_first),
+        _chain(first),
+        all_keys,
+        np.concatenate(renumbered),
+        np.concatenate(value),
+        np.concatenate(cost),
+    )
+
+
+def _chain(firsts: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([[0], *map(np.diff, firsts)]).cumsum()
+
+
+@kernel
+def audience_hash(row: np.record) -> int:
+    """What routing and sampling go by: the user, so that all their impressions meet, else the id."""
+    return row.id_hash if row.user_hash == NO_USER else row.user_hash
+
+
+@allocating_kernel
+def _order_by_shard(rows: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
+    shard_of, first = np.empty(len(rows), np.int64), np.zeros(shards + 1, np.int64)
+    for j in range(len(rows)):
+        shard_of[j] = audience_hash(rows[j]) % shards
+        first[shard_of[j] + 1] += 1
+    first = first.cumsum()
+    order, filled = np.empty(len(rows), np.int64), first.copy()
+    for j, shard in enumerate(shard_of):
+        order[filled[shard]] = j
+        filled[shard] += 1
+    return order, first
+
+
+def route(rows: np.ndarray, shards: int) -> dict[int, np.ndarray]:
+    """The indexes, in order, of the impressions or outcomes that go to each shard that gets any."""
+    order, first = _order_by_shard(rows, shards)
+    return {
+        shard: order[start:end] for shard, (start, end) in enumerate(pairwise(first.tolist())) if start < end
+    }

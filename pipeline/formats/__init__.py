@@ -1,0 +1,1 @@
+"""Private. Records and files, in and out."""

@@ -1,0 +1,1 @@
+"""Private. Kafka on this machine, and the demo."""

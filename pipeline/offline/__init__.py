@@ -1,0 +1,1 @@
+"""Private. The engine over files: replay, comparison and generated traffic."""

@@ -1,0 +1,1 @@
+"""Private. The Faust app, its agents, topics and metrics."""
