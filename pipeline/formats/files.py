@@ -1,0 +1,147 @@
+"""Files of impressions or outcomes, read as streams. Content tells JSON lines from Parquet."""
+
+import os
+import stat
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Self, TypeVar
+
+import numpy as np
+
+from pipeline.engine.batch import Batch
+from pipeline.errors import DualpaceError
+from pipeline.formats.fields import NO_TIME
+from pipeline.formats.impressions import decode_json
+from pipeline.formats.lines import (
+    CHUNK_BYTES,
+    Line,
+    Unreadable,
+    expect_objects,
+    gunzip,
+    peek,
+    split_lines,
+    to_utf8,
+)
+from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.rejects import Reject
+
+Decoded = TypeVar("Decoded")
+
+
+class _RecordFile:
+    """Opens when made, and can be read once. The path `-` is standard input.
+
+    `position` counts the stored bytes read so far, out of `total`, which is None on a pipe.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], default_time_ms: int | None = None) -> None:
+        is_stdin = os.fspath(path) == "-"
+        self.name = "standard input" if is_stdin else os.fspath(path)
+        self.position = 0
+        self._last_time_ms = time.time_ns() // 1_000_000 if default_time_ms is None else default_time_ms
+        self._place = ""
+        with self._explaining(), ExitStack() as stack:
+            # Unbuffered, so that a read returns what a pipe has and does not wait for more.
+            source = sys.stdin.fileno() if is_stdin else path
+            self._file = stack.enter_context(open(source, "rb", buffering=0, closefd=not is_stdin))
+            status = os.fstat(self._file.fileno())
+            self.total = status.st_size if stat.S_ISREG(status.st_mode) else None
+            head, self._chunks = peek(self._read_chunks())
+            self._is_gzip = head.startswith(b"\x1f\x8b")
+            if self._is_gzip:
+                head, self._chunks = peek(gunzip(self._chunks))
+            self.is_parquet = head.startswith(b"PAR1")
+            self._open_files = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._open_files.close()
+
+    def lines(self) -> Iterator[list[Line]]:
+        """Runs of (line number, UTF-8 bytes), unchecked. A line over the limit is cut to one byte over."""
+        if self.is_parquet:
+            raise DualpaceError(f"Cannot read {self.name} as lines: it is a Parquet file")
+        with self._explaining():
+            for run in expect_objects(split_lines(to_utf8(self._chunks))):
+                self._place = f" past line {run[-1][0]}"
+                yield run
+
+    def _decode_lines(
+        self, decode: Callable[[list[bytes], list[int], list[int]], Decoded]
+    ) -> Iterator[Decoded]:
+        for run in self.lines():
+            yield decode([line for _, line in run], [number for number, _ in run], [NO_TIME] * len(run))
+
+    def _decode_parquet(
+        self, read: Callable[[IO[bytes]], Iterator[tuple[Decoded, int, int]]]
+    ) -> Iterator[Decoded]:
+        with self._explaining():
+            file: IO[bytes] = self._file
+            if self.total is None or self._is_gzip:  # Parquet is read from its end, so it must be whole
+                file = self._open_files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                file.writelines(self._chunks)
+            stored_bytes = self.total or self.position
+            for decoded, rows_read, rows in read(file):
+                self.position = stored_bytes * rows_read // rows
+                self._place = f" past row {rows_read}"
+                yield decoded
+            self.position = stored_bytes
+
+    def _read_chunks(self) -> Iterator[bytes]:
+        while chunk := os.read(self._file.fileno(), CHUNK_BYTES):
+            self.position += len(chunk)
+            yield chunk
+
+    def _fill_times(self, times_ms: np.ndarray) -> None:
+        """Give each row with no time that of the last row before it with one."""
+        absent = times_ms == NO_TIME
+        if absent.any():
+            source = np.maximum.accumulate(np.where(absent, -1, np.arange(len(times_ms))))
+            times_ms[:] = np.where(source < 0, self._last_time_ms, times_ms[source])
+        if len(times_ms):
+            self._last_time_ms = int(times_ms[-1])
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, Unreadable) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise DualpaceError(f"Cannot read {self.name}{self._place}: {cause}") from None
+
+
+class ImpressionFile(_RecordFile):
+    def batches(self) -> Iterator[tuple[Batch, list[Reject]]]:
+        """A batch may be empty. Offsets are line or Parquet row numbers, from 1; published_ms is time_ms."""
+        if self.is_parquet:
+            from pipeline.formats.parquet import read_impressions  # pyarrow is slow to import
+
+            decoded = self._decode_parquet(read_impressions)
+        else:
+            decoded = self._decode_lines(decode_json)
+        for batch, rejects in decoded:
+            self._fill_times(batch.rows["time_ms"])
+            batch.rows["published_ms"] = batch.rows["time_ms"]
+            yield batch, rejects
+
+
+class OutcomeFile(_RecordFile):
+    def batches(self) -> Iterator[tuple[np.ndarray, list[Reject]]]:
+        """An OUTCOME array may be empty. Offsets are line or Parquet row numbers, from 1."""
+        if self.is_parquet:
+            from pipeline.formats.parquet import read_outcomes  # pyarrow is slow to import
+
+            decoded = self._decode_parquet(read_outcomes)
+        else:
+            decoded = self._decode_lines(decode_outcomes)
+        for outcomes, rejects in decoded:
+            self._fill_times(outcomes["time_ms"])
+            yield outcomes, rejects

@@ -1,0 +1,153 @@
+"""From a file's bytes to numbered lines of UTF-8, as a chain of generators that each hold one chunk."""
+
+import codecs
+import json
+import zlib
+from collections.abc import Iterator
+from itertools import chain
+
+from pipeline.engine.limits import MAX_JSON_BYTES
+
+CHUNK_BYTES = 1 << 20
+MAX_RUN_LINES = 4096
+
+Line = tuple[int, bytes]
+
+_OPENING_LINES = 100  # a file with no JSON object among this many is some other kind of file
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd (of the compressions, only gzip is read)",
+    b"\xfd7zXZ": "compressed with xz (of the compressions, only gzip is read)",
+    b"BZh": "compressed with bzip2 (of the compressions, only gzip is read)",
+    b"ARROW1": "an Arrow file",
+    b"\xff\xff\xff\xff": "an Arrow stream",
+}
+
+
+class Unreadable(Exception):
+    """Why reading cannot go on. The caller adds the file's name and the place."""
+
+
+def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """At least the first four bytes, if there are so many, and the chunks from their start again."""
+    head = b""
+    while len(head) < 4 and (chunk := next(chunks, b"")):
+        head += chunk
+    return head, chain([head] if head else [], chunks)
+
+
+def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Unlike gzip.GzipFile, this hands over all that has arrived on a pipe, and in large pieces."""
+    member = None
+    for chunk in chunks:
+        while member or (chunk := chunk.lstrip(b"\0")):  # members may be padded with zeros
+            member = member or zlib.decompressobj(wbits=31)
+            before = member.copy()
+            try:
+                piece = member.decompress(chunk, CHUNK_BYTES)
+            except zlib.error as error:
+                yield from _salvage(before, chunk)
+                raise Unreadable(f"the gzip data is damaged ({error})") from None
+            if piece:
+                yield piece
+            chunk = member.unconsumed_tail
+            if member.eof:
+                member, chunk = None, member.unused_data
+            elif not chunk and len(piece) < CHUNK_BYTES:
+                break
+    if member:
+        raise Unreadable("the gzip data is cut short")
+
+
+def _salvage(member: "zlib._Decompress", chunk: bytes) -> Iterator[bytes]:
+    """What precedes the damage, which zlib drops along with the call that meets it."""
+    for start in range(0, len(chunk), 64):
+        try:
+            piece = member.decompress(chunk[start : start + 64])
+        except zlib.error:
+            return
+        if piece:
+            yield piece
+
+
+def to_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Lone surrogates become invalid UTF-8, so that each costs only its own line."""
+    head, chunks = peek(chunks)
+    for magic, what in _OTHER_FORMATS.items():
+        if head.startswith(magic):
+            raise Unreadable(f"it is {what}, not JSON lines or Parquet")
+    encoding = json.detect_encoding(head)
+    if encoding.startswith("utf-8"):
+        yield next(chunks, b"").removeprefix(codecs.BOM_UTF8)
+        yield from chunks
+        return
+    decoder = codecs.getincrementaldecoder(encoding)("surrogatepass")
+    try:
+        for chunk in chunks:
+            yield decoder.decode(chunk).encode(errors="surrogatepass")
+        yield decoder.decode(b"", final=True).encode(errors="surrogatepass")
+    except UnicodeDecodeError as error:
+        raise Unreadable(f"it starts as {encoding.upper()} text but is not ({error.reason})") from None
+
+
+def split_lines(chunks: Iterator[bytes]) -> Iterator[list[Line]]:
+    """Runs of the lines that are not blank, numbered from 1 and without their endings.
+
+    A line over the limit is cut to one byte more than the limit, which is enough to get it rejected.
+    """
+    number, unfinished, ending = 1, b"", b""
+    for chunk in chunks:
+        ending = ending or _find_ending(unfinished[-1:] + chunk)
+        lines = chunk.split(ending or b"\n")
+        lines[0] = unfinished + lines[0]
+        unfinished = lines.pop()[: MAX_JSON_BYTES + 2]
+        for start in range(0, len(lines), MAX_RUN_LINES):
+            if run := _number(lines[start : start + MAX_RUN_LINES], number + start):
+                yield run
+        number += len(lines)
+    if run := _number([unfinished], number):
+        yield run
+
+
+def _find_ending(text: bytes) -> bytes:
+    return b"\n" if b"\n" in text else b"\r" if b"\r{" in text else b""
+
+
+def _number(lines: list[bytes], first: int) -> list[Line]:
+    cut = MAX_JSON_BYTES + 1
+    trimmed = [line[:cut] if len(line) > cut else line.rstrip() for line in lines]
+    return [line for line in enumerate(trimmed, first) if line[1]]
+
+
+def expect_objects(runs: Iterator[list[Line]]) -> Iterator[list[Line]]:
+    """Refuse a file of another kind, whose every line would otherwise be rejected one by one."""
+    held: list[list[Line]] = []
+    opening: list[bytes] = []
+    for run in runs:
+        held.append(run)
+        opening += [line for _, line in run[: _OPENING_LINES - len(opening)]]
+        if len(opening) == _OPENING_LINES or _opens_json_lines(opening):
+            break
+    if opening and not _opens_json_lines(opening):
+        raise Unreadable(f"line {held[0][0][0]} {_describe(opening[0].lstrip())}")
+    yield from held
+    yield from runs
+
+
+def _opens_json_lines(opening: list[bytes]) -> bool:
+    first = opening[0].lstrip()
+    if first == b"[" or (first.startswith(b"[") and first.endswith(b"},")):
+        return False
+    if first == b"{":  # an indented document has whole objects on some lines too, but never at the margin
+        return any(line.startswith(b'{"') for line in opening)
+    return any(line.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{") for line in opening)
+
+
+def _describe(line: bytes) -> str:
+    if line.startswith(b"["):
+        return "starts a JSON array, but the file must have one object a line (jq -c '.[]' converts it)"
+    if line == b"{":
+        return "starts indented JSON, but the file must have one object a line (jq -c . converts it)"
+    if b"\0" not in line and any(mark in line for mark in b",;\t"):
+        return "looks like CSV, but the file must be Parquet or have one JSON object a line"
+    return "is not JSON, but the file must be Parquet or have one JSON object a line"

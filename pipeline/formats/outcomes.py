@@ -1,0 +1,63 @@
+"""JSON outcomes, checked and turned into an OUTCOME array."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from pipeline.engine.batch import COST_OF_HOLD, OUTCOME, Texts, hash_texts
+from pipeline.formats.fields import check_amount, check_id, check_time, check_user
+from pipeline.formats.json_runs import Run, RunDecoder, check_id_bytes, int64s
+from pipeline.formats.records import Outcome
+from pipeline.formats.rejects import Fault, Reject
+
+
+def decode_outcomes(
+    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
+) -> tuple[np.ndarray, list[Reject]]:
+    """Each value becomes a row of the array or a reject, both in the order given. No value raises."""
+    run = _decoder.decode(values, offsets, timestamps_ms)
+    try:
+        return _to_rows(run), run.rejects
+    except Fault:
+        run = _decoder.decode_slowly(values, offsets, timestamps_ms)
+        return _to_rows(run), run.rejects
+
+
+def _to_rows(run: Run) -> np.ndarray:
+    outcomes: list[Outcome] = run.records
+    ids = [outcome.id for outcome in outcomes]
+    users = [outcome.user or "" for outcome in outcomes]
+    check_id_bytes(ids + users)
+    rows = np.zeros(len(outcomes), OUTCOME)
+    rows["time_ms"] = int64s(run.times_ms)
+    rows["offset"] = int64s(run.offsets)
+    rows["id_hash"] = hash_texts(Texts.of(ids))
+    rows["user_hash"] = hash_texts(Texts.of(users))
+    rows["won"] = int64s([outcome.won for outcome in outcomes])
+    rows["cost_micros"] = int64s(
+        [COST_OF_HOLD if outcome.cost_micros is None else outcome.cost_micros for outcome in outcomes]
+    )
+    return rows
+
+
+class _UncheckedOutcome(msgspec.Struct, gc=False):
+    id: str | None
+    won: bool
+    user: str | None = None
+    time: int | float | str | None = None
+    cost_micros: int | float | None = None
+
+
+def _reread(value: bytes) -> Outcome:
+    found = msgspec.json.decode(value, type=_UncheckedOutcome)
+    return Outcome(
+        check_id("id", found.id),
+        found.won,
+        check_user(found.user),
+        None if found.time is None else check_time(found.time),
+        None if found.cost_micros is None else check_amount("cost_micros", found.cost_micros),
+    )
+
+
+_decoder = RunDecoder(Outcome, _reread)
