@@ -1,0 +1,64 @@
+"""Exact sliding frequency caps, whatever the order in which times arrive."""
+
+import numpy as np
+
+from pipeline.engine.batch import NO_USER, mix
+from pipeline.engine.compiling import kernel
+from pipeline.engine.journal import NOT_FOUND, Rows, append, before, newest
+from pipeline.engine.limits import DAY_MS, HOUR_MS
+
+TIME_MS = 2
+COLUMNS = 3
+
+
+@kernel
+def _grace_ms(terms: np.record) -> int:
+    """How far behind the clock an impression may be, and still find every win that bears on it."""
+    return min(max(terms.cap_period_ms, HOUR_MS), 2 * DAY_MS)
+
+
+@kernel
+def _key(terms: np.record, user_hash: int) -> int:
+    return mix(user_hash ^ terms.key)
+
+
+@kernel
+def _wins_from(wins: Rows, first: int, from_ms: int, period_ms: int) -> int:
+    count, index = 0, first
+    while index != NOT_FOUND:
+        count += from_ms <= wins.cells[index, TIME_MS] < from_ms + period_ms
+        index = before(wins, index)
+    return count
+
+
+@kernel
+def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int, clock_ms: int) -> bool:
+    """Whether every period that holds `time_ms` has room for one more win."""
+    if user_hash == NO_USER or time_ms < clock_ms - _grace_ms(terms):
+        return False
+    first, period_ms = newest(wins, _key(terms, user_hash)), terms.cap_period_ms
+    earlier, later, index = 0, 0, first
+    while index != NOT_FOUND:
+        age_ms = time_ms - wins.cells[index, TIME_MS]
+        earlier += 0 <= age_ms < period_ms
+        later += -period_ms < age_ms < 0
+        if earlier >= terms.cap_count:
+            return False
+        index = before(wins, index)
+    if earlier + later < terms.cap_count:
+        return True
+    # Out of order. The fullest period that holds this time can be slid to end on one of the later wins.
+    index = first
+    while index != NOT_FOUND:
+        from_ms = wins.cells[index, TIME_MS] - period_ms + 1
+        ends_later = time_ms - period_ms + 1 < from_ms <= time_ms
+        if ends_later and _wins_from(wins, first, from_ms, period_ms) >= terms.cap_count:
+            return False
+        index = before(wins, index)
+    return True
+
+
+@kernel
+def count_win(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> None:
+    index = append(wins, _key(terms, user_hash), time_ms + terms.cap_period_ms + _grace_ms(terms))
+    wins.cells[index, TIME_MS] = time_ms

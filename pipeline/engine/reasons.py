@@ -1,0 +1,47 @@
+"""The names of what can happen to a bid, an impression and an outcome."""
+
+from enum import IntEnum
+
+
+class Reason(IntEnum):
+    """From NO_BIDS to RIVAL these are the hurdles that a bid meets, in order.
+
+    An impression that nobody wins takes the reason of the bid that got furthest.
+    """
+
+    ALLOCATED = 0
+    HOUSE = 1
+    NO_BIDS = 2
+    UNKNOWN_CAMPAIGN = 3
+    FLIGHT = 4
+    PAUSED = 5
+    DAYPART = 6
+    BUDGET = 7
+    DAILY_CAP = 8
+    FREQUENCY_CAP = 9
+    PRICE = 10
+    RIVAL = 11  # of a bid only
+
+    # An impression with one of these gets no allocation record, or none yet.
+    UNDECIDED = 12
+    SEEN = 13  # the same source position again, which was answered the first time
+    REPEATED_ID = 14
+    TOO_DISTANT = 15
+
+
+ANSWER_REASONS = tuple(Reason(number) for number in range(Reason.RIVAL))
+FUNNEL_STEPS = Reason.RIVAL + 1
+
+
+class OutcomeResult(IntEnum):
+    """The counters of holds and outcomes. docs/outcomes.md gives the rule behind each."""
+
+    SETTLED = 0
+    RELEASED = 1
+    EXPIRED = 2
+    REPEATED = 3
+    CONFLICTING = 4
+    EARLY = 5
+    ABOVE_HOLD = 6
+    LATE = 7
+    UNMATCHED = 8

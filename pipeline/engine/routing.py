@@ -1,0 +1,17 @@
+"""Splitting inputs into the log entries of the shards that they belong to."""
+
+import numpy as np
+
+from pipeline.engine.batch import Batch, route, take
+from pipeline.engine.entries import Impressions, Outcomes, Source
+
+
+def route_impressions(source: Source, rule: int, batch: Batch, shards: int) -> dict[int, Impressions]:
+    return {
+        shard: Impressions(source, rule, batch if len(picked) == batch.size else take(batch, picked))
+        for shard, picked in route(batch.rows, shards).items()
+    }
+
+
+def route_outcomes(source: Source, rows: np.ndarray, shards: int) -> dict[int, Outcomes]:
+    return {shard: Outcomes(source, rows[picked]) for shard, picked in route(rows, shards).items()}

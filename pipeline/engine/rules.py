@@ -1,0 +1,112 @@
+"""The price that each rule puts on a budget between two plans.
+
+With `ahead` the money committed beyond the pace's target, every rule is a case of
+
+    price = max(0, (p + lift) exp(gain ahead) - lift + slope ahead) + barrier / (money left after paying)
+
+`fixed` has p alone, `log` adds the barrier, `exponential` the gain and `mirror` the slope. `rolling`
+has gain and lift: the lift lets it raise a price that the plan put at 0.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from pipeline.engine.compiling import kernel
+from pipeline.engine.ledger import NO_SLOT, WHOLE_FLIGHT, free_micros
+from pipeline.engine.roster import NO_DAILY_CAP
+from pipeline.engine.timetable import day_end_ms, open_ms
+
+
+class Rule(IntEnum):
+    GREEDY = 0
+    FIXED = 1
+    LOG = 2
+    EXPONENTIAL = 3
+    MIRROR = 4
+    ROLLING = 5
+
+
+# One shard's instructions for one campaign.
+PACE = np.dtype(
+    [
+        ("price", "f8"),
+        ("lift", "f8"),
+        ("gain", "f8"),  # for each micro ahead, as is the slope
+        ("slope", "f8"),
+        ("barrier_micros", "f8"),
+        # The target: anchor_micros, plus micros_per_ms from from_ms to until_ms, plus
+        # micros_per_impression for each that the shard has seen beyond anchor_seen.
+        ("anchor_micros", "f8"),
+        ("micros_per_ms", "f8"),
+        ("micros_per_impression", "f8"),
+        ("anchor_seen", "i8"),
+        ("from_ms", "i8"),
+        ("until_ms", "i8"),  # if no plan has come by then, the shard renews the pace itself
+        ("step_ms", "i8"),  # between wins, a price stands for this long
+    ]
+)
+
+LOG_FLOOR_MICROS = 1.0  # keeps the price of `log` finite when a bid takes the last micro
+# A pace that the shard makes itself: gain and slope are these over the money to be paced.
+_OWN_GAIN, _OWN_LIFT, _OWN_SLOPE = 30.0, 1.0, 30.0
+_OWN_STEPS = 1000
+
+
+@kernel
+def exp(x: float) -> float:
+    """e**x, to 1e-9, for x clipped to +-32. Only + * and /, since libm differs from host to host."""
+    y = min(max(x, -32.0), 32.0) / 256.0
+    power = 1.0 + y * (
+        1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y / 5040)))))
+    )
+    for _ in range(8):
+        power *= power
+    return power
+
+
+@kernel
+def unclipped_price(pace: np.record, committed_micros: int, time_ms: int, seen: int) -> float:
+    elapsed_ms = max(0, min(time_ms, pace.until_ms) - pace.from_ms)
+    due = pace.micros_per_ms * elapsed_ms + pace.micros_per_impression * (seen - pace.anchor_seen)
+    ahead = committed_micros - pace.anchor_micros - due
+    if pace.gain == 0:
+        return pace.price + pace.slope * ahead
+    return (pace.price + pace.lift) * exp(pace.gain * ahead) - pace.lift + pace.slope * ahead
+
+
+@kernel
+def barrier_price(pace: np.record, left_micros: int) -> float:
+    return pace.barrier_micros / (max(left_micros, 0) + LOG_FLOOR_MICROS)
+
+
+@kernel
+def renew(
+    pace: np.record,
+    rule: int,
+    terms: np.record,
+    calendar: np.ndarray,
+    purses: np.ndarray,
+    slot: int,
+    from_ms: int,
+    until_ms: int,
+    seen: int,
+) -> None:
+    """Pace by the clock alone, from the present price on: at a cold start, or with the planner away."""
+    committed_micros = purses[WHOLE_FLIGHT].committed_micros
+    money = float(max(free_micros(terms, purses[WHOLE_FLIGHT]), 1))
+    span_ms = max(open_ms(terms, calendar, from_ms, terms.end_ms), 1)
+    if terms.daily_micros != NO_DAILY_CAP and slot != NO_SLOT:
+        today = float(max(free_micros(terms, purses[slot]), 1))
+        today_ms = max(open_ms(terms, calendar, from_ms, day_end_ms(terms, calendar, from_ms)), 1)
+        if today / today_ms < money / span_ms:
+            money, span_ms = today, today_ms
+
+    pace.price = max(0.0, unclipped_price(pace, committed_micros, from_ms, seen))
+    pace.anchor_micros, pace.anchor_seen = committed_micros, seen
+    pace.micros_per_ms, pace.micros_per_impression = money / span_ms, 0.0
+    pace.from_ms, pace.until_ms, pace.step_ms = from_ms, until_ms, span_ms // _OWN_STEPS
+    if rule == Rule.ROLLING.value:
+        pace.gain, pace.lift = _OWN_GAIN / money, _OWN_LIFT
+    elif rule == Rule.MIRROR.value and pace.slope == 0:
+        pace.slope = _OWN_SLOPE / money

@@ -1,0 +1,63 @@
+"""What a shard shows of itself: the one source for the planner, the metrics and `status`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, read_unbounded
+from pipeline.engine.reasons import FUNNEL_STEPS
+from pipeline.engine.roster import UNKNOWN_ROW
+from pipeline.engine.shard import Shard
+
+LINE = np.dtype(
+    [
+        ("key", "i8"),
+        ("version", "i8"),
+        ("spend_micros", "i8"),
+        ("held_micros", "i8"),
+        ("value", "i8", 2),  # see ledger.read_unbounded
+        ("late", "i8", 2),
+        ("wins", "i8"),
+        ("price", "f8"),  # as last quoted
+        ("funnel", "i8", FUNNEL_STEPS),
+        ("days", "i8", SLOTS - 1),  # local days since 1970, in no order; 0 is none
+        ("day_micros", "i8", SLOTS - 1),  # spent or held on each
+    ]
+)
+
+
+class Statement(NamedTuple):
+    shard: int
+    position: int
+    clock_ms: int
+    seen: int
+    rule: int
+    reasons: list[int]  # impressions, by Reason
+    unknown_bids: int
+    outcome_results: list[int]  # by OutcomeResult
+    unmatched_micros: int
+    lines: np.ndarray  # LINE, one for each campaign
+
+
+def statement_of(shard: Shard) -> Statement:
+    books, desk = shard.books, shard.desks[0]
+    lines = np.empty(len(books.accounts), LINE)
+    for name in ("key", "version"):
+        lines[name] = shard.roster.terms[name]
+    for name in ("spend_micros", "held_micros", "value", "late", "wins"):
+        lines[name] = books.accounts[name]
+    days = books.purses[:, WHOLE_FLIGHT + 1 :]
+    lines["price"], lines["funnel"] = books.quotes["price"], books.funnel
+    lines["days"], lines["day_micros"] = days["day"], days["committed_micros"]
+    return Statement(
+        shard.number,
+        shard.progress.position,
+        shard.clock_ms,
+        shard.seen,
+        int(shard.progress.rule),
+        list(shard.progress.reasons),
+        int(books.funnel[UNKNOWN_ROW].sum()),
+        desk["results"].tolist(),
+        read_unbounded(desk["unmatched"]),
+        lines[UNKNOWN_ROW + 1 :],
+    )

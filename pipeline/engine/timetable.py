@@ -1,0 +1,75 @@
+"""When a campaign may serve: its flight, its local days and its dayparts."""
+
+import numpy as np
+
+from pipeline.engine.compiling import kernel
+from pipeline.engine.limits import DAY_MS, MINUTE_MS, WEEK_MS
+from pipeline.engine.reasons import Reason
+
+FOREVER_MS = 1 << 62
+OPEN = Reason.ALLOCATED.value
+
+
+@kernel
+def stretch_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[int, int, int, int]:
+    """(OPEN or the reason why not, from_ms, until_ms, local day): all four hold from from_ms to until_ms."""
+    if time_ms < terms.start_ms:
+        return Reason.FLIGHT.value, 0, terms.start_ms, 0
+    if time_ms >= terms.end_ms:
+        return Reason.FLIGHT.value, terms.end_ms, FOREVER_MS, 0
+    if terms.paused:
+        return Reason.PAUSED.value, terms.start_ms, terms.end_ms, 0
+
+    from_ms, until_ms, offset_ms = terms.start_ms, terms.end_ms, 0
+    for i in range(terms.offsets_first, terms.offsets_end):
+        if calendar[i, 0] > time_ms:
+            until_ms = min(until_ms, calendar[i, 0])
+            break
+        from_ms, offset_ms = max(from_ms, calendar[i, 0]), calendar[i, 1]
+    day = (time_ms + offset_ms) // DAY_MS
+    midnight_ms = day * DAY_MS - offset_ms
+    from_ms, until_ms = max(from_ms, midnight_ms), min(until_ms, midnight_ms + DAY_MS)
+    if terms.dayparts_first == terms.dayparts_end:
+        return OPEN, from_ms, until_ms, day
+
+    monday_ms = midnight_ms - (day + 3) % 7 * DAY_MS  # day 0 was a Thursday
+    for i in range(terms.dayparts_first, terms.dayparts_end):
+        opens_ms, closes_ms = monday_ms + calendar[i, 0] * MINUTE_MS, monday_ms + calendar[i, 1] * MINUTE_MS
+        if time_ms < opens_ms:
+            until_ms = min(until_ms, opens_ms)
+            break
+        if time_ms < closes_ms:
+            return OPEN, max(from_ms, opens_ms), min(until_ms, closes_ms), day
+        from_ms = max(from_ms, closes_ms)
+    return Reason.DAYPART.value, from_ms, until_ms, day
+
+
+@kernel
+def open_ms(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int) -> int:
+    """For how long the campaign may serve between two times. Whole weeks ignore changes of the clocks."""
+    from_ms, until_ms = max(from_ms, terms.start_ms), min(until_ms, terms.end_ms)
+    if from_ms >= until_ms or terms.paused:
+        return 0
+    if terms.dayparts_first == terms.dayparts_end:
+        return until_ms - from_ms
+    weeks = (until_ms - from_ms) // WEEK_MS
+    until_ms -= weeks * WEEK_MS
+    total_ms = 0
+    for i in range(terms.dayparts_first, terms.dayparts_end):
+        total_ms += weeks * (calendar[i, 1] - calendar[i, 0]) * MINUTE_MS
+    while from_ms < until_ms:
+        gate, _, next_ms, _ = stretch_at(terms, calendar, from_ms)
+        if gate == OPEN:
+            total_ms += min(next_ms, until_ms) - from_ms
+        from_ms = next_ms
+    return total_ms
+
+
+@kernel
+def day_end_ms(terms: np.record, calendar: np.ndarray, time_ms: int) -> int:
+    """When the local day of a time in the flight ends, or the flight if that is sooner."""
+    today = day = stretch_at(terms, calendar, time_ms)[3]
+    while day == today and time_ms < terms.end_ms:
+        time_ms = stretch_at(terms, calendar, time_ms)[2]
+        day = stretch_at(terms, calendar, time_ms)[3]
+    return time_ms

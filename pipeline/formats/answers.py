@@ -1,0 +1,144 @@
+"""A shard's decisions as the records that users read. The same decision always gives the same bytes."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from pipeline.engine.batch import Batch, Texts
+from pipeline.engine.compiling import allocating_kernel, kernel
+from pipeline.engine.limits import DAY_MS, MAX_DISTANCE_MS
+from pipeline.engine.reasons import ANSWER_REASONS, Reason
+from pipeline.engine.roster import Roster
+from pipeline.engine.shard import Decided
+from pipeline.formats.rejects import Reject, RejectReason
+
+_SEPARATOR = 0xFF  # never part of UTF-8
+_QUOTE, _BACKSLASH, _ZERO = b'"\\0'
+_HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+
+_PHRASES = Texts.of(
+    [f',"reason":"{reason.name.lower()}"}}' for reason in ANSWER_REASONS]
+    + [
+        '{"id":',
+        ',"user":',
+        "null",
+        ',"time":',
+        ',"campaign":',
+        ',"value_micros":',
+        ',"cost_micros":',
+        "\\u00",
+    ]
+)
+_ID, _USER, _NULL, _TIME, _CAMPAIGN, _VALUE, _COST, _ESCAPE = range(
+    len(ANSWER_REASONS), len(_PHRASES.first) - 1
+)
+_MOST_FIXED_BYTES = 200
+
+
+class Answers(NamedTuple):
+    keys: list[bytes]
+    values: list[bytes]
+    rejects: list[Reject]
+
+
+@kernel
+def _put(out: np.ndarray, at: int, texts: Texts, which: int) -> int:
+    for i in range(texts.first[which], texts.first[which + 1]):
+        out[at] = texts.data[i]
+        at += 1
+    return at
+
+
+@kernel
+def _put_number(out: np.ndarray, at: int, number: int) -> int:
+    end, rest = at + 1, number // 10
+    while rest:
+        end, rest = end + 1, rest // 10
+    for i in range(end - 1, at - 1, -1):
+        out[i] = _ZERO + number % 10
+        number //= 10
+    return end
+
+
+@kernel
+def _put_string(out: np.ndarray, at: int, text: np.ndarray, phrases: Texts) -> int:
+    out[at] = _QUOTE
+    at += 1
+    for byte in text:
+        if byte < 0x20 or byte in (_QUOTE, _BACKSLASH):
+            at = _put(out, at, phrases, _ESCAPE)
+            out[at], out[at + 1] = _HEX[byte >> 4], _HEX[byte & 15]
+            at += 2
+        else:
+            out[at] = byte
+            at += 1
+    out[at] = _QUOTE
+    return at + 1
+
+
+@allocating_kernel
+def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) -> tuple[np.ndarray, int]:
+    """Each answer's key and value, each followed by the separator; and the number of rejects.
+
+    Compiled, since a JSON library would need Python objects for every impression.
+    """
+    size = len(decisions) * _MOST_FIXED_BYTES + 7 * len(batch.text)
+    for decision in decisions:
+        size += names.first[decision.row + 1] - names.first[decision.row]
+    out, at, rejects = np.empty(size, np.uint8), 0, 0
+    for j, decision in enumerate(decisions):
+        rejects += decision.reason >= Reason.REPEATED_ID.value
+        if decision.reason >= Reason.UNDECIDED.value:
+            continue
+        row, text = batch.rows[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
+        for i in range(row.id_bytes):
+            out[at + i] = text[i]
+        out[at + row.id_bytes] = _SEPARATOR
+        at = _put(out, at + row.id_bytes + 1, phrases, _ID)
+        at = _put(out, _put_string(out, at, text[: row.id_bytes], phrases), phrases, _USER)
+        at = (
+            _put_string(out, at, text[row.id_bytes :], phrases)
+            if row.user_bytes
+            else _put(out, at, phrases, _NULL)
+        )
+        at = _put_number(out, _put(out, at, phrases, _TIME), row.time_ms)
+        at = _put(out, _put(out, at, phrases, _CAMPAIGN), names, decision.row)
+        at = _put_number(out, _put(out, at, phrases, _VALUE), decision.value_micros)
+        at = _put_number(out, _put(out, at, phrases, _COST), decision.cost_micros)
+        at = _put(out, at, phrases, decision.reason)
+        out[at] = _SEPARATOR
+        at += 1
+    return out[:at], rejects
+
+
+class AnswerWriter:
+    """Writes the answers of the shard that has this roster."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._names = Texts.of([])
+
+    def write(self, decided: Decided) -> Answers:
+        if len(self._names.first) != len(self._roster.terms) + 1:
+            ids = [None, *(listing.campaign.id for listing in self._roster.listings.values())]
+            self._names = Texts.of([msgspec.json.encode(name).decode() for name in ids])
+        out, rejects = _write(decided.batch, decided.decisions, self._names, _PHRASES)
+        parts = out.tobytes().split(bytes([_SEPARATOR]))
+        return Answers(parts[:-1:2], parts[1::2], rejects_of(decided) if rejects else [])
+
+
+def rejects_of(decided: Decided) -> list[Reject]:
+    rejects = []
+    for j in np.flatnonzero(decided.decisions["reason"] >= Reason.REPEATED_ID).tolist():
+        row, decision = decided.batch.rows[j], decided.decisions[j]
+        if decision["reason"] == Reason.REPEATED_ID:
+            reason, detail = RejectReason.REPEATED_ID, "an impression with this id has been accepted already"
+        else:
+            reason = RejectReason.OVER_LIMIT
+            detail = (
+                f"time {row['time_ms']} is over the limit of {MAX_DISTANCE_MS // DAY_MS} days "
+                f"from the stream's time, {decision['clock_ms']}"
+            )
+        rejects.append(Reject(reason, detail, int(row["offset"]), int(row["row"]), decided.batch.id_of(j)))
+    return rejects

@@ -1,0 +1,185 @@
+"""A shard's state as records of two compacted tables, so that a checkpoint costs what has changed.
+
+A root holds the small state with the log position that it covers, and names pages. Every key carries a
+version that only rises along the log, and a key's value is the same whoever writes it. A writer
+deletes only keys older than its own, and only once its root is stored. So the root with the highest
+position is always whole, even if a worker that has lost the shard goes on writing.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from pipeline.engine.entries import Source
+from pipeline.engine.exchange import Dealings, Talks
+from pipeline.engine.journal import PAGE_ROWS, Journal, page_spans
+from pipeline.engine.roster import Listing
+from pipeline.engine.shard import Progress, Shard, Waiting
+from pipeline.errors import DualpaceError
+from pipeline.formats.internal import Kind, raw, seal, unseal
+from pipeline.formats.log import PackedBatch, pack_batch, unpack_batch
+
+CAMPAIGNS_PER_PAGE = 128
+JOURNALS = ("ids", "wins", "holds")
+
+Writes = dict["Key", bytes | None]  # None deletes
+
+
+class Key(NamedTuple):
+    shard: int
+    part: str  # root, roster, books or one of JOURNALS
+    page: int
+    version: int
+
+    def __bytes__(self) -> bytes:
+        return "/".join(map(str, self)).encode()
+
+    @classmethod
+    def parse(cls, key: bytes) -> "Key":
+        shard, part, page, version = key.decode().split("/")
+        return cls(int(shard), part, int(page), int(version))
+
+
+class _Root(Struct, array_like=True):
+    shards: int
+    progress: Progress
+    clock: bytes
+    desk: bytes
+    talks: Talks
+    waiting: list[tuple[Source, PackedBatch, list[tuple[int, int, int]], int]]
+    roster_versions: list[int]
+    books_versions: list[int]
+    journals: dict[str, tuple[int, int]]  # head and tail
+
+
+class _BooksPage(Struct, array_like=True):
+    arrays: list[bytes]
+    dealings: dict[int, dict[int, list[Dealings]]]
+
+
+class Checkpoint(NamedTuple):
+    """Write the stages in order, each only when all before it, and every effect so far, is acknowledged."""
+
+    pages: Writes
+    root: Writes
+    deletions: Writes
+
+
+def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
+    """What to write, given the shard's keys that the tables hold already."""
+    stored, books = set(stored), shard.books
+    starts = np.arange(0, len(books.accounts), CAMPAIGNS_PER_PAGE)
+    root = _Root(
+        shard.shards,
+        shard.progress,
+        shard.clocks.tobytes(),
+        shard.desks.tobytes(),
+        shard.exchange.talks,
+        [
+            (waiting.source, pack_batch(waiting.batch), waiting.bids, waiting.rounds)
+            for waiting in shard.waiting
+        ],
+        np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
+        np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
+        {name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
+    )
+    root_key = Key(shard.number, "root", 0, shard.progress.position)
+    keys = _page_keys(shard.number, root)
+    current = {(key.part, key.page): key.version for key in (root_key, *keys)}
+
+    def is_outdated(key: Key) -> bool:
+        if key.part in JOURNALS and key.page < root.journals[key.part][0] // PAGE_ROWS:
+            return True
+        return key.version < current.get((key.part, key.page), 0)
+
+    return Checkpoint(
+        {key: _encode_page(shard, key) for key in keys if key not in stored},
+        {root_key: seal(Kind.ROOT, root, compress=True)},
+        dict.fromkeys(filter(is_outdated, stored)),
+    )
+
+
+def newest_position(keys: Iterable[Key]) -> int:
+    """The position that the newest root covers, or 0 if there is none."""
+    return max((key.version for key in keys if key.part == "root"), default=0)
+
+
+def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: bool = True) -> Shard:
+    """The shard at its newest whole checkpoint, or a new one if it has none.
+
+    Without `journals` it is fit only for a statement.
+    """
+    roots = sorted((key for key in stored if key.part == "root"), reverse=True)
+    for root_key in roots:
+        root = unseal(stored[root_key], _Root)
+        if root.shards != shards:
+            raise DualpaceError(
+                f"the checkpoint was written with {root.shards} shards and the topics now have {shards}: "
+                "partitions must never be added to dualpace's internal topics"
+            )
+        keys = [key for key in _page_keys(number, root) if journals or key.part not in JOURNALS]
+        # Reading takes time, in which another worker may have moved on. An older root is as true.
+        if all(key in stored for key in keys):
+            return _assemble(number, root, partial(_pages_of, keys, stored), journals)
+    if roots:
+        raise DualpaceError(f"shard {number}: the checkpoint at log offset {roots[0].version} lacks pages")
+    return Shard(number, shards)
+
+
+def _journals(shard: Shard) -> dict[str, Journal]:
+    return {name: getattr(shard, name) for name in JOURNALS}
+
+
+def _page_keys(number: int, root: _Root) -> list[Key]:
+    keys = [Key(number, "roster", *page) for page in enumerate(root.roster_versions)]
+    keys += [Key(number, "books", *page) for page in enumerate(root.books_versions)]
+    for name, span in root.journals.items():
+        keys += [Key(number, name, start // PAGE_ROWS, end - start) for start, end in page_spans(*span)]
+    return keys
+
+
+def _encode_page(shard: Shard, key: Key) -> bytes:
+    if key.part in JOURNALS:
+        journal = _journals(shard)[key.part]
+        start = key.page * PAGE_ROWS - journal.head
+        # Column by column, which compresses far better.
+        return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), compress=True)
+    rows = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
+    if key.part == "roster":
+        listings = shard.roster.listings
+        return seal(Kind.PAGE, [listings[row] for row in rows if row in listings], compress=True)
+    dealings = shard.exchange.dealings
+    page = _BooksPage(
+        [array[rows.start : rows.stop].tobytes() for array in shard.books],
+        {row: dealings[row] for row in rows if row in dealings},
+    )
+    return seal(Kind.PAGE, page, compress=True)
+
+
+def _pages_of(keys: list[Key], stored: Mapping[Key, bytes], part: str) -> list[bytes]:
+    return [stored[key] for key in keys if key.part == part]
+
+
+def _assemble(number: int, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> Shard:
+    shard = Shard(number, root.shards)
+    shard.progress, shard.exchange.talks = root.progress, root.talks
+    shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
+    shard.desks[:] = np.frombuffer(root.desk, shard.desks.dtype)
+    shard.waiting = [Waiting(source, unpack_batch(batch), *rest) for source, batch, *rest in root.waiting]  # type: ignore[arg-type]
+    shard.roster.update(listing for page in pages_of("roster") for listing in unseal(page, list[Listing]))
+    shard.fit_books()
+    books = [unseal(page, _BooksPage) for page in pages_of("books")]
+    for i, array in enumerate(shard.books):
+        array[:] = np.frombuffer(b"".join(page.arrays[i] for page in books), array.dtype).reshape(array.shape)
+    for page in books:
+        shard.exchange.dealings.update(page.dealings)
+    for name, journal in _journals(shard).items() if journals else ():
+        columns = [
+            np.frombuffer(unseal(page, bytes), np.int64).reshape(journal.columns, -1)
+            for page in pages_of(name)
+        ]
+        journal.load(root.journals[name][0], np.concatenate([journal.cells.T, *columns], axis=1).T)
+    return shard

@@ -1,0 +1,96 @@
+"""Entries of the shard log, and the batches in them, as bytes."""
+
+import numpy as np
+from msgspec import Struct
+
+from pipeline.engine.batch import IMPRESSION, OUTCOME, Batch
+from pipeline.engine.entries import Edit, Entry, Impressions, Outcomes, Plan, Source, Timeout, Transfer
+from pipeline.engine.rules import PACE
+from pipeline.formats.internal import Kind, kind_of, raw, seal, unseal
+
+_WORTH_NARROWING = 1000  # bids
+
+
+class PackedBatch(Struct, array_like=True):
+    """A Batch. The last three columns are unsigned, of the width that their length implies."""
+
+    rows: bytearray
+    text: bytearray
+    text_first: bytearray
+    first: bytearray
+    keys: bytearray
+    campaign: bytearray
+    value: bytearray
+    cost: bytearray
+
+
+def _narrow(column: np.ndarray) -> np.ndarray:
+    return column if len(column) < _WORTH_NARROWING else column.astype(np.min_scalar_type(column.max()))
+
+
+def _widen(data: bytearray, bids: int, dtype: np.dtype) -> np.ndarray:
+    if len(data) == bids * dtype.itemsize:
+        return np.frombuffer(data, dtype)
+    return np.frombuffer(data, f"u{len(data) // bids}").astype(dtype)
+
+
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+
+def pack_batch(batch: Batch) -> PackedBatch:
+    return PackedBatch(*map(raw, batch[:5]), *map(raw, map(_narrow, batch[5:])))
+
+
+def unpack_batch(packed: PackedBatch) -> Batch:
+    first = np.frombuffer(packed.first, _INT64)
+    bids = first.item(-1)
+    return Batch(
+        np.frombuffer(packed.rows, IMPRESSION),
+        np.frombuffer(packed.text, np.uint8),
+        np.frombuffer(packed.text_first, _INT64),
+        first,
+        np.frombuffer(packed.keys, _INT64),
+        _widen(packed.campaign, bids, _INT32),
+        _widen(packed.value, bids, _INT64),
+        _widen(packed.cost, bids, _INT64),
+    )
+
+
+def encode_entry(entry: Entry) -> bytes:
+    match entry:
+        case Impressions():
+            return seal(Kind.IMPRESSIONS, (entry.source, entry.rule, pack_batch(entry.batch)))
+        case Outcomes():
+            return seal(Kind.OUTCOMES, (entry.source, raw(entry.rows)))
+        case Plan():
+            columns = map(raw, (entry.keys, entry.versions, entry.paces))
+            return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), compress=True)
+        case Edit():
+            return seal(Kind.EDIT, entry, compress=True)
+        case Transfer():
+            return seal(Kind.TRANSFER, entry)
+        case Timeout():
+            return seal(Kind.TIMEOUT, entry)
+
+
+def decode_entry(record: bytes) -> Entry:
+    match kind := kind_of(record):
+        case Kind.IMPRESSIONS:
+            source, rule, packed = unseal(record, tuple[Source, int, PackedBatch])
+            return Impressions(source, rule, unpack_batch(packed))
+        case Kind.OUTCOMES:
+            source, rows = unseal(record, tuple[Source, bytearray])
+            return Outcomes(source, np.frombuffer(rows, OUTCOME))
+        case Kind.PLAN:
+            rule, clock_ms, keys, versions, paces = unseal(
+                record, tuple[int, int, bytearray, bytearray, bytearray]
+            )
+            columns = np.frombuffer(keys, _INT64), np.frombuffer(versions, _INT64), np.frombuffer(paces, PACE)
+            return Plan(rule, clock_ms, *columns)
+        case Kind.EDIT:
+            return unseal(record, Edit)
+        case Kind.TRANSFER:
+            return unseal(record, Transfer)
+        case Kind.TIMEOUT:
+            return unseal(record, Timeout)
+    raise ValueError(f"a record of kind {kind.name} is no log entry")

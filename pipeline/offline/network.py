@@ -1,0 +1,50 @@
+"""Several shards in one process, with transfers delivered at once in place of Kafka's logs."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from pipeline.engine.batch import Batch
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.entries import Change, Edit, Entry, Source
+from pipeline.engine.routing import route_impressions, route_outcomes
+from pipeline.engine.rules import Rule
+from pipeline.engine.shard import Decided, Shard
+from pipeline.engine.statement import Statement, statement_of
+
+IMPRESSIONS, OUTCOMES = Source("impressions", 0), Source("outcomes", 0)
+
+
+class Network:
+    def __init__(self, shards: int, rule: Rule, on_decided: Callable[[Shard, Decided], None]) -> None:
+        self.shards = [Shard(number, shards) for number in range(shards)]
+        self._rule, self._on_decided = rule, on_decided
+        self._versions: dict[str, int] = {}
+        self._version = 0
+
+    def edit(self, campaigns: Iterable[Campaign]) -> None:
+        self._version += 1
+        changes = [Change(campaign, self._versions.get(campaign.id, 0)) for campaign in campaigns]
+        self._versions.update((change.campaign.id, self._version) for change in changes)
+        self.deliver(dict.fromkeys(range(len(self.shards)), Edit(self._version, changes)))
+
+    def send_impressions(self, batch: Batch) -> None:
+        """Positions must rise from call to call, as in a topic."""
+        self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards)))
+
+    def send_outcomes(self, rows: np.ndarray) -> None:
+        self.deliver(route_outcomes(OUTCOMES, rows, len(self.shards)))
+
+    def deliver(self, entries: Mapping[int, Entry]) -> None:
+        """Apply an entry to each of some shards, and then every transfer that follows."""
+        queue = deque(entries.items())
+        while queue:
+            number, entry = queue.popleft()
+            effects = self.shards[number].apply(entry)
+            for decided in effects.decided:
+                self._on_decided(self.shards[number], decided)
+            queue.extend((transfer.receiver, transfer) for transfer in effects.transfers)
+
+    def statements(self) -> list[Statement]:
+        return [statement_of(shard) for shard in self.shards]

@@ -1,0 +1,84 @@
+import pytest
+
+from pipeline.engine.entries import Timeout
+from pipeline.engine.routing import route_impressions
+from pipeline.engine.rules import Rule
+from pipeline.formats.impressions import decode_json
+from pipeline.offline.network import IMPRESSIONS
+from tests.scenario import DAY, START, Scenario, campaign, decoded, impression
+
+SHARDS = pytest.mark.parametrize("shards", [1, 2, 4, 8])
+
+
+@SHARDS
+@pytest.mark.parametrize("burst", [10, 1000])
+def test_a_budget_for_ten_impressions_buys_exactly_ten(shards, burst):
+    scenario = Scenario(campaign("a", budget=20_000, pacing="asap"), shards=shards, rule=Rule.ROLLING)
+    assert scenario.winners(impression(a=2000) for _ in range(burst)).count("a") == 10
+
+
+@SHARDS
+def test_a_campaign_whose_audience_is_on_one_shard_spends_everything_there(shards):
+    scenario = Scenario(campaign("a", budget=100_000), shards=shards)
+    winners = [scenario.winners([impression(user="only", a=1000)])[0] for _ in range(105)]
+    assert winners == ["a"] * 100 + [None] * 5
+
+
+@SHARDS
+def test_a_daily_cap_is_shared_like_a_budget(shards):
+    scenario = Scenario(campaign("a", daily_cap_micros=7000), shards=shards)
+    for day in range(12):
+        assert (
+            scenario.winners(impression(START + day * DAY + i, "only", a=1000) for i in range(50)).count("a")
+            == 7
+        )
+
+
+@SHARDS
+def test_spend_survives_a_raise_and_a_cut_below_it_stops_serving(shards):
+    scenario = Scenario(campaign("a", budget=100), shards=shards)
+    scenario.send(impression(user="only", a=1) for _ in range(40))
+    scenario.edit(campaign("a", budget=150))
+    scenario.edit(campaign("a", budget=30))
+    assert set(scenario.reasons(impression(a=1) for _ in range(100))) == {"budget"}
+    assert scenario.total("spend_micros") == 40
+
+
+@SHARDS
+@pytest.mark.parametrize("limit", ["budget", "daily_cap_micros"])
+def test_a_cut_holds_from_the_next_impression_and_strands_nothing(shards, limit):
+    scenario = Scenario(campaign("a", **{limit: 1000}), shards=shards)
+    scenario.send(impression(user="only", a=1) for _ in range(40))
+    for new_limit in (55, 70, 69, 90):
+        scenario.edit(campaign("a", **{limit: new_limit}))
+        before = scenario.total("spend_micros")
+        scenario.send(impression(a=1) for _ in range(100))
+        assert scenario.total("spend_micros") == max(new_limit, before)
+
+
+@SHARDS
+def test_a_daily_cap_added_at_noon_counts_the_morning(shards):
+    scenario = Scenario(campaign("a"), shards=shards)
+    scenario.send(impression(a=1) for _ in range(40))
+    scenario.edit(campaign("a", daily_cap_micros=50))
+    assert scenario.winners(impression(a=1) for _ in range(100)).count("a") == 10
+
+
+def test_a_silent_shard_delays_one_round_only_and_its_money_is_used_when_it_returns():
+    scenario = Scenario(campaign("a", budget=10), campaign("b"), shards=2)
+    network = scenario.network
+
+    def offer(offset):
+        batch = decoded(decode_json, [impression(user="only", a=8, b=1)], offset)
+        ((number, entry),) = route_impressions(IMPRESSIONS, Rule.GREEDY, batch, 2).items()
+        return network.shards[number], network.shards[number].apply(entry)
+
+    shard, effects = offer(0)
+    (ask,) = effects.transfers
+    assert shard.waiting
+    network.deliver({shard.number: Timeout(shard.open_round)})
+    assert [answer["campaign"] for answer in scenario.answers.values()] == ["b"]
+    assert offer(1)[1].transfers == []
+    network.deliver({ask.receiver: ask})
+    scenario.send([impression(), impression()])  # past the two offsets used above
+    assert scenario.winners([impression(user="only", a=8, b=1)]) == ["a"]
