@@ -1,0 +1,97 @@
+"""Which column a heading names, or nearly names."""
+
+import re
+import unicodedata
+from difflib import get_close_matches
+from functools import lru_cache
+
+from pipeline.formats.campaigns.money import CURRENCY_CODES
+
+COLUMNS = (
+    "id",
+    "budget",
+    "start",
+    "end",
+    "frequency_cap",
+    "daily_cap",
+    "timezone",
+    "dayparts",
+    "pacing",
+    "status",
+    "house",
+    "billing",
+)
+_BY_LETTERS = {column.replace("_", ""): column for column in COLUMNS}
+_CURRENCIES = {code.lower() for code in CURRENCY_CODES}
+
+# Other ad servers' words for our columns. The first match wins, so `daily budget` is not `budget`.
+_SYNONYMS = {
+    "frequency_cap": "frequency freq fcap fc",
+    "daily_cap": "daily",
+    "dayparts": "dayparts daypart dayparting parting hours schedule weekdays",
+    "timezone": "timezone tz zone",
+    "budget": "budget",
+    "start": "start starts starting begin begins from",
+    "end": "end ends ending stop finish until to expires expiry",
+    "pacing": "pacing pace delivery",
+    "status": "status state paused pause active enabled disabled",
+    "house": "house fallback",
+    "billing": "billing billed bill",
+    "id": "id campaign identifier",
+}
+_MEANINGS = {word: column for column, words in _SYNONYMS.items() for word in words.split()}
+# Words that leave a heading's subject as it is: `start date` is a start, `budget owner` is no budget.
+_NEUTRAL_WORDS = """
+    ad amount at campaign cents date datetime day days flight gmt gross id in is lifetime limit local max
+    maximum method micros mode model ms name net new of on per spend time timestamp total type user utc value
+"""
+_QUALIFIERS = _CURRENCIES | set(_NEUTRAL_WORDS.split())
+_RUN_TOGETHER = {
+    "campaignid": "id",
+    "dailybudget": "daily_cap",
+    "dailylimit": "daily_cap",
+    "enddate": "end",
+    "endtime": "end",
+    "maximpressions": "frequency_cap",
+    "startdate": "start",
+    "starttime": "start",
+    "totalbudget": "budget",
+}
+
+
+def _words(heading: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", heading))
+    return re.findall(r"[^\W_]+", spaced.casefold())
+
+
+@lru_cache(maxsize=4096)
+def column_named(heading: str) -> str | None:
+    """The column, whatever the heading's case, spacing and punctuation. Money may name its currency."""
+    words = _words(heading)
+    if words and words[-1] in _CURRENCIES and "".join(words[:-1]) in ("budget", "dailycap"):
+        words.pop()
+    return _BY_LETTERS.get("".join(words))
+
+
+@lru_cache(maxsize=4096)
+def column_resembling(heading: str) -> str | None:
+    """The column that an unknown heading was probably meant for."""
+    words = _words(heading)
+    letters = "".join(words)
+    if not letters or len(letters) > 40 or letters == "campaignname":
+        return None
+    for known, column in _BY_LETTERS.items():
+        if sorted(known) == sorted(letters):
+            return column
+    if close := get_close_matches(letters, [*_BY_LETTERS.keys() - {"id"}, "freqcap"], 1, 0.8):
+        return _BY_LETTERS.get(close[0], "frequency_cap")
+    if {"cap", "caps", "capping"} & set(words) or words in (["limit"], ["max", "spend"]):
+        return "daily_cap" if {"daily", "day", "spend", "budget"} & set(words) else "frequency_cap"
+    if {"budget", "spend", "limit"} & set(words) and "day" in words:
+        return "daily_cap"
+    if letters in _RUN_TOGETHER:
+        return _RUN_TOGETHER[letters]
+    if not all(word in _MEANINGS or word in _QUALIFIERS for word in words):
+        return None
+    meant = {_MEANINGS.get(word) for word in words}
+    return next((column for column in _SYNONYMS if column in meant), None)

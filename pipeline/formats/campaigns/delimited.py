@@ -1,0 +1,73 @@
+"""CSV, TSV and their kin. The separator is whichever one reveals a header."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from pipeline.formats.campaigns.faults import FileError, Place
+from pipeline.formats.campaigns.table import HEADER_SEARCH_ROWS, NO_HEADER, Line, Table, find_header, tabulate
+
+_SEPARATORS = ",;\t|"
+# How some programs make a spreadsheet keep leading zeros.
+_TEXT_FORMULA = re.compile(r'="([^"]*)"')
+
+
+def read_delimited(text: str) -> Table:
+    lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None).readlines()
+    heads = {separator: _head(lines, separator) for separator in _SEPARATORS}
+    headers = {separator: find_header(cells for _, cells in head) for separator, head in heads.items()}
+    separator = max(headers, key=lambda separator: headers[separator][0])
+    named, index = headers[separator]
+    if not named:
+        raise FileError(NO_HEADER)
+    head = heads[separator]
+    above = [(Place(row), cells) for row, (_, cells) in enumerate(head[:index], 1)]
+    table = tabulate(above, _rows(lines, separator, first_line=head[index][0], first_row=index + 1))
+    table.favours_point = separator == ","
+    return table
+
+
+def _head(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+    """The first rows with the line on which each starts, read loosely, since a title may be anything."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    head, line = [], 1
+    with suppress(csv.Error):
+        for cells in islice(reader, 10 * HEADER_SEARCH_ROWS):
+            head.append((line, cells))
+            line = reader.line_num + 1
+    return head
+
+
+def _rows(lines: list[str], separator: str, first_line: int, first_row: int) -> Iterator[Line]:
+    """Strict, because a quote left open would otherwise swallow the campaigns after it."""
+    body = lines[first_line - 1 :]
+    if not _parses(body, separator):
+        padded_quote = re.compile(f'" +(?={re.escape(separator)}|$)')
+        body = [padded_quote.sub('"', line) for line in body]
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True)
+    row, line = first_row, first_line
+    try:
+        for cells in reader:
+            yield Place(row, "" if row == line else f"line {line}"), [_unwrap(cell) for cell in cells]
+            row, line = row + 1, first_line + reader.line_num
+    except csv.Error as error:
+        raise FileError(
+            f"cannot be read from row {row} (line {line}): a quote is out of place or never closed ({error})."
+        ) from None
+
+
+def _parses(lines: list[str], separator: str) -> bool:
+    try:
+        for _ in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
+            pass
+    except csv.Error:
+        return False
+    return True
+
+
+def _unwrap(cell: str) -> str:
+    match = cell.startswith('="') and _TEXT_FORMULA.fullmatch(cell)
+    return match[1] if match else cell

@@ -1,0 +1,144 @@
+"""A file with its cells parsed: all that can be known without the stored campaigns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pipeline.errors import DualpaceError
+from pipeline.formats.campaigns.dayparts import parse_dayparts
+from pipeline.formats.campaigns.decoding import decode, read_bytes
+from pipeline.formats.campaigns.delimited import read_delimited
+from pipeline.formats.campaigns.faults import CellError, Fault, FileError, Place, quote
+from pipeline.formats.campaigns.frequency_caps import parse_frequency_cap
+from pipeline.formats.campaigns.ids import parse_id
+from pipeline.formats.campaigns.json_objects import is_json, read_json
+from pipeline.formats.campaigns.money import MoneyReader, currency_sign
+from pipeline.formats.campaigns.options import NO_OPTIONS, ReadOptions
+from pipeline.formats.campaigns.table import Number, Table, Unusable
+from pipeline.formats.campaigns.times import TimeReader
+from pipeline.formats.campaigns.zones import parse_zone
+
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MONEY = ("budget", "daily_cap")
+_NOTHING = {"-", "\u2013", "\u2014", "none", "null", "n/a"}
+_WORDS_FOR_EMPTY = {
+    "frequency_cap": _NOTHING | {"no cap", "unlimited"},
+    "daily_cap": _NOTHING | {"no cap", "unlimited"},
+    "dayparts": _NOTHING | {"always", "24/7"},
+}
+_TRUTHS = dict.fromkeys(("true", "yes", "y", "t", "1", "x", "on", "wahr", "vrai", "verdadero"), True)
+_TRUTHS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "falsch", "faux", "falso"), False)
+
+
+class Row(NamedTuple):
+    """A column that was left out is in neither field. An empty cell's value is None."""
+
+    place: Place
+    values: dict[str, Any]
+    faulty: set[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Its faults wait for `resolve`, which finds more, so that the user gets them all at once."""
+
+    name: str
+    rows: tuple[Row, ...]
+    faults: tuple[Fault, ...]
+    misnamed: frozenset[str]
+
+
+def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
+    """Raises only if the file cannot be read as rows at all. `-` is standard input."""
+    name = "Standard input" if str(path) == "-" else str(path)
+    try:
+        table, likely_encodings = _read_table(read_bytes(path), options)
+    except FileError as error:
+        raise DualpaceError(f"{name} {error}") from None
+    parsers = _parsers(table, options)
+    faults = [*table.faults, *_mixed_currencies(table)]
+    rows = []
+    for place, cells in table.rows:
+        row = Row(place, {}, set())
+        for column, cell in cells.items():
+            try:
+                row.values[column] = _parse(column, cell, parsers[column], likely_encodings)
+            except CellError as error:
+                cause = str(cell) if isinstance(cell, Unusable) else f"{quote(cell)} {error}"
+                faults.append(Fault(place, column, cause))
+                row.faulty.add(column)
+        rows.append(row)
+    return Sheet(name, tuple(rows), tuple(faults), frozenset(table.misnamed))
+
+
+def _read_table(data: bytes, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
+    """The content tells the format, since standard input has no name and extensions are often wrong."""
+    if data.startswith(_WORKBOOK_SIGNATURES):
+        from pipeline.formats.campaigns.workbook import read_workbook
+
+        return read_workbook(data, options.sheet), ()
+    text, likely_encodings = decode(data, options.encoding)
+    return read_json(text) if is_json(text) else read_delimited(text), likely_encodings
+
+
+def _parse(column: str, cell: str, parser: Callable[[str], Any], likely_encodings: tuple[str, ...]) -> Any:
+    if isinstance(cell, Unusable):
+        raise CellError(cell)
+    if not cell or (column in _WORDS_FOR_EMPTY and cell.lower() in _WORDS_FOR_EMPTY[column]):
+        return None
+    if not likely_encodings or cell.isascii():
+        return parser(cell)
+    # Under a wrong code page other cells fail to parse, but an id would pass and never match a bid.
+    advice = f"Give --encoding NAME (likely: {', '.join(likely_encodings)}), or save the file as UTF-8."
+    if column == "id":
+        raise CellError(f"is a guess, because the file is not UTF-8 and does not name its encoding. {advice}")
+    try:
+        return parser(cell)
+    except CellError as error:
+        raise CellError(f"{error} {advice}") from None
+
+
+def _parsers(table: Table, options: ReadOptions) -> dict[str, Callable[[str], Any]]:
+    def texts(*columns: str) -> set[str]:
+        found = (cells.get(column) for _, cells in table.rows for column in columns)
+        return {cell for cell in found if cell and type(cell) is str}
+
+    money = MoneyReader(texts(*_MONEY), options.decimal, table.favours_point)
+    times = TimeReader(texts("start", "end"), options.date_order)
+    return {
+        "id": parse_id,
+        **dict.fromkeys(_MONEY, lambda cell: money.read(cell, is_number=isinstance(cell, Number))),
+        "start": times.read,
+        "end": times.read,
+        "frequency_cap": parse_frequency_cap,
+        "timezone": parse_zone,
+        "dayparts": parse_dayparts,
+        "pacing": _choice("even", "asap"),
+        "status": _choice("active", "paused"),
+        "house": _choice("true", "false", meanings=_TRUTHS),
+        "billing": _choice("allocation", "outcome"),
+    }
+
+
+def _choice(first: str, second: str, meanings: Mapping[str, Any] | None = None) -> Callable[[str], Any]:
+    known = meanings or {first: first, second: second}
+
+    def parse(cell: str) -> Any:
+        if cell.lower() not in known:
+            raise CellError(f"must be {first} or {second}.")
+        return known[cell.lower()]
+
+    return parse
+
+
+def _mixed_currencies(table: Table) -> list[Fault]:
+    faults, first = [], None
+    for place, cells in table.rows:
+        for column in _MONEY:
+            sign = currency_sign(cells.get(column, ""))
+            first = first or sign
+            if sign and sign != first:
+                cause = f"is in {sign}, but earlier amounts are in {first}. Convert them to one currency."
+                faults.append(Fault(place, column, f"{quote(cells[column])} {cause}"))
+    return faults

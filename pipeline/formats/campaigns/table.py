@@ -1,0 +1,127 @@
+"""Cells as text under their columns: what CSV, workbooks and JSON are all read into."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from pipeline.engine.limits import MAX_CAMPAIGNS
+from pipeline.formats.campaigns.columns import COLUMNS, column_named, column_resembling
+from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
+
+HEADER_SEARCH_ROWS = 100
+NO_HEADER = "has no header row. One row must name the columns, such as: id,budget,start,end"
+
+# Zero-width and direction marks come along unseen when text is pasted from a web page.
+_BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"
+
+Line = tuple[Place, Sequence[str]]
+
+
+class Number(str):
+    """A cell that its file stores as a number, so that no thousands mark or decimal comma is in question."""
+
+
+class Date(str):
+    """A cell that its workbook stores as a date or a time, in ISO 8601."""
+
+
+class Unusable(str):
+    """A cell with no value to read. Its text says why."""
+
+
+@dataclass
+class Table:
+    rows: list[tuple[Place, dict[str, str]]] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    # Columns whose heading is already a fault, which need not be reported as missing too.
+    misnamed: set[str] = field(default_factory=set)
+    # Whether the format itself suggests a decimal point, as commas between cells and JSON do.
+    favours_point: bool = False
+
+    def add_row(self, place: Place, cells: dict[str, str]) -> None:
+        if len(self.rows) == MAX_CAMPAIGNS:
+            raise FileError(f"has more campaigns than the limit of {MAX_CAMPAIGNS:,}.")
+        self.rows.append((place, cells))
+
+    def match_headings(self, place: Place, headings: Sequence[str]) -> dict[int, str]:
+        """The column at each position that has one. Repeats and near misses become faults."""
+        columns: dict[int, str] = {}
+        for position, heading in enumerate(headings):
+            column = column_named(heading)
+            if column in columns.values():
+                self.faults.append(Fault(place, column, "appears twice. Remove one of them."))
+            elif column:
+                columns[position] = column
+        for heading in headings:
+            meant = None if column_named(heading) else column_resembling(heading)
+            # Beside an id, `campaign` is a label.
+            if meant and not (meant == "id" and "id" in columns.values()):
+                cause = f"is not a known column. Did you mean {meant}? If not, remove it or call it notes."
+                self.faults.append(Fault(place, quote(heading), cause))
+                self.misnamed.add(meant)
+        return columns
+
+
+def trim(cell: str) -> str:
+    return cell.strip(_BLANKS) if type(cell) is str else cell
+
+
+def find_header(rows: Iterable[Sequence[str]]) -> tuple[int, int]:
+    """(how many columns it names, index) of the likeliest header, which a title may come before."""
+    best = (0, 0)
+    filled = ((index, cells) for index, cells in enumerate(rows) if any(cells))
+    for index, cells in islice(filled, HEADER_SEARCH_ROWS):
+        headings = [cell for cell in cells[:1000] if 0 < len(cell) < 60]
+        named = {column_named(heading) for heading in headings} - {None}
+        if "id" in named and len(named) > 1:
+            return len(COLUMNS) + len(named), index
+        if len(named) > best[0]:
+            best = (len(named), index)
+    return best
+
+
+def column_letter(position: int) -> str:
+    return (column_letter(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
+
+
+def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
+    """The table whose header is the first of `lines`."""
+    table = Table()
+    header_place, header = next(lines)
+    headings = [trim(cell) for cell in header]
+    columns = table.match_headings(header_place, headings)
+    if "id" not in columns.values() and "id" not in table.misnamed:
+        table.faults.append(Fault(header_place, "id", "is missing. Every row needs a campaign's id."))
+        table.misnamed.add("id")
+    for place, cells in above:
+        if _is_like_a_campaign(cells, columns):
+            table.faults.append(Fault(place, "", "looks like a campaign, but is above the header row."))
+
+    # Unnamed columns before the first heading are margins or row numbers.
+    margin = next(position for position, heading in enumerate(headings) if heading)
+    for place, untrimmed in lines:
+        cells = [trim(cell) for cell in untrimmed]
+        if not any(cells[margin:]) or cells == headings or _is_comment(cells, headings):
+            continue
+        cells += [""] * (len(headings) - len(cells))
+        for position in range(margin, len(cells)):
+            if cells[position] and (position >= len(headings) or not headings[position]):
+                cause = (
+                    f"{quote(cells[position])} is under no heading. "
+                    "Name the column, or put quotes around a cell that contains the separator."
+                )
+                table.faults.append(Fault(place, column_letter(position), cause))
+                break
+        table.add_row(place, {column: cells[position] for position, column in columns.items()})
+    return table
+
+
+def _is_comment(cells: Sequence[str], headings: Sequence[str]) -> bool:
+    return len(cells) == 1 < len(headings) and cells[0].startswith("#")
+
+
+def _is_like_a_campaign(cells: Sequence[str], columns: dict[int, str]) -> bool:
+    """Sorting a sheet along with its header leaves campaigns where a title would be."""
+    found = {column: cells[position] for position, column in columns.items() if position < len(cells)}
+    return all(re.search(r"\d", found.get(column, "")) for column in ("budget", "start", "end"))

@@ -1,0 +1,93 @@
+"""Time zones, from the tzdata package alone, so that every host reads a file alike."""
+
+from datetime import datetime, timedelta
+from difflib import get_close_matches
+from functools import cache, lru_cache
+from importlib.resources import files
+from zoneinfo import ZoneInfo
+
+from pipeline.engine.limits import DAY_MS
+from pipeline.formats.campaigns.faults import CellError
+
+EPOCH = datetime(1970, 1, 1)
+MILLISECOND = timedelta(milliseconds=1)
+
+_MARGIN_MS = 7 * DAY_MS
+# No zone has kept an offset for less than about a week, so samples this far apart miss no change.
+_STEP_MS = 4 * DAY_MS
+
+Offsets = tuple[tuple[int, int], ...]
+
+
+@cache
+def _names() -> dict[str, str]:
+    names = files("tzdata").joinpath("zones").read_text(encoding="utf-8").split()
+    return {name.lower(): name for name in names} | {"z": "UTC"}
+
+
+@lru_cache(maxsize=4096)
+def parse_zone(text: str) -> str:
+    """The zone's IANA name, as the database spells it."""
+    key = "_".join(text.lower().split()).replace("_/_", "/")
+    if key in _names():
+        return _names()[key]
+    cities = [name for name in _names() if name.endswith("/" + key)]
+    close = cities or get_close_matches(key[:60], _names(), 1, 0.8)
+    hint = f". Did you mean {_names()[close[0]]}?" if close else ", such as Europe/Vienna or UTC."
+    raise CellError(f"is not an IANA time zone{hint}")
+
+
+@cache
+def _zone(name: str) -> ZoneInfo:
+    # ZoneInfo(name) would prefer the host's files.
+    with files("tzdata").joinpath("zoneinfo/" + parse_zone(name)).open("rb") as file:
+        return ZoneInfo.from_file(file, key=name)
+
+
+def local_to_utc_ms(zone: str, clock_ms: int) -> int:
+    """A time that comes twice is the first. One that is skipped goes by the offset before the gap."""
+    offset = _zone(zone).utcoffset(EPOCH + clock_ms * MILLISECOND) or timedelta()
+    return clock_ms - offset // MILLISECOND
+
+
+def utc_offsets(zone: str, start_ms: int, end_ms: int) -> Offsets:
+    """(from_ms, offset_ms) over the whole years around a flight, so that campaigns share one tuple."""
+    if zone == "UTC":
+        return ()
+    first, last = (EPOCH + time_ms * MILLISECOND for time_ms in (start_ms - _MARGIN_MS, end_ms + _MARGIN_MS))
+    return _offsets_over(zone, first.year, last.year)
+
+
+@lru_cache(maxsize=1 << 14)
+def _offsets_over(zone: str, first_year: int, last_year: int) -> Offsets:
+    from_ms = _new_year_ms(first_year)
+    changes = (change for year in range(first_year, last_year + 1) for change in _changes_in(zone, year))
+    return ((from_ms, _offset_at(zone, from_ms)), *changes)
+
+
+@cache
+def _changes_in(zone: str, year: int) -> Offsets:
+    changes = []
+    low_ms, year_end_ms = _new_year_ms(year), _new_year_ms(year + 1)
+    offset_ms = _offset_at(zone, low_ms)
+    while low_ms < year_end_ms:
+        high_ms = min(low_ms + _STEP_MS, year_end_ms)
+        if _offset_at(zone, high_ms) != offset_ms:
+            while high_ms - low_ms > 1000:
+                middle_ms = (low_ms + high_ms) // 2000 * 1000
+                if _offset_at(zone, middle_ms) == offset_ms:
+                    low_ms = middle_ms
+                else:
+                    high_ms = middle_ms
+            offset_ms = _offset_at(zone, high_ms)
+            changes.append((high_ms, offset_ms))
+        low_ms = high_ms
+    return tuple(changes)
+
+
+def _new_year_ms(year: int) -> int:
+    return (datetime(year, 1, 1) - EPOCH) // MILLISECOND
+
+
+def _offset_at(zone: str, time_ms: int) -> int:
+    return (datetime.fromtimestamp(time_ms // 1000, _zone(zone)).utcoffset() or timedelta()) // MILLISECOND
