@@ -1,0 +1,163 @@
+"""Prices from the allocation LP, with a certificate of how near they are to the best.
+
+Bid b wins x[b] >= 0 impressions:
+
+    maximise    sum of value[b] x[b]
+    subject to  sum of cost[b] x[b] over a campaign's bids  <=  its budget    (dual: its price)
+                sum of x[b] over a group's bids             <=  its limit     (dual: its group price)
+                sum of x[b] over an impression's bids       <=  its weight
+
+A smooth solve gets close, and PuLP and CBC finish on the near-ties. If a gap is left, the smooth
+solve cools further and they try again.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.planning.certificate import ROUNDING, Certificate, Margins
+from pipeline.planning.program import NO_GROUP, Problem, Program, prepare
+from pipeline.planning.simplex import WorkingSet
+from pipeline.planning.smooth import COLD_START_TEMPERATURE, WARM_START_TEMPERATURE, Stage, cool
+
+__all__ = ["NO_GROUP", "Problem", "Solution", "solve", "solve_smooth"]
+
+FINISH_TEMPERATURE = 0.005  # above it, prices are too soft to return, whatever gap they prove
+COLDEST_TEMPERATURE = 1e-9
+SMALLEST_GAP = 1e-8  # CBC prints eight digits
+PRICING_ROUNDS = 2
+
+
+class Solution(NamedTuple):
+    """The optimum lies between `value` and `bound`."""
+
+    prices: np.ndarray  # 0 for a campaign that takes no part
+    group_prices: np.ndarray
+    spend: np.ndarray  # of each campaign, in the allocation that earns `value`
+    value: float  # of a fractional allocation that breaks no constraint
+    bound: float  # the dual objective at these prices
+    gap: float  # 1 - value / bound
+    seconds: float
+
+
+def solve(
+    problem: Problem,
+    *,
+    start: np.ndarray | None = None,
+    time_limit_s: float | None = None,
+    gap: float = 1e-4,
+) -> Solution:
+    """Solve to within `gap`, from the campaigns' prices in `start` if there are any.
+
+    At the time limit this returns the best so far, so read the solution's own gap. The limit can be
+    passed by one step of the solve, and does not cover compiling the kernels.
+    """
+    began = time.monotonic()
+    deadline = began + (math.inf if time_limit_s is None else time_limit_s)
+    gap = max(gap, SMALLEST_GAP)
+    program = prepare(problem)
+    prices, hottest = _starting_point(problem, program, start)
+    certificate = Certificate(program, prices)
+    if program.ceiling.any() and time.monotonic() < deadline:
+        _close_gap(
+            program, cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline), certificate, gap, deadline
+        )
+    else:
+        certificate.offer_prices(Margins(program, np.zeros(len(prices))))
+    return _solution(problem, certificate, began)
+
+
+def solve_smooth(
+    problem: Problem,
+    temperature: float,
+    *,
+    start: np.ndarray | None = None,
+    time_limit_s: float | None = None,
+) -> Solution:
+    """The prices that meet the budgets when bids with close margins share an impression.
+
+    A bid's share falls by a factor of e for each `temperature` times its value that its margin
+    falls. At 0.1 prices are soft and move little from sample to sample; at 0.001 they are nearly exact.
+    """
+    if not COLDEST_TEMPERATURE <= temperature < math.inf:
+        raise ValueError(f"temperature must be finite and at least {COLDEST_TEMPERATURE}")
+    began = time.monotonic()
+    deadline = began + (math.inf if time_limit_s is None else time_limit_s)
+    program = prepare(problem)
+    for stage in cool(program, *_starting_point(problem, program, start), temperature, deadline):
+        last = stage
+    certificate = Certificate(program, last.prices)
+    certificate.offer_allocation(last.allocation)
+    return _solution(problem, certificate, began)
+
+
+def _starting_point(problem: Problem, program: Program, start: np.ndarray | None) -> tuple[np.ndarray, float]:
+    prices = np.zeros(len(program.limit))
+    if start is None:
+        return prices, COLD_START_TEMPERATURE
+    if len(start) != len(problem.budget):
+        raise ValueError(f"start has {len(start)} prices for {len(problem.budget)} campaigns")
+    prices[: len(start)] = np.nan_to_num(start)
+    prices = np.clip(prices, 0, program.ceiling)
+    return prices, WARM_START_TEMPERATURE if prices.any() else COLD_START_TEMPERATURE
+
+
+def _close_gap(
+    program: Program, stages: Iterator[Stage], certificate: Certificate, gap: float, deadline: float
+) -> None:
+    cbc_answers, last_ties = True, math.inf
+    for stage in stages:
+        certificate.offer_prices(Margins(program, stage.prices))
+        certificate.offer_allocation(stage.allocation)
+        if stage.temperature > FINISH_TEMPERATURE or time.monotonic() >= deadline:
+            continue
+        if cbc_answers:
+            working_set = WorkingSet(program, stage)
+            # Cooling thins out near-ties more cheaply than CBC settles them, but true ties stay.
+            thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
+            if not working_set.holds_all_ties and (thinning or certificate.gap > gap):
+                continue
+            cbc_answers = _finish(program, working_set, certificate, gap, deadline)
+        if certificate.gap <= gap:
+            return
+
+
+def _finish(
+    program: Program, working_set: WorkingSet, certificate: Certificate, gap: float, deadline: float
+) -> bool:
+    """Offer CBC's answers to the certificate. Returns False if it failed to give one."""
+    for _ in range(PRICING_ROUNDS):
+        answer = working_set.solve(deadline)
+        if answer is None:
+            return False
+        prices, allocation = answer
+        certificate.offer_allocation(allocation)
+        margins = Margins(program, prices)
+        # A vertex jumps about from one sample to the next, so it must prove more than smooth prices do.
+        if certificate.gap > gap or certificate.gap_at(margins.bound) < certificate.gap / 2:
+            certificate.offer_prices(margins, slack=-ROUNDING)
+        if certificate.gap <= gap or time.monotonic() >= deadline:
+            break
+        working_set.grow(margins, allocation)
+    return True
+
+
+def _solution(problem: Problem, certificate: Certificate, began: float) -> Solution:
+    campaigns = len(problem.budget)
+    group_prices = certificate.prices[campaigns:].copy()
+    if problem.group is not None and problem.group_limit is not None and (problem.group_limit <= 0).any():
+        # The program has no bids of a closed group, so its price must be one that shuts them all out.
+        closed = np.append(problem.group_limit <= 0, False)[problem.group]
+        np.maximum.at(group_prices, problem.group[closed], problem.value[closed])
+    return Solution(
+        prices=certificate.prices[:campaigns].copy(),
+        group_prices=group_prices,
+        spend=certificate.use[:campaigns],
+        value=min(certificate.value, certificate.bound),
+        bound=certificate.bound,
+        gap=certificate.gap,
+        seconds=time.monotonic() - began,
+    )

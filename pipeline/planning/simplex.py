@@ -1,0 +1,165 @@
+"""The exact finish: PuLP and CBC settle the near-ties that the smooth solve leaves split."""
+
+from collections import defaultdict
+
+import numpy as np
+import pulp
+
+from pipeline.planning.cbc import run_cbc
+from pipeline.planning.certificate import NO_BID, Margins
+from pipeline.planning.program import NO_GROUP, Allocation, Program
+from pipeline.planning.smooth import Stage
+
+# PuLP spends tens of microseconds on a column, and the planner solves every second or so.
+BASE_COLUMNS = 1_000
+COLUMNS_PER_ROW = 4
+MAX_COLUMNS = 5_000
+CLEAR_SHARE = 0.98  # a bid with more of its impression has won it
+NEGLIGIBLE_SHARE = 1e-3  # of an impression, and of a row's limit
+PRICE_BOX = 4.0  # how far CBC may move a price, in temperatures
+LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above CBC's tolerances
+
+
+class WorkingSet:
+    """The bids that CBC decides. Other impressions go to their clear winner, or keep their soft shares."""
+
+    def __init__(self, program: Program, stage: Stage) -> None:
+        self._program, self._stage = program, stage
+        self._box = PRICE_BOX * stage.temperature * stage.unit
+        self._room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
+        impression, bids, share = stage.allocation
+        count = len(program.weight)
+        largest = 1 - np.bincount(impression, share, count)
+        np.maximum.at(largest, impression, share)
+        # A sliver of an impression can be all that a small budget buys.
+        self._matters = share > NEGLIGIBLE_SHARE * _most_share(program, impression, bids)
+        self._matters |= len(bids) <= self._room
+        sliver = self._matters & (share < NEGLIGIBLE_SHARE)
+        self._clear = (largest > CLEAR_SHARE) & (np.bincount(impression, sliver, count) == 0)
+        self.ties = int(np.count_nonzero(self._matters & ~self._clear[impression]))
+        self.holds_all_ties = self.ties <= self._room
+        self._open = np.zeros(count, bool)
+        self._priced_in = np.empty(0, np.int64)
+        self._open_first(np.lexsort((largest, self._clear)))
+
+    def solve(self, deadline: float) -> tuple[np.ndarray, Allocation] | None:
+        """Prices for every row and shares for every impression, or None if CBC gave no answer."""
+        program, bids = self._program, self._columns()
+        if len(bids) == 0:
+            return self._stage.prices, self._fixed()
+        impression = program.first.searchsorted(bids, "right") - 1
+        fixed = self._fixed()
+        left = program.limit - program.use(fixed.bids, fixed.share * program.weight[fixed.impression])
+        answer = _solve_columns(program, impression, bids, left, self._stage.prices, self._box, deadline)
+        if answer is None:
+            return None
+        prices, share = answer
+        return prices, Allocation(*map(np.concatenate, zip(fixed, (impression, bids, share), strict=True)))
+
+    def grow(self, margins: Margins, allocation: Allocation) -> None:
+        """Add the impressions and bids that CBC's prices show to be most wrongly decided."""
+        program, (impression, bids, share) = self._program, allocation
+        prices = np.append(margins.prices, 0.0)  # for NO_GROUP
+        charge = program.cost[bids] * prices[program.campaign[bids]] + prices[program.groups_of(bids)]
+        earned = np.bincount(impression, share * (program.value[bids] - charge), len(program.weight))
+        regret = program.weight * (margins.margin - earned)
+        wrong = np.flatnonzero(regret > 0)
+        wrong = wrong[np.argsort(-regret[wrong], kind="stable")]
+        self._open_first(wrong)
+        winners = margins.winner[wrong[self._open[wrong]]]
+        self._priced_in = np.union1d(self._priced_in, winners[winners != NO_BID])
+        self._box = self._box * 4
+
+    def _open_first(self, impressions: np.ndarray) -> None:
+        """Open as many of `impressions`, in order, as one round has room for."""
+        columns = np.bincount(self._stage.allocation.impression, self._matters, len(self._open))
+        added = np.where(self._open, 0, columns)[impressions]
+        self._open[impressions[added.cumsum() - added < self._room]] = True
+
+    def _columns(self) -> np.ndarray:
+        impression, bids, _ = self._stage.allocation
+        return np.union1d(bids[self._open[impression] & self._matters], self._priced_in)
+
+    def _fixed(self) -> Allocation:
+        impression, bids, share = self._stage.allocation
+        if self.holds_all_ties:
+            # Rounding moves spend, which CBC can only make good if it has the ties to do so.
+            share = np.where(self._clear[impression], share.round(), share)
+        kept = ~self._open[impression] & (share > 0)
+        return Allocation(impression[kept], bids[kept], share[kept])
+
+
+def _most_share(program: Program, impression: np.ndarray, bids: np.ndarray) -> np.ndarray:
+    """The share of its impression that each bid could take with its rows to itself."""
+    weight = program.weight[impression]
+    budget = program.limit[program.campaign[bids]]
+    group_limit = np.append(program.limit, np.inf)[program.groups_of(bids)]
+    return np.minimum(budget / np.maximum(weight * program.cost[bids], budget), group_limit / weight)
+
+
+def _solve_columns(
+    program: Program,
+    impression: np.ndarray,
+    bids: np.ndarray,
+    left: np.ndarray,
+    centre: np.ndarray,
+    box: np.ndarray,
+    deadline: float,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The LP over `bids` alone, with `left` of each row. Returns all prices, and these bids' shares.
+
+    Rows are elastic: more can be bought at centre + box, and what is spare sold at centre - box. So
+    the LP is always feasible, and a row that these few bids cannot price gets no wild dual.
+    """
+    # Each column is scaled to what its bid could take, and each row to its largest entry.
+    most = _most_share(program, impression, bids)
+    amount = most * program.weight[impression]
+    gain = amount * program.value[bids]
+    money = gain.max() / LARGEST_GAIN
+
+    model = pulp.LpProblem("allocation", pulp.LpMinimize)
+    # The bound of 2 never binds where a row does, so that it takes no part of the row's dual.
+    columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
+    # Only for a minimum does the sign of a dual agree across solvers and versions of PuLP.
+    objective = list(zip(columns, (-gain / money).tolist(), strict=True))
+    by_impression, by_row = defaultdict(list), defaultdict(list)
+    for column, j, share, campaign, spend, group, count in zip(
+        columns,
+        impression.tolist(),
+        most.tolist(),
+        program.campaign[bids].tolist(),
+        (amount * program.cost[bids]).tolist(),
+        program.groups_of(bids).tolist(),
+        amount.tolist(),
+        strict=True,
+    ):
+        by_impression[j].append((column, share))
+        if spend > 0:
+            by_row[campaign].append((column, spend))
+        if group != NO_GROUP:
+            by_row[group].append((column, count))
+    for j, terms in by_impression.items():
+        model.addConstraint(pulp.LpConstraint(terms, pulp.LpConstraintLE, f"impression{j}", 1))
+
+    scales = {
+        row: max(size for _, size in terms) for row, terms in by_row.items() if program.ceiling[row] > 0
+    }
+    low, high = np.maximum(centre - box, 0), centre + box
+    for row, scale in scales.items():
+        bought, sold = model.add_variable(f"bought{row}", 0), model.add_variable(f"sold{row}", 0)
+        objective += [(bought, high[row] * scale / money), (sold, -low[row] * scale / money)]
+        terms = [(column, size / scale) for column, size in by_row[row]] + [(bought, -1), (sold, 1)]
+        model.addConstraint(pulp.LpConstraint(terms, pulp.LpConstraintLE, f"row{row}", left[row] / scale))
+    model.setObjective(pulp.LpAffineExpression(objective))
+
+    answer = run_cbc(model, deadline)
+    if answer is None:
+        return None
+    values, duals = answer
+    prices = centre.copy()
+    for row, scale in scales.items():
+        prices[row] = -duals[f"row{row}"] * money / scale
+    shares = most * np.array([values[column.name] for column in columns])
+    if not (np.isfinite(prices).all() and np.isfinite(shares).all()):
+        return None
+    return np.clip(prices, low, high) + 0.0, np.clip(shares, 0, 1)
