@@ -16,13 +16,13 @@ _LONGEST_ISO_TIME = 64
 _TIME_LIMITS = f"the limits of {MIN_TIME_MS} to {MAX_TIME_MS} epoch milliseconds (1973 to 2200)"
 
 
-def is_id(text: object) -> bool:
-    return isinstance(text, str) and 0 < len(text.encode()) <= MAX_ID_BYTES
+def is_id(text: str) -> bool:
+    return 0 < len(text.encode()) <= MAX_ID_BYTES
 
 
 def check_id(field: str, text: str | None) -> str:
     if not text:
-        raise malformed(f"{field} is {'null' if text is None else 'empty'}")
+        raise malformed(f"{field} is null or empty")
     if len(text.encode()) > MAX_ID_BYTES:
         raise over_limit(f"{field} is longer than the limit of {MAX_ID_BYTES} bytes")
     return text

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import accumulate, count
+from itertools import count
 
 import msgspec
 import numpy as np
 
-from pipeline.engine.batch import IMPRESSION, Batch, Texts, make_batch
-from pipeline.engine.campaign import campaign_key
+from pipeline.engine.batch import IMPRESSION, Batch, Texts, hash_texts
+from pipeline.engine.compiling import allocating_kernel
+from pipeline.formats.campaign_ids import keys_of
 from pipeline.formats.fields import check_amount, check_bid_count, check_id, check_time, check_user
-from pipeline.formats.json_runs import Run, RunDecoder, check_id_bytes, int64s
+from pipeline.formats.json_runs import Run, RunDecoder, encode_ids, int64s
 from pipeline.formats.records import Bid, Impression
 from pipeline.formats.rejects import Fault, Reject
 
@@ -29,29 +30,41 @@ def decode_json(
 
 def _to_batch(run: Run) -> Batch:
     impressions: list[Impression] = run.records
-    ids = [impression.id for impression in impressions]
-    users = [impression.user or "" for impression in impressions]
+    texts: list[str] = []
     bids: list[Bid] = []
     for impression in impressions:
+        texts += impression.id, impression.user or ""
         bids += impression.bids
+    text, text_sizes = encode_ids(texts)
     # Comprehensions beat map(attrgetter) here: the interpreter reads a Struct's slots directly.
     numbers: dict[str, int] = defaultdict(count().__next__)
     campaign = int64s([numbers[bid.campaign] for bid in bids]).astype(np.int32)
-    check_id_bytes([*ids, *users, *numbers])
-    rows = np.zeros(len(impressions), IMPRESSION)
-    rows["time_ms"] = int64s(run.times_ms)
-    rows["published_ms"] = int64s(run.timestamps_ms)
-    rows["offset"] = int64s(run.offsets)
-    return make_batch(
-        rows,
-        Texts.of(ids),
-        Texts.of(users),
-        int64s([0, *accumulate([len(impression.bids) for impression in impressions])]),
-        int64s(list(map(campaign_key, numbers))),
-        campaign,
-        int64s([bid.value_micros for bid in bids]),
-        int64s([bid.value_micros if bid.cost_micros is None else bid.cost_micros for bid in bids]),
-    )
+    value = int64s([bid.value_micros for bid in bids])
+    cost = int64s([bid.value_micros if bid.cost_micros is None else bid.cost_micros for bid in bids])
+    # One array and one kernel for all that goes by row, since each numpy call tells on a short run.
+    bid_counts = [len(impression.bids) for impression in impressions]
+    by_row = int64s([*run.times_ms, *run.timestamps_ms, *run.offsets, *bid_counts, *text_sizes])
+    rows = np.empty(len(impressions), IMPRESSION)
+    text_first, first = _fill_rows(rows, by_row, text)
+    return Batch(rows, text, text_first, first, keys_of(numbers), campaign, value, cost)
+
+
+@allocating_kernel
+def _fill_rows(rows: np.ndarray, by_row: np.ndarray, text: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = len(rows)
+    bounds, first = np.zeros(2 * size + 1, np.int64), np.zeros(size + 1, np.int64)
+    text_sizes = by_row[4 * size :]
+    for i in range(2 * size):
+        bounds[i + 1] = bounds[i] + text_sizes[i]
+    hashes = hash_texts(Texts(text, bounds))
+    for j in range(size):
+        row = rows[j]
+        row.time_ms, row.published_ms = by_row[j], by_row[size + j]
+        row.offset, row.row = by_row[2 * size + j], 0
+        row.id_hash, row.user_hash = hashes[2 * j], hashes[2 * j + 1]
+        row.id_bytes, row.user_bytes = text_sizes[2 * j], text_sizes[2 * j + 1]
+        first[j + 1] = first[j] + by_row[3 * size + j]
+    return bounds[::2].copy(), first
 
 
 class _UncheckedBid(msgspec.Struct, gc=False):
@@ -67,8 +80,7 @@ class _UncheckedImpression(msgspec.Struct, gc=False):
     time: int | float | str | None = None
 
 
-def check_bid(number: int, campaign: str | None, value: float | None, cost: float | None) -> Bid:
-    """The bid at index `number` of an impression, or the Fault in it."""
+def _check_bid(number: int, campaign: str | None, value: float | None, cost: float | None) -> Bid:
     try:
         return Bid(
             check_id("campaign", campaign),
@@ -76,7 +88,7 @@ def check_bid(number: int, campaign: str | None, value: float | None, cost: floa
             None if cost is None else check_amount("cost_micros", cost),
         )
     except Fault as fault:
-        raise Fault(fault.reason, f"bids[{number}].{fault.detail}") from None
+        raise fault.in_bid(number) from None
 
 
 def _reread(value: bytes) -> Impression:
@@ -84,7 +96,9 @@ def _reread(value: bytes) -> Impression:
     impression_id, user = check_id("id", found.id), check_user(found.user)
     time = None if found.time is None else check_time(found.time)
     check_bid_count(len(found.bids))
-    bids = [check_bid(b, bid.campaign, bid.value_micros, bid.cost_micros) for b, bid in enumerate(found.bids)]
+    bids = [
+        _check_bid(b, bid.campaign, bid.value_micros, bid.cost_micros) for b, bid in enumerate(found.bids)
+    ]
     return Impression(impression_id, bids, user, time)
 
 

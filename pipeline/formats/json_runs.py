@@ -4,9 +4,10 @@ A strict decoder takes the usual record at C speed. Only a record that it refuse
 field by field, which either accepts an unusual spelling or names the fault.
 """
 
+import re
 import struct
 from codecs import BOM_UTF8
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import msgspec
@@ -20,8 +21,7 @@ from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
 
 Record = TypeVar("Record", Impression, Outcome)
 
-_QUOTE, _BACKSLASH, _COMMA, _SPACE, _OPEN, _CLOSE = b'"\\, {}'
-_AS_BRACE = 0x20  # setting this bit turns [ into { and ] into }
+_QUOTE, _BACKSLASH, _COMMA, _SPACE, _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST = b'"\\, {}[]'
 
 
 class Run(NamedTuple):
@@ -67,25 +67,28 @@ class RunDecoder(Generic[Record]):
         try:
             return self._reread(_check_text(value))
         except msgspec.ValidationError as error:
-            faults[j] = malformed(str(error))
+            faults[j] = malformed(str(error).replace("int | float | null", "number"))
         except msgspec.DecodeError as error:
-            faults[j] = malformed(f"not valid JSON: {str(error).removeprefix('JSON is malformed: ')}")
+            faults[j] = malformed(f"not valid JSON: {_explain_syntax(error, value or b'')}")
         except Fault as fault:
             faults[j] = fault.with_traceback(None)
         return None
 
 
 def int64s(numbers: Sequence[int]) -> np.ndarray:
-    """As np.array would give, in less than half the time."""
-    array = np.empty(len(numbers), np.int64)
-    struct.Struct(f"{len(numbers)}q").pack_into(array.data, 0, *numbers)
-    return array
+    """As np.array would give, but sooner."""
+    return np.frombuffer(bytearray(struct.Struct(f"{len(numbers)}q").pack(*numbers)), np.int64)
 
 
-def check_id_bytes(texts: list[str]) -> None:
-    """Raise a Fault if any of these, which are short enough in characters, is too long in UTF-8."""
-    if not "".join(texts).isascii():
-        check_id("an id", max(texts, key=lambda text: len(text.encode())))
+def encode_ids(texts: list[str]) -> tuple[np.ndarray, Iterable[int]]:
+    """Their UTF-8, joined, and the size of each. Raises a Fault for one that is too long only in bytes."""
+    joined = "".join(texts)
+    data = np.frombuffer(bytearray(joined, "utf-8"), np.uint8)
+    if joined.isascii():
+        return data, map(len, texts)
+    sizes = list(map(len, map(str.encode, texts)))
+    check_id("an id", texts[sizes.index(max(sizes))])
+    return data, sizes
 
 
 def _finish(
@@ -113,6 +116,14 @@ def _finish(
         [times_ms[j] for j in kept],
         [faults[j].at(offsets[j], id=_id_of(values[j])) for j in sorted(faults)],
     )
+
+
+def _explain_syntax(error: msgspec.DecodeError, value: bytes) -> str:
+    cause = str(error).removeprefix("JSON is malformed: ")
+    place = re.search(r"\(byte (\d+)\)", cause)
+    if place and value.startswith((b"NaN", b"Infinity"), int(place[1])):
+        return f"NaN and Infinity are not JSON numbers {place[0]}"
+    return cause
 
 
 class _Identified(msgspec.Struct):
@@ -148,7 +159,9 @@ def _screen(values: Sequence[Any]) -> Sequence[bytes]:
     if not all(values):
         values = [value or b"" for value in values]
     text = b"\n".join(values)
-    faulty = _find_oversized(np.frombuffer(text, np.uint8), int64s(list(map(len, values)))).tolist()
+    faulty = _find_oversized(
+        np.frombuffer(text, np.uint8), np.fromiter(map(len, values), np.int64, len(values))
+    ).tolist()
     if not _is_utf8(text):
         faulty += [j for j, value in enumerate(values) if not _is_utf8(value)]
     if faulty:
@@ -167,12 +180,13 @@ def _is_utf8(text: bytes) -> bool:
 
 @kernel
 def _nesting_bound(text: np.ndarray) -> int:
-    """Count opening brackets but for those in `},{` and `}, {`, which go no deeper. This vectorises."""
-    count = 3
-    for i in range(len(text) - 3):
-        a, b, c, d = text[i], text[i + 1], text[i + 2], text[i + 3]
+    """Count opening brackets but for those in `},{` and `}, {`, which go no deeper."""
+    # Shifted views, because an index that might be negative would keep the loop from vectorising.
+    count, first, second, third, fourth = 3, text, text[1:], text[2:], text[3:]
+    for i in range(len(fourth)):
+        a, b, c, d = first[i], second[i], third[i], fourth[i]
         sibling = ((b == _CLOSE) & (c == _COMMA)) | ((a == _CLOSE) & (b == _COMMA) & (c == _SPACE))
-        count = np.int32(count + (((d == _OPEN) | (d == _OPEN ^ _AS_BRACE)) & ~sibling))  # type: ignore[assignment]
+        count += ((d == _OPEN) | (d == _OPEN_LIST)) & ~sibling
     return count
 
 
@@ -188,9 +202,9 @@ def _is_too_deep(text: np.ndarray) -> bool:
             quoted, escaped = byte != _QUOTE, byte == _BACKSLASH
         elif byte == _QUOTE:
             quoted = True
-        elif byte | _AS_BRACE == _CLOSE:
+        elif byte in (_CLOSE, _CLOSE_LIST):
             depth -= 1
-        elif byte | _AS_BRACE == _OPEN:
+        elif byte in (_OPEN, _OPEN_LIST):
             depth += 1
             if depth > MAX_NESTING:
                 return True

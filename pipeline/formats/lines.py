@@ -4,6 +4,7 @@ import codecs
 import json
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 
 from pipeline.engine.limits import MAX_JSON_BYTES
@@ -46,28 +47,27 @@ def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
             try:
                 piece = member.decompress(chunk, CHUNK_BYTES)
             except zlib.error as error:
-                yield from _salvage(before, chunk)
+                if piece := _salvage(before, chunk):
+                    yield piece
                 raise Unreadable(f"the gzip data is damaged ({error})") from None
             if piece:
                 yield piece
             chunk = member.unconsumed_tail
             if member.eof:
-                member, chunk = None, member.unused_data
+                chunk, member = member.unused_data, None
             elif not chunk and len(piece) < CHUNK_BYTES:
                 break
     if member:
         raise Unreadable("the gzip data is cut short")
 
 
-def _salvage(member: "zlib._Decompress", chunk: bytes) -> Iterator[bytes]:
+def _salvage(member: "zlib._Decompress", chunk: bytes) -> bytes:
     """What precedes the damage, which zlib drops along with the call that meets it."""
-    for start in range(0, len(chunk), 64):
-        try:
-            piece = member.decompress(chunk[start : start + 64])
-        except zlib.error:
-            return
-        if piece:
-            yield piece
+    good = bytearray()
+    with suppress(zlib.error):
+        for i in range(len(chunk)):
+            good += member.decompress(chunk[i : i + 1])
+    return bytes(good)
 
 
 def to_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -97,7 +97,9 @@ def split_lines(chunks: Iterator[bytes]) -> Iterator[list[Line]]:
     """
     number, unfinished, ending = 1, b"", b""
     for chunk in chunks:
-        ending = ending or _find_ending(unfinished[-1:] + chunk)
+        if not ending:
+            chunk, unfinished = unfinished + chunk, b""
+            ending = _find_ending(chunk)
         lines = chunk.split(ending or b"\n")
         lines[0] = unfinished + lines[0]
         unfinished = lines.pop()[: MAX_JSON_BYTES + 2]

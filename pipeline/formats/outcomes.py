@@ -1,13 +1,14 @@
 """JSON outcomes, checked and turned into an OUTCOME array."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import msgspec
 import numpy as np
 
 from pipeline.engine.batch import COST_OF_HOLD, OUTCOME, Texts, hash_texts
 from pipeline.formats.fields import check_amount, check_id, check_time, check_user
-from pipeline.formats.json_runs import Run, RunDecoder, check_id_bytes, int64s
+from pipeline.formats.json_runs import Run, RunDecoder, encode_ids, int64s
 from pipeline.formats.records import Outcome
 from pipeline.formats.rejects import Fault, Reject
 
@@ -26,14 +27,12 @@ def decode_outcomes(
 
 def _to_rows(run: Run) -> np.ndarray:
     outcomes: list[Outcome] = run.records
-    ids = [outcome.id for outcome in outcomes]
-    users = [outcome.user or "" for outcome in outcomes]
-    check_id_bytes(ids + users)
+    text, sizes = encode_ids([text for outcome in outcomes for text in (outcome.id, outcome.user or "")])
+    hashes = hash_texts(Texts(text, int64s([0, *accumulate(sizes)])))
     rows = np.zeros(len(outcomes), OUTCOME)
     rows["time_ms"] = int64s(run.times_ms)
     rows["offset"] = int64s(run.offsets)
-    rows["id_hash"] = hash_texts(Texts.of(ids))
-    rows["user_hash"] = hash_texts(Texts.of(users))
+    rows["id_hash"], rows["user_hash"] = hashes[0::2], hashes[1::2]
     rows["won"] = int64s([outcome.won for outcome in outcomes])
     rows["cost_micros"] = int64s(
         [COST_OF_HOLD if outcome.cost_micros is None else outcome.cost_micros for outcome in outcomes]

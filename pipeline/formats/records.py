@@ -6,6 +6,8 @@ from msgspec import Meta, Struct
 
 from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 
+ARROW_CONTENT_TYPE = "application/vnd.apache.arrow.stream"
+
 # A schema can bound only characters. The readers also hold ids to MAX_ID_BYTES in UTF-8.
 Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_BYTES)]
 User = Annotated[str, Meta(max_length=MAX_ID_BYTES)]

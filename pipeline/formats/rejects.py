@@ -31,6 +31,9 @@ class Fault(Exception):
         super().__init__(detail)
         self.reason, self.detail = reason, detail
 
+    def in_bid(self, number: int) -> "Fault":
+        return Fault(self.reason, f"bids[{number}].{self.detail}")
+
     def at(self, offset: int, row: int | None = None, id: str | None = None) -> Reject:
         return Reject(self.reason, self.detail, offset, row, id)
 

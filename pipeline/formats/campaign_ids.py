@@ -1,0 +1,42 @@
+"""The campaign ids that readers have met, since a Batch holds only their keys."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pipeline.engine.campaign import campaign_key
+from pipeline.engine.limits import MAX_CAMPAIGNS
+from pipeline.formats.fields import check_id
+
+_MAX_REMEMBERED = 2 * MAX_CAMPAIGNS
+
+_keys: dict[str, int] = {}
+_ids: dict[int, str] = {}
+_times_forgotten = 0
+
+
+def keys_of(campaign_ids: Collection[str]) -> np.ndarray:
+    """The key of each id. Raises a Fault for an id that breaks the rules."""
+    global _times_forgotten
+    try:
+        return np.fromiter(map(_keys.__getitem__, campaign_ids), np.int64, len(campaign_ids))
+    except KeyError:
+        if len(_keys) > _MAX_REMEMBERED:
+            _keys.clear()
+            _ids.clear()
+            _times_forgotten += 1
+    for campaign_id in campaign_ids:
+        if campaign_id not in _keys:
+            key = campaign_key(check_id("campaign", campaign_id))
+            _ids[key], _keys[campaign_id] = campaign_id, key
+    return keys_of(campaign_ids)
+
+
+def ids_of(keys: np.ndarray) -> list[str]:
+    """Raises KeyError unless a reader gave these keys, and has not since met 200,000 different ids."""
+    return [_ids[key] for key in keys.tolist()]
+
+
+def times_forgotten() -> int:
+    """Keys that were cached before this last changed may be unknown to ids_of."""
+    return _times_forgotten
