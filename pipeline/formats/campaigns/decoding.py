@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Copied from a chat or a wiki. The first line break stays, so that rows keep their numbers.
+_CODE_FENCE = re.compile(r"```\w*(\r?\n.*)```", re.S)
 _BINARY = "is not text or a workbook. Save the campaigns as CSV, TSV, xlsx or JSON."
 
 
@@ -66,19 +68,35 @@ def decode(data: bytes, encoding: str | None) -> Text:
             "Some that are: utf-8, cp1252, cp1251, shift_jis."
         ) from None
     except ValueError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if not encoding and _is_mostly_utf8(data):
+            raise FileError(
+                f"is UTF-8 but for a stray byte at line {line}. Type that character again, "
+                "or name another encoding with --encoding."
+            ) from None
         if encoding:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             advice = "Save it again as UTF-8." if marked else "Name the right encoding with --encoding."
             raise FileError(f"is not valid {encoding} at line {line}. {advice}") from None
         content, likely = data.decode("cp1252", "replace"), _likely_encodings(data)
     # DOS programs end a file with Ctrl-Z, and some others pad it with NULs.
     content = content.lstrip("\ufeff").rstrip("\x1a\0")
-    controls = len(re.findall(r"[\x01-\x08\x0e-\x1f]", content[:4096]))
-    if "\0" in content or controls > 2 + len(content[:4096]) // 50 or content.startswith("%PDF"):
+    controls = len(re.findall(r"[\x00-\x08\x0e-\x1f]", content[:4096]))
+    if controls > 2 + len(content[:4096]) // 50 or content.startswith("%PDF"):
         raise FileError(_BINARY)
+    if "\0" in content:
+        line = content.count("\n", 0, content.index("\0")) + 1
+        raise FileError(f"is not text: it has a NUL character at line {line}.")
+    if fenced := _CODE_FENCE.fullmatch(content.rstrip()):
+        content = fenced[1]
     if not content.strip():
         raise FileError("is empty.")
     return Text(content, likely)
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - damaged > 2 * damaged
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -1,6 +1,7 @@
 """Campaigns as people would type them: for an export, a listing or an account of what changed."""
 
 import csv
+import io
 from collections.abc import Iterable
 from typing import TextIO
 
@@ -44,7 +45,9 @@ def cells(campaign: Campaign) -> dict[str, str]:
 
 
 def write_campaigns(campaigns: Iterable[Campaign], file: TextIO) -> None:
-    """CSV that applies again with no change. The file should be open as UTF-8."""
+    """CSV that applies again with no change. It is UTF-8 whatever the host's locale."""
+    if isinstance(file, io.TextIOWrapper) and file.encoding.lower() not in ("utf-8", "utf8", "utf-8-sig"):
+        file.reconfigure(encoding="utf-8")
     plain = csv.writer(file, lineterminator="\n")
     quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
     plain.writerow(COLUMNS)

@@ -22,7 +22,7 @@ _DECODER = json.JSONDecoder(
 
 def is_json(text: str) -> bool:
     """A CSV file's title may open with a bracket too, as in `[Draft] Spring`."""
-    return bool(re.match(r'\s*(\{\s*(["\'}/]|\w+\s*:|$)|\[\s*([\[\]{"/]|[\d.]+\s*,|$))', text))
+    return bool(re.match(r'\s*(/[/*].*+\s*)?(\{\s*(["\'}/]|\w+\s*:|$)|\[\s*([\[\]{"/]|[\d.]+\s*,|$))', text))
 
 
 def read_json(text: str) -> Table:

@@ -17,7 +17,7 @@ _CODES = """
 """
 CURRENCY_CODES = tuple(_CODES.split())
 _SIGNS = "$£¥€₹₽₩₺₪₫₴₦₱฿"
-_WORDS = r"euros?|dollars?|kr\.?|zł|Kč|Ft|lei|Fr\.?|Rs\.?|Rp|руб\.?|円|元"
+_WORDS = r"euros?|dollars?|kr\.?|zł|Kč|Ft|lei|Fr\.?|Rs\.?|Rp|\u0440\u0443\u0431\.?|円|元"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[{_SIGNS}]|{'|'.join(CURRENCY_CODES)}|{_WORDS})"
 _DRESSED = re.compile(rf"\+? ?(?:{_CURRENCY} ?){{0,2}}(.*?)(?:[.,]-)?(?: ?{_CURRENCY}){{0,2}}", re.I | re.S)
 

@@ -1,5 +1,6 @@
 """A file with its cells parsed: all that can be known without the stored campaigns."""
 
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +80,16 @@ def _read_table(data: bytes, options: ReadOptions) -> tuple[Table, tuple[str, ..
 
         return read_workbook(data, options.sheet), ()
     text, likely_encodings = decode(data, options.encoding)
-    return read_json(text) if is_json(text) else read_delimited(text), likely_encodings
+    try:
+        return read_json(text) if is_json(text) else read_delimited(text), likely_encodings
+    except FileError as error:
+        if likely_encodings:
+            raise FileError(f"{error} It is not UTF-8. {_encoding_advice(likely_encodings)}") from None
+        raise
+
+
+def _encoding_advice(likely_encodings: tuple[str, ...]) -> str:
+    return f"Give --encoding NAME (likely: {', '.join(likely_encodings)}), or save the file as UTF-8."
 
 
 def _parse(column: str, cell: str, parser: Callable[[str], Any], likely_encodings: tuple[str, ...]) -> Any:
@@ -90,7 +100,7 @@ def _parse(column: str, cell: str, parser: Callable[[str], Any], likely_encoding
     if not likely_encodings or cell.isascii():
         return parser(cell)
     # Under a wrong code page other cells fail to parse, but an id would pass and never match a bid.
-    advice = f"Give --encoding NAME (likely: {', '.join(likely_encodings)}), or save the file as UTF-8."
+    advice = _encoding_advice(likely_encodings)
     if column == "id":
         raise CellError(f"is a guess, because the file is not UTF-8 and does not name its encoding. {advice}")
     try:
@@ -125,9 +135,10 @@ def _choice(first: str, second: str, meanings: Mapping[str, Any] | None = None) 
     known = meanings or {first: first, second: second}
 
     def parse(cell: str) -> Any:
-        if cell.lower() not in known:
+        word = unicodedata.normalize("NFKC", cell).lower().removesuffix(".")
+        if word not in known:
             raise CellError(f"must be {first} or {second}.")
-        return known[cell.lower()]
+        return known[word]
 
     return parse
 

@@ -49,7 +49,7 @@ class Table:
         columns: dict[int, str] = {}
         for position, heading in enumerate(headings):
             column = column_named(heading)
-            if column in columns.values():
+            if column and column in columns.values():
                 self.faults.append(Fault(place, column, "appears twice. Remove one of them."))
             elif column:
                 columns[position] = column
@@ -113,12 +113,20 @@ def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
                 )
                 table.faults.append(Fault(place, column_letter(position), cause))
                 break
-        table.add_row(place, {column: cells[position] for position, column in columns.items()})
+        row = {column: cells[position] for position, column in columns.items()}
+        if not _is_total(row):
+            table.add_row(place, row)
     return table
 
 
 def _is_comment(cells: Sequence[str], headings: Sequence[str]) -> bool:
     return len(cells) == 1 < len(headings) and cells[0].startswith("#")
+
+
+def _is_total(row: dict[str, str]) -> bool:
+    """A campaign called Total would have a flight, or be a house campaign."""
+    labelled = row.get("id", "").lower().rstrip(":") in ("total", "totals", "grand total", "sum")
+    return labelled and row.get("start") == row.get("end") == "" and not row.get("house")
 
 
 def _is_like_a_campaign(cells: Sequence[str], columns: dict[int, str]) -> bool:
