@@ -19,6 +19,7 @@ from pipeline.formats.records import Impression, Outcome
 from pipeline.formats.rejects import Fault, Reject
 
 MAX_PIECE_BIDS = 200_000
+_SAMPLE_ROWS = 64
 
 
 def read_impressions(file: IO[bytes]) -> Iterator[tuple[tuple[Batch, list[Reject]], int, int]]:
@@ -66,9 +67,10 @@ def _read_pieces(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.R
     before = 0
     # One row group at a time: pyarrow cannot join their dictionaries inside a list.
     for number in range(metadata.num_row_groups):
-        group = metadata.row_group(number)
-        bids = group.column(paths.index(campaigns[0])).num_values if campaigns else 0
-        size = min(MAX_RUN_LINES, max(1, MAX_PIECE_BIDS * group.num_rows // max(bids, 1)))
+        # The column's metadata has the count of bids, but pyarrow aborts the process if that is damaged.
+        sample = next(parquet.iter_batches(_SAMPLE_ROWS, [number], columns, use_threads=False), None)
+        bids = 0 if sample is None else _count_bids(sample)
+        size = min(MAX_RUN_LINES, max(1, MAX_PIECE_BIDS * _SAMPLE_ROWS // max(bids, 1)))
         for table in parquet.iter_batches(size, [number], columns, use_threads=False):
             for piece in _split(table):
                 yield piece, before, max(metadata.num_rows, before + len(piece))
@@ -76,7 +78,7 @@ def _read_pieces(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.R
 
 
 def _split(table: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-    """Halve a piece whose rows have far more bids than the average of their row group."""
+    """Halve a piece whose rows have far more bids than the first of their row group."""
     if len(table) > 1 and _count_bids(table) > 1.5 * MAX_PIECE_BIDS:
         yield from _split(table[: len(table) // 2])
         yield from _split(table[len(table) // 2 :])
