@@ -69,15 +69,13 @@ def decode(data: bytes, encoding: str | None) -> Text:
         ) from None
     except ValueError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        if not encoding and _is_mostly_utf8(data):
-            raise FileError(
-                f"is UTF-8 but for a stray byte at line {line}. Type that character again, "
-                "or name another encoding with --encoding."
-            ) from None
         if encoding:
             advice = "Save it again as UTF-8." if marked else "Name the right encoding with --encoding."
             raise FileError(f"is not valid {encoding} at line {line}. {advice}") from None
-        content, likely = data.decode("cp1252", "replace"), _likely_encodings(data)
+        if _is_mostly_utf8(data):  # a stray byte is then a fault only in a cell that we read
+            content = data.decode("utf-8", "replace")
+        else:
+            content, likely = data.decode("cp1252", "replace"), _likely_encodings(data)
     # DOS programs end a file with Ctrl-Z, and some others pad it with NULs.
     content = content.lstrip("\ufeff").rstrip("\x1a\0")
     controls = len(re.findall(r"[\x00-\x08\x0e-\x1f]", content[:4096]))
@@ -117,4 +115,4 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
 
     usual = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman", "cp850"]
     matches = from_bytes(data[: 1 << 16], cp_isolation=[*usual, "cp932", "gb18030", "big5", "cp949"])
-    return tuple(dict.fromkeys(["cp1252", *(match.encoding for match in matches)]))[:4]
+    return tuple(dict.fromkeys(["cp1252", *(match.encoding for match in matches)]))[:6]

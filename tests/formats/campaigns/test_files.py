@@ -120,7 +120,7 @@ def test_an_unrelated_column_is_ignored(read, one_row, heading):
     [
         (b"", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not text"),
-        ("id,notes\néèê,\na,".encode() + b"\xe9", "stray byte at line 3"),
+        ("id,notes\néèê,\na".encode() + b"\xe9,", "row 3, column id: 'a\ufffd' has a character"),
         ("// draft\n[]", "not valid JSON at line 1"),
         (b"PK\x03\x04broken", "cannot be opened as a workbook"),
         ("a,5,2026-03-02,2026-03-09\n", "no header"),
