@@ -1,0 +1,30 @@
+"""Real Kafka for any test that asks for it. Each broker starts once, when first needed."""
+
+import uuid
+
+import pytest
+
+from pipeline.local.broker import LocalBroker
+from pipeline.streaming.cluster import Cluster
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    """Shared by every test, so a test that stops or kills Kafka starts a LocalBroker of its own."""
+    with LocalBroker(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
+
+
+@pytest.fixture
+def cluster(broker):
+    """The shared broker, under a prefix that has no topics yet."""
+    return Cluster(broker.address, prefix=f"test-{uuid.uuid4().hex[:12]}")
+
+
+@pytest.fixture(scope="session")
+def secured(tmp_path_factory):
+    """A broker that takes only SASL_SSL and enforces ACLs."""
+    from tests.secured import secured_broker
+
+    with secured_broker(tmp_path_factory.mktemp("secured")) as running:
+        yield running
