@@ -1,0 +1,55 @@
+"""The flags of every command that prices impressions."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+RULE_NAMES = ("greedy", "fixed", "log", "exponential", "mirror", "rolling")
+
+
+def _check_positive(context: click.Context, option: click.Parameter, number: float | None) -> float | None:
+    if number is not None and not 0 < number < math.inf:
+        raise click.BadParameter(f"{number} is not a positive number")
+    return number
+
+
+_OPTIONS = (
+    click.option(
+        "--rule",
+        type=click.Choice(RULE_NAMES, case_sensitive=False),
+        default="rolling",
+        show_default=True,
+        help="How budgets are priced.",
+    ),
+    click.option(
+        "--gamma",
+        type=float,
+        callback=_check_positive,
+        help="For log: the weight of the barrier, as a share of each campaign's budget.",
+    ),
+    click.option(
+        "--kappa",
+        type=float,
+        callback=_check_positive,
+        help="For exponential and mirror: how strongly a price answers spend that is off its plan.",
+    ),
+)
+
+
+def rule_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the flags, and gives them to the command as one `settings` argument, a PlannerSettings."""
+
+    @functools.wraps(command)
+    def with_settings(*args: Any, rule: str, gamma: float | None, kappa: float | None, **kwargs: Any) -> Any:
+        # Imported late, so that --help stays fast.
+        from pipeline.engine.rules import Rule
+        from pipeline.planning.planner import PlannerSettings
+
+        return command(*args, settings=PlannerSettings(Rule[rule.upper()], gamma, kappa), **kwargs)
+
+    for option in reversed(_OPTIONS):
+        with_settings = option(with_settings)
+    return with_settings

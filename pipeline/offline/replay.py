@@ -1,0 +1,143 @@
+"""The shards, the sample and the planner over a stream of batches, with no broker and no look ahead."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.batch import Batch
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.ledger import read_unbounded
+from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult, Reason
+from pipeline.engine.shard import Decided, Shard
+from pipeline.engine.statement import Statement
+from pipeline.offline.merging import OutcomeQueue, steps
+from pipeline.offline.network import Network
+from pipeline.planning.history import history_reports
+from pipeline.planning.planner import Advice, Planner, PlannerSettings
+from pipeline.planning.sampling import Sampler
+from pipeline.planning.traffic import Traffic
+
+STEP_IMPRESSIONS = 200  # between reports, unless campaigns are so many that statements would cost more
+_DEFAULT_SETTINGS = PlannerSettings()
+
+
+class CampaignTotals(NamedTuple):
+    id: str
+    budget_micros: int
+    spend_micros: int
+    held_micros: int
+    late_micros: int
+    value_micros: int
+    wins: int
+
+
+class Totals(NamedTuple):
+    impressions: int  # accepted, and so answered
+    rejected: int  # by the shards: repeated ids and times that are too distant
+    value_micros: int
+    spend_micros: int
+    held_micros: int
+    late_micros: int
+    unmatched_micros: int
+    unknown_bids: int
+    plans: int
+    reasons: dict[str, int]
+    outcomes: dict[str, int]
+    campaigns: list[CampaignTotals]
+
+
+class Replay:
+    """Call `seed` if there is history, then `run`. Campaigns may be edited between one run and the next."""
+
+    def __init__(
+        self,
+        campaigns: Iterable[Campaign],
+        settings: PlannerSettings = _DEFAULT_SETTINGS,
+        shards: int = 1,
+        *,
+        on_decided: Callable[[Shard, Decided], None] | None = None,
+        on_advice: Callable[[Advice], None] | None = None,
+    ) -> None:
+        self.network = Network(shards, settings.rule, self._observe)
+        self.traffic = Traffic()
+        self._samplers = [Sampler() for _ in range(shards)]
+        self._planner = Planner(settings, shards)
+        self._on_decided, self._on_advice = on_decided, on_advice
+        self._plans = 0
+        self.edit(campaigns)
+
+    def edit(self, campaigns: Iterable[Campaign]) -> None:
+        self.network.edit(campaigns)
+        self._listings = list(self.network.shards[0].roster.listings.values())
+
+    def seed(self, history: Iterable[Batch]) -> None:
+        for report in history_reports(batch for batch, _ in steps(history, 10 * STEP_IMPRESSIONS)):
+            self.traffic.absorb(report)
+
+    def run(self, impressions: Iterable[Batch], outcomes: Iterable[np.ndarray] = ()) -> Totals:
+        """Positions must rise through `impressions`, and from one run to the next."""
+        queue = OutcomeQueue(outcomes)
+        size = max(STEP_IMPRESSIONS, len(self._listings) * len(self._samplers) // 10)
+        for batch, times_ms in steps(impressions, size):
+            self._plan_if_due()
+            for part in queue.interleave(batch, times_ms):
+                if isinstance(part, Batch):
+                    self.network.send_impressions(part)
+                else:
+                    self.network.send_outcomes(part)
+        for rows in queue.rest():
+            self.network.send_outcomes(rows)
+        campaigns = [listing.campaign for listing in self._listings]
+        return _totals(campaigns, self.network.statements(), self._plans)
+
+    def _observe(self, shard: Shard, decided: Decided) -> None:
+        self._samplers[shard.number].observe(decided)
+        if self._on_decided is not None:
+            self._on_decided(shard, decided)
+
+    def _plan_if_due(self) -> None:
+        statements = []
+        for sampler, shard in zip(self._samplers, self.network.shards, strict=True):
+            report = sampler.report(shard)
+            self.traffic.absorb(report)
+            assert report.statement is not None
+            statements.append(report.statement)
+        if not self._planner.due(self._listings, statements, self.traffic):
+            return
+        # A time limit would make the result depend on the machine.
+        advice = self._planner.plan(self._listings, statements, self.traffic, None)
+        self.network.deliver(advice.plans)
+        self._plans += 1
+        if self._on_advice is not None:
+            self._on_advice(advice)
+
+
+def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plans: int) -> Totals:
+    """Every shard has had the same edits, so their lines are all in the order of `campaigns`."""
+
+    def by_campaign(field: str, read: Callable[..., int] = int) -> list[int]:
+        columns = (map(read, statement.lines[field].tolist()) for statement in statements)
+        return [sum(amounts) for amounts in zip(*columns, strict=True)]
+
+    spend, held, wins = map(by_campaign, ("spend_micros", "held_micros", "wins"))
+    late, value = by_campaign("late", read_unbounded), by_campaign("value", read_unbounded)
+    reasons = np.sum([statement.reasons for statement in statements], axis=0).tolist()
+    results = np.sum([statement.outcome_results for statement in statements], axis=0).tolist()
+    return Totals(
+        impressions=sum(reasons[: Reason.UNDECIDED]),
+        rejected=sum(reasons[Reason.REPEATED_ID :]),
+        value_micros=sum(value),
+        spend_micros=sum(spend),
+        held_micros=sum(held),
+        late_micros=sum(late),
+        unmatched_micros=sum(statement.unmatched_micros for statement in statements),
+        unknown_bids=sum(statement.unknown_bids for statement in statements),
+        plans=plans,
+        reasons={reason.name.lower(): reasons[reason] for reason in ANSWER_REASONS},
+        outcomes={result.name.lower(): results[result] for result in OutcomeResult},
+        campaigns=[
+            CampaignTotals(campaign.id, campaign.budget_micros, *amounts)
+            for campaign, *amounts in zip(campaigns, spend, held, late, value, wins, strict=True)
+        ],
+    )

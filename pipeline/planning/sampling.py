@@ -1,0 +1,153 @@
+"""What a shard tells the planner about its traffic: every request counted, and some users' in full."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.batch import NO_USER, audience_hash
+from pipeline.engine.clock import UNSET
+from pipeline.engine.compiling import kernel
+from pipeline.engine.limits import MAX_BIDS, MINUTE_MS
+from pipeline.engine.reasons import Reason
+from pipeline.engine.shard import Decided, Shard
+from pipeline.engine.statement import Statement, statement_of
+from pipeline.planning.sample import BID, SAMPLED, Sample, join, thin, ticket
+
+TICK_MS = 5_000  # impressions are counted by the tick
+WINDOW_MS = MINUTE_MS
+WINDOW_BIDS = 60_000  # what the sampling rate aims at
+LATE_MS = 10 * MINUTE_MS  # a time further behind the clock, or ahead of it, counts as the clock's
+
+COUNT = np.dtype([("tick", "i8"), ("impressions", "i8")])
+
+_BUFFER_ROWS, _BUFFER_BIDS = 8_192, 50_000 + MAX_BIDS
+_CURSOR = np.dtype(
+    [
+        *((name, "i8") for name in ("rows", "bids", "counts", "number", "passed_over", "window")),
+        *((name, "f8") for name in ("offered", "offered_before", "offered_to_report", "top_rate")),
+    ]
+)
+
+
+class Report(NamedTuple):
+    """A shard's traffic since its last report. With no statement, it is history."""
+
+    statement: Statement | None
+    counts: np.ndarray  # COUNT, in order of arrival; a tick may come more than once
+    sample: Sample
+
+
+@kernel
+def _rate(cursor: np.record, clock_ms: int, size: int) -> float:
+    """The share of users to keep, for a window like the last one or this one so far."""
+    window = clock_ms // WINDOW_MS
+    if window > cursor.window:
+        cursor.offered_before = cursor.offered if window == cursor.window + 1 else 0.0
+        cursor.window, cursor.offered = window, 0.0
+    cursor.offered += size
+    cursor.offered_to_report += size
+    return min(cursor.top_rate, WINDOW_BIDS / max(cursor.offered, cursor.offered_before))
+
+
+@kernel
+def _record(
+    cursors: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    bids: np.ndarray,
+    decisions: np.ndarray,
+    impressions: np.ndarray,
+    first: np.ndarray,
+    keys: np.ndarray,
+    campaign: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+    start: int,
+) -> int:
+    """Count and sample from `start`. Returns where it stopped: the end, or sooner if a buffer is full."""
+    cursor = cursors[0]
+    for j in range(start, len(decisions)):
+        if decisions[j].reason >= Reason.UNDECIDED.value:
+            continue
+        impression, clock_ms, size = impressions[j], decisions[j].clock_ms, first[j + 1] - first[j]
+        if cursor.rows == len(rows) or cursor.counts == len(counts) or cursor.bids + size > len(bids):
+            return j
+        time_ms = impression.time_ms if 0 <= clock_ms - impression.time_ms <= LATE_MS else clock_ms
+        if cursor.counts == 0 or counts[cursor.counts - 1].tick != time_ms // TICK_MS:
+            counts[cursor.counts].tick, counts[cursor.counts].impressions = time_ms // TICK_MS, 0
+            cursor.counts += 1
+        counts[cursor.counts - 1].impressions += 1
+        cursor.number += 1
+        cursor.passed_over += 1
+
+        rate, audience = _rate(cursor, clock_ms, size + 1), audience_hash(impression)
+        # Where users are few, none may hold a low ticket, and the sample must not stay empty.
+        overdue = cursor.passed_over * rate > 16
+        if ticket(audience) >= rate and not overdue:
+            continue
+        row = rows[cursor.rows]
+        row.time_ms, row.audience, row.has_user = time_ms, audience, impression.user_hash != NO_USER
+        row.weight, row.number, row.bids = (
+            cursor.passed_over if overdue else 1 / rate,
+            cursor.number - 1,
+            size,
+        )
+        for b in range(first[j], first[j + 1]):
+            bid = bids[cursor.bids]
+            bid.key, bid.value, bid.cost = keys[campaign[b]], value[b], cost[b]
+            cursor.bids += 1
+        cursor.rows += 1
+        cursor.passed_over = 0
+    return len(decisions)
+
+
+class Sampler:
+    """One shard's. It is no part of the shard's state, so losing it loses only a little of the sample."""
+
+    def __init__(self, max_bids_per_report: int | None = None) -> None:
+        self._max_bids = max_bids_per_report
+        self._cursors = np.zeros(1, _CURSOR)
+        self._cursors["top_rate"] = 1.0
+        self._buffers = (
+            np.empty(_BUFFER_ROWS, COUNT),
+            np.empty(_BUFFER_ROWS, SAMPLED),
+            np.empty(_BUFFER_BIDS, BID),
+        )
+        self._counts: list[np.ndarray] = []
+        self._samples: list[Sample] = []
+
+    def observe(self, decided: Decided) -> None:
+        batch, decisions, at = decided.batch, decided.decisions, 0
+        while (at := _record(self._cursors, *self._buffers, decisions, batch.rows, *batch[3:], at)) < len(
+            decisions
+        ):
+            self._empty_buffers()
+
+    def report(self, shard: Shard) -> Report:
+        """Call it between entries, once every Decided so far has been observed."""
+        statement = statement_of(shard)
+        if shard.clock_ms == UNSET:  # the first few impressions have no time to be counted at yet
+            return Report(statement, np.empty(0, COUNT), Sample.empty())
+        self._empty_buffers()
+        counts, sample = np.concatenate(self._counts), join(self._samples)
+        self._counts, self._samples = [], []
+        if counts["tick"].min(initial=1) == UNSET:
+            unset = counts["tick"] == UNSET
+            first_tick = counts["tick"].min(where=~unset, initial=shard.clock_ms // TICK_MS)
+            counts["tick"][unset] = first_tick
+            times_ms = sample.rows["time_ms"]
+            times_ms[times_ms == UNSET] = times_ms.min(where=times_ms != UNSET, initial=shard.clock_ms)
+        cursor = self._cursors[0]
+        if self._max_bids is not None:
+            cursor["top_rate"] = min(1.0, 1.5 * self._max_bids / max(cursor["offered_to_report"], 1.0))
+        cursor["number"] = cursor["offered_to_report"] = 0
+        return Report(statement, counts, sample)
+
+    def _empty_buffers(self) -> None:
+        cursor, (counts, rows, bids) = self._cursors[0], self._buffers
+        self._counts.append(counts[: cursor["counts"]].copy())
+        self._samples.append(Sample(rows[: cursor["rows"]].copy(), bids[: cursor["bids"]].copy()))
+        cursor["counts"] = cursor["rows"] = cursor["bids"] = 0
+        if self._max_bids is not None and sum(sample.size for sample in self._samples) > self._max_bids:
+            self._samples = [thin(join(self._samples), self._max_bids)]
+            cursor["top_rate"] = min(cursor["top_rate"], self._max_bids / cursor["offered_to_report"])

@@ -1,0 +1,239 @@
+"""All that is remembered of past traffic: counts for some weeks, and a sample that thins with age.
+
+It is kept as entries, each named and filed under the start of a window of event time, so that a table
+can store it and another process can mirror it. Only `absorb` merges and expires; a mirror just loads.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import cramjam
+import msgspec
+import numpy as np
+
+from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from pipeline.engine.reasons import Reason
+from pipeline.errors import DualpaceError
+from pipeline.planning.sample import Sample, join, thin
+from pipeline.planning.sampling import COUNT, TICK_MS, WINDOW_BIDS, WINDOW_MS, Report
+
+__all__ = ["WINDOW_MS", "Traffic"]
+
+FORMAT_VERSION = 1
+COUNTS_KEPT_MS = 4 * WEEK_MS + HOUR_MS
+TICKS_AN_HOUR = HOUR_MS // TICK_MS
+
+Key = tuple[str, int]
+_ROOT: Key = ("root", 0)
+
+
+class Tier(NamedTuple):
+    """Until it is `age_ms` old, the sample is kept in windows of `span_ms`, each of at most `size`."""
+
+    age_ms: int
+    span_ms: int
+    size: int
+
+
+TIERS = (
+    Tier(10 * MINUTE_MS, WINDOW_MS, WINDOW_BIDS),
+    Tier(2 * HOUR_MS, 5 * MINUTE_MS, 50_000),
+    Tier(26 * HOUR_MS, HOUR_MS, 40_000),
+    Tier(8 * DAY_MS, 6 * HOUR_MS, 10_000),
+)
+
+
+class _Root(msgspec.Struct, array_like=True):
+    clock_ms: int = 0
+    serial: int = 0  # of the newest piece of the sample
+    counted: dict[int, int] = {}  # the impressions that each shard has reported
+
+
+class Traffic:
+    def __init__(self) -> None:
+        self._root = _Root()
+        self._counts: dict[int, np.ndarray] = {}  # by the hour's start, for each of its ticks
+        # A window's sample comes in pieces, so that what has been stored is seldom written again.
+        self._pieces: dict[Key, Sample] = {}
+        self._changed: dict[Key, bool] = {}  # whether the store has an older value
+        self._open: dict[int, Key] = {}  # by window, a piece that the store has not seen
+        self._tidied_window = self._size_since = 0
+
+    @property
+    def clock_ms(self) -> int:
+        """The latest clock that a shard has reported, or before any has, the end of the history."""
+        return self._root.clock_ms or max(self._counts, default=-HOUR_MS) + HOUR_MS
+
+    def counts(self) -> tuple[int, np.ndarray]:
+        """The time of the first tick that had traffic, and the impressions of every tick from then on."""
+        if not self._counts:
+            return 0, np.zeros(0)
+        first_ms = min(self._counts)
+        counts = np.zeros((max(self._counts) - first_ms + HOUR_MS) // TICK_MS)
+        for hour_ms, ticks in self._counts.items():
+            counts[(hour_ms - first_ms) // TICK_MS :][:TICKS_AN_HOUR] = ticks
+        busy = np.flatnonzero(counts)
+        return first_ms + int(busy[0]) * TICK_MS, counts[busy[0] : busy[-1] + 1]
+
+    def samples(self) -> list[Sample]:
+        """The pieces of the sample, oldest first."""
+        return [self._pieces[key] for key in sorted(self._pieces, key=lambda key: key[::-1])]
+
+    def absorb(self, report: Report) -> None:
+        """Add what is new in a report."""
+        if report.statement is None:
+            counts, sample = self._unknown_part(report)
+        else:
+            self._root.clock_ms = max(self._root.clock_ms, report.statement.clock_ms)
+            accepted = sum(report.statement.reasons[: Reason.UNDECIDED])
+            counts, sample = self._unreported_part(report, report.statement.shard, accepted)
+        if not len(counts):
+            return
+        self._count(counts)
+        windows = sample.rows["time_ms"] // WINDOW_MS
+        distinct = np.unique(windows).tolist()
+        for window in distinct:
+            self._add(window * WINDOW_MS, sample if len(distinct) == 1 else sample.where(windows == window))
+        self._changed[_ROOT] = True
+        self._size_since += sample.size
+        if self.clock_ms // WINDOW_MS != self._tidied_window or self._size_since > 2 * WINDOW_BIDS:
+            self._tidy()
+
+    def as_history(self) -> Iterator[Report]:
+        """Reports that would seed another Traffic with all of this one, an hour or a few at a time."""
+        span_ms = TIERS[-1].span_ms
+        first_ms, counts = self.counts()
+        ticks = first_ms // TICK_MS + np.flatnonzero(counts)
+        rows = np.empty(len(ticks), COUNT)
+        rows["tick"], rows["impressions"] = ticks, counts[counts > 0]
+        whole = join(self.samples())
+        old_ms = (self.clock_ms - TIERS[-2].age_ms) // span_ms * span_ms
+        recent_ms = (self.clock_ms - TIERS[1].age_ms) // HOUR_MS * HOUR_MS
+
+        def period(times_ms: np.ndarray) -> np.ndarray:
+            spans = np.select([times_ms < old_ms, times_ms < recent_ms], [span_ms, HOUR_MS], WINDOW_MS)
+            return times_ms // spans * spans
+
+        count_periods, sample_periods = period(ticks * TICK_MS), period(whole.rows["time_ms"])
+        for start_ms in np.unique(count_periods):
+            yield Report(None, rows[count_periods == start_ms], whole.where(sample_periods == start_ms))
+
+    def changes(self) -> dict[Key, bytes | None]:
+        """The entries written or deleted (None) since the last call."""
+        changes = {key: self._encode(key) for key in self._changed}
+        self._changed, self._open = {}, {}
+        return changes
+
+    def load(self, changes: Mapping[Key, bytes | None]) -> None:
+        """Apply entries that `changes` gave, in any order."""
+        for (name, start_ms), entry in changes.items():
+            if entry is None:
+                self._pieces.pop((name, start_ms), None)
+                if name == "counts":
+                    self._counts.pop(start_ms, None)
+                continue
+            if entry[0] != FORMAT_VERSION:
+                raise DualpaceError(
+                    f"the stored traffic is not in format {FORMAT_VERSION}, the one that this release reads"
+                )
+            body = memoryview(cramjam.zstd.decompress(entry[1:]))
+            if (name, start_ms) == _ROOT:
+                self._root = msgspec.msgpack.decode(body, type=_Root)
+            elif name == "counts":
+                self._counts[start_ms] = np.frombuffer(body, np.int64).copy()
+            else:
+                columns = msgspec.msgpack.decode(body, type=tuple[bytearray, bytearray])
+                self._pieces[name, start_ms] = Sample.from_bytes(*columns)
+
+    def _encode(self, key: Key) -> bytes | None:
+        name, start_ms = key
+        if key == _ROOT:
+            body = msgspec.msgpack.encode(self._root)
+        elif name == "counts" and start_ms in self._counts:
+            body = self._counts[start_ms].tobytes()
+        elif key in self._pieces:
+            body = msgspec.msgpack.encode([column.tobytes() for column in self._pieces[key]])
+        else:
+            return None
+        return bytes([FORMAT_VERSION]) + cramjam.zstd.compress(body, 1).read()
+
+    def _unreported_part(self, report: Report, shard: int, accepted: int) -> tuple[np.ndarray, Sample]:
+        """After a crash a shard decides some impressions again, and cuts its reports at other places."""
+        impressions = report.counts["impressions"]
+        counted = self._root.counted.get(shard, 0)
+        repeats = counted - (accepted - int(impressions.sum()))
+        if len(impressions):
+            self._root.counted[shard] = max(counted, accepted)
+        if repeats <= 0:
+            return report.counts, report.sample
+        counts = report.counts.copy()
+        counts["impressions"] = np.clip(impressions.cumsum() - repeats, 0, impressions)
+        return counts[counts["impressions"] > 0], report.sample.where(report.sample.rows["number"] >= repeats)
+
+    def _unknown_part(self, report: Report) -> tuple[np.ndarray, Sample]:
+        """History only fills ticks that have no traffic yet, so seeding twice is harmless."""
+        ticks = report.counts["tick"]
+        unknown = np.ones(len(ticks), bool)
+        for hour in np.unique(ticks // TICKS_AN_HOUR).tolist():
+            if (known := self._counts.get(hour * HOUR_MS)) is not None:
+                unknown &= (ticks // TICKS_AN_HOUR != hour) | (known[ticks % TICKS_AN_HOUR] == 0)
+        sampled = np.isin(report.sample.rows["time_ms"] // TICK_MS, ticks[unknown])
+        return report.counts[unknown], report.sample.where(sampled)
+
+    def _count(self, counts: np.ndarray) -> None:
+        hours, ticks = np.divmod(counts["tick"], TICKS_AN_HOUR)
+        for hour in np.unique(hours).tolist():
+            key = ("counts", hour * HOUR_MS)
+            self._changed.setdefault(key, key[1] in self._counts)
+            known = self._counts.setdefault(key[1], np.zeros(TICKS_AN_HOUR, np.int64))
+            np.add.at(known, ticks[hours == hour], counts["impressions"][hours == hour])
+
+    def _add(self, start_ms: int, sample: Sample) -> None:
+        key = self._open.get(start_ms)
+        if key is not None and key in self._pieces and self._pieces[key].size < WINDOW_BIDS // 2:
+            self._pieces[key] = join([self._pieces[key], sample])
+        else:
+            self._open[start_ms] = self._put(start_ms, sample)
+
+    def _put(self, start_ms: int, sample: Sample) -> Key:
+        self._root.serial += 1
+        key = (f"sample {self._root.serial}", start_ms)
+        self._changed.setdefault(key, key in self._pieces)
+        self._pieces[key] = sample
+        return key
+
+    def _note_deleted(self, key: Key) -> None:
+        if self._changed.setdefault(key, True) is False:
+            del self._changed[key]
+
+    def _tidy(self) -> None:
+        now_ms = self.clock_ms
+        self._tidied_window, self._size_since = now_ms // WINDOW_MS, 0
+        for hour_ms in [hour_ms for hour_ms in self._counts if abs(now_ms - hour_ms) > COUNTS_KEPT_MS]:
+            del self._counts[hour_ms]
+            self._note_deleted(("counts", hour_ms))
+        windows: dict[tuple[int, Tier | None], list[Key]] = {}
+        for key in self._pieces:
+            windows.setdefault(_window_of(key[1], now_ms), []).append(key)
+        for (start_ms, tier), keys in windows.items():
+            size = sum(self._pieces[key].size for key in keys)
+            if tier is not None:
+                is_open = start_ms + tier.span_ms > now_ms
+                if size <= tier.size * (1 + is_open) and len(keys) <= (64 if is_open else 1):
+                    continue
+            pieces = [self._pieces.pop(key) for key in sorted(keys, key=lambda key: key[::-1])]
+            for key in keys:
+                self._note_deleted(key)
+            if tier is not None:
+                self._put(start_ms, thin(join(pieces), tier.size))
+
+
+def _window_of(start_ms: int, now_ms: int) -> tuple[int, Tier | None]:
+    """The coarsest window that holds this time and is old enough as a whole. No tier means expired."""
+    if abs(now_ms - start_ms) > TIERS[-1].age_ms:
+        return 0, None
+    for younger, tier in zip(TIERS[-2::-1], TIERS[:0:-1], strict=True):
+        window_ms = start_ms // tier.span_ms * tier.span_ms
+        if window_ms + tier.span_ms + younger.age_ms <= now_ms:
+            return window_ms, tier
+    return start_ms, TIERS[0]
