@@ -74,13 +74,14 @@ def spawn_java(arguments: list[str], folder: Path, log: Path) -> subprocess.Pope
         try:
             with log.open("ab") as output:
                 process = subprocess.Popen(
-                    command, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT
+                    command, cwd=folder, stdin=subprocess.PIPE, stdout=output, stderr=subprocess.STDOUT
                 )
         except OSError as error:
             spawned.set_exception(error)
         else:
-            spawned.set_result(process)
-            process.wait()
+            with process:  # Closes the pipe, once the JVM has ended.
+                spawned.set_result(process)
+                process.wait()
 
     threading.Thread(target=keep, name="jvm-keeper", daemon=True).start()
     return spawned.result()

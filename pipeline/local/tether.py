@@ -2,14 +2,15 @@
 
     python tether.py OWNER_PID PROGRAM ARGUMENT...
 
-It is a program of its own because Python code between fork and exec can deadlock an owner with threads.
+Standard input must be a pipe that the owner holds open and never writes to.
+This is a program of its own because Python between fork and exec can deadlock an owner with threads.
 """
 
 import ctypes
 import os
+import select
 import signal
 import sys
-import time
 
 PR_SET_PDEATHSIG = 1
 
@@ -19,17 +20,15 @@ def kill_with_parent_thread() -> bool:
     return sys.platform == "linux" and ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0) == 0
 
 
-def fork_watcher(owner: int) -> None:
+def fork_watcher() -> None:
     """Leave a child that kills this process once the owner has gone, and that ends when this process does."""
     command = os.getpid()
     if os.fork():
         return
     while os.getppid() == command:
-        try:
-            os.kill(owner, 0)
-        except OSError:
+        if select.select([sys.stdin], [], [], 0.2)[0]:
             os.kill(command, signal.SIGKILL)
-        time.sleep(0.2)
+            break
     os._exit(0)
 
 
@@ -37,7 +36,7 @@ def become(owner: int, command: list[str]) -> None:
     # Ctrl-C reaches the whole process group, but the owner must stop Kafka's clients before Kafka.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if not kill_with_parent_thread():
-        fork_watcher(owner)
+        fork_watcher()
     if os.getppid() == owner:  # It may have died before the tie was made.
         os.execv(command[0], command)
 

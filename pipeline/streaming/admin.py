@@ -16,12 +16,15 @@ CONNECT_SECONDS = 8
 REQUEST_SECONDS = 30
 RETRY_SECONDS = 0.03
 
+ABSENT = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.LEADER_NOT_AVAILABLE)
 # What a broker says while a new topic or a new leader has yet to reach it.
 SETTLING = (
-    KafkaError.UNKNOWN_TOPIC_OR_PART,
-    KafkaError.LEADER_NOT_AVAILABLE,
+    *ABSENT,
     KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.REPLICA_NOT_AVAILABLE,
     KafkaError._UNKNOWN_PARTITION,
     KafkaError._UNKNOWN_TOPIC,
     KafkaError._TRANSPORT,
@@ -47,7 +50,7 @@ class Admin:
     def describe(self, topics: Iterable[str]) -> dict[str, Any]:
         """The TopicDescription of each of the topics that exists."""
         asked = self._client.describe_topics(TopicCollection(list(topics)), request_timeout=CONNECT_SECONDS)
-        return self._answers(asked, "describe", tolerated=SETTLING[:2])
+        return self._answers(asked, "describe", tolerated=ABSENT)
 
     def settings(self, topics: Iterable[str]) -> dict[str, dict[str, str]]:
         """The settings in force on existing topics, the broker's defaults included."""
@@ -138,11 +141,12 @@ class Admin:
     def _silence(self) -> DualpaceError:
         self._client.poll(0)
         causes = [_plain(fault) for fault in self._faults if fault.code() != KafkaError._ALL_BROKERS_DOWN]
-        cause = causes[-1] if causes else "timed out"
+        cause = causes[-1] if causes else ""
         if "Connection refused" in cause:
             cause = "connection refused"
-        elif re.search("disconnected|handshake|reset|invalid response", cause, re.IGNORECASE):
-            cause = f"it hung up: is {self._cluster.security.protocol} the right --security-protocol?"
+        elif not cause or re.search("disconnected|handshake|reset|invalid response", cause, re.IGNORECASE):
+            # A listener that speaks another protocol just hangs up, which librdkafka may not report.
+            cause = f"no reply: is {self._cluster.security.protocol} the right --security-protocol?"
         return DualpaceError(
             f"no Kafka broker answers at {self._cluster.servers} ({cause}). "
             "Start a local one with `dualpace broker`, or name yours with --broker."
