@@ -132,7 +132,8 @@ class Admin:
         if fault.code() != KafkaError._AUTHENTICATION or "transport failure" in text:
             return None
         if "mechanism handshake failed" in text:
-            return f"Kafka at {servers} does not take SASL {security.mechanism}: {text}"
+            offered = text.partition("supported mechanisms:")[2].strip() or "no SASL on this port"
+            return f"Kafka at {servers} does not take SASL {security.mechanism}: it offers {offered}"
         return (
             f"Kafka at {servers} refused the user name or password of {security.username!r} "
             f"(SASL {security.mechanism} authentication failed)"

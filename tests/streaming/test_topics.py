@@ -1,0 +1,85 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+from confluent_kafka.admin import NewTopic
+
+from pipeline.errors import DualpaceError
+from pipeline.streaming.admin import Admin
+from pipeline.streaming.topic_plan import plan_topics
+from pipeline.streaming.topics import NAMES, Topics, ensure_topics
+
+
+def create_by_hand(cluster, name, partitions, settings):
+    topic = f"{cluster.prefix}.{name}"
+    admin = Admin(cluster)
+    admin.create([NewTopic(topic, partitions, config=settings)])
+    admin.settings([topic])  # Returns once the broker knows the topic.
+
+
+def test_first_command_creates_the_topics_and_later_ones_find_the_same(cluster):
+    topics = ensure_topics(cluster)
+
+    assert (topics.shards, topics.group) == (4, f"{cluster.prefix}.workers")
+    sharded = {"impressions", "outcomes", "allocations", "log", "ledger", "journal"}
+    assert topics.partitions == {f"{cluster.prefix}.{name}": 4 if name in sharded else 1 for name in NAMES}
+    assert len(set(topics.ids.values())) == len(NAMES)
+    settings = Admin(cluster).settings(topics.partitions)
+    compacted = {topic for topic, values in settings.items() if values["cleanup.policy"] == "compact"}
+    assert compacted == {topics.ledger, topics.journal, topics.sample, topics.prices}
+    assert settings[topics.campaigns]["retention.ms"] == "-1"
+    assert settings[topics.ledger]["segment.ms"] == "30000"
+
+    assert ensure_topics(replace(cluster, shards=4)) == pickle.loads(pickle.dumps(topics))
+    with pytest.raises(DualpaceError, match=r"--shards 2 does not match the 4 shard"):
+        ensure_topics(replace(cluster, shards=2))
+
+
+def test_commands_that_race_with_different_shards_agree_on_one(cluster):
+    with ThreadPoolExecutor(4) as pool:
+        runs = [pool.submit(ensure_topics, replace(cluster, shards=shards)) for shards in (1, 2, 3, None)]
+    results = [run.exception() or run.result() for run in runs]
+
+    settled = results[-1]
+    assert isinstance(settled, Topics)
+    assert settled.partitions[settled.ledger] == settled.partitions[settled.journal] == settled.shards
+    for shards, result in zip((1, 2, 3), results, strict=False):
+        assert result == settled if shards == settled.shards else "does not match" in str(result)
+
+
+def test_users_own_public_topic_is_kept_as_it_is(cluster):
+    create_by_hand(cluster, "impressions", 3, {"retention.ms": "60000"})
+    topics = ensure_topics(replace(cluster, shards=1, partitions=2))
+    assert [topics.partitions[name] for name in (topics.impressions, topics.outcomes, topics.log)] == [
+        3,
+        2,
+        1,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "partitions", "change", "complaint"),
+    [
+        ("impressions", 1, {"cleanup.policy": "compact,delete"}, "Set cleanup.policy=delete"),
+        ("log", 1, {"cleanup.policy": "compact"}, "Set cleanup.policy=delete"),
+        ("log", 1, {"max.message.bytes": "1000000"}, "Set max.message.bytes="),
+        ("campaigns", 1, {"retention.ms": "1000000"}, "Set retention.ms=-1"),
+        ("campaigns", 1, {"retention.bytes": "1000000"}, "Set retention.bytes=-1"),
+        ("campaigns", 2, {}, "has 2 partition.* must have 1"),
+        ("ledger", 1, {"cleanup.policy": "compact,delete"}, "Set cleanup.policy=compact"),
+        ("journal", 1, {"segment.bytes": "16000000"}, "Set segment.bytes="),
+    ],
+)
+def test_topic_that_would_lose_data_is_refused_before_any_is_created(
+    cluster, name, partitions, change, complaint
+):
+    create_by_hand(cluster, name, partitions, plan_topics(1, 1)[name].settings(1) | change)
+    with pytest.raises(DualpaceError, match=f"{cluster.prefix}.{name} .*{complaint}"):
+        ensure_topics(cluster)
+    assert len(Admin(cluster).describe(f"{cluster.prefix}.{other}" for other in NAMES)) == 1
+
+
+def test_more_replicas_than_brokers_are_refused(cluster):
+    with pytest.raises(DualpaceError, match="--replication 3 needs as many brokers"):
+        ensure_topics(replace(cluster, replication=3))
