@@ -28,3 +28,12 @@ def secured(tmp_path_factory):
 
     with secured_broker(tmp_path_factory.mktemp("secured")) as running:
         yield running
+
+
+@pytest.fixture
+def deployment(cluster, tmp_path):
+    """Topics under a fresh prefix, with no worker yet."""
+    from tests.live import Deployment
+
+    with Deployment(cluster, tmp_path) as made:
+        yield made

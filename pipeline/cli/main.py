@@ -14,6 +14,12 @@ from pipeline.errors import DualpaceError
 # imports what is heavy inside its function.
 COMMANDS = [
     "broker",
+    "worker",
+    "campaigns",
+    "publish",
+    "status",
+    "explain",
+    "audit",
 ]
 
 INTERRUPTED_STATUS = 130

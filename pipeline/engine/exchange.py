@@ -177,7 +177,7 @@ class Exchange:
         return is_news
 
     def _offer(self, row: int, purse: np.record, asker: Balance, kept: int) -> int:
-        """What is wanted, or the asker's likely share of the traffic if that is more, so that it asks seldom."""
+        """What is wanted, or the asker's likely share of the traffic if more, so that it asks seldom."""
         spare = self._free(row, purse) - kept
         traffic = asker.committed_micros + len(self._peers) * int(purse["committed_micros"])
         by_traffic = min(spare * asker.committed_micros // max(traffic, 1), spare * 3 // 4)

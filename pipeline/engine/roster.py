@@ -55,7 +55,7 @@ def relist(old: Listing | None, campaign: Campaign, version: int, previous: int)
 
 
 class Roster:
-    """Rows are given in order of arrival, from 1, and never reused. Everything here follows from `listings`."""
+    """Rows are given in order of arrival, from 1, and never reused. All here follows from `listings`."""
 
     def __init__(self, listings: Iterable[Listing] = (), shard: int = 0, shards: int = 1) -> None:
         self._shard, self._shards = shard, shards

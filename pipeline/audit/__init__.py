@@ -1,0 +1,1 @@
+"""Private. Checking the promises from the topics alone, with none of the engine's accounting."""

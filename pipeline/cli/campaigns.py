@@ -1,0 +1,168 @@
+"""`dualpace campaigns`: apply, list, export, pause and resume."""
+
+import io
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import click
+
+from pipeline.cli.campaign_options import campaign_file_options
+from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.tables import printable, table
+from pipeline.errors import DualpaceError
+
+if TYPE_CHECKING:
+    from pipeline.engine.campaign import Campaign
+    from pipeline.formats.campaigns import ReadOptions
+    from pipeline.streaming.catalogue import Catalogue
+    from pipeline.streaming.cluster import Cluster
+
+_NEW_SHOWN = 20
+
+
+@click.group()
+def campaigns() -> None:
+    """Create, change and list campaigns. None of these needs a running worker.
+
+    \b
+    Example:
+      dualpace campaigns apply campaigns.csv
+    """
+
+
+@campaigns.command()
+@click.argument("file", type=click.Path(path_type=Path, allow_dash=True))
+@click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
+@campaign_file_options
+@kafka_options
+def apply(cluster: "Cluster", read_options: "ReadOptions", file: Path, dry_run: bool) -> None:
+    """Create or change the campaigns in FILE (CSV, TSV, xlsx or JSON), all or none.
+
+    A column that is left out keeps its stored value. Impressions published after this returns are
+    decided under the new terms.
+
+    \b
+    Example:
+      dualpace campaigns apply campaigns.csv --dry-run
+    """
+    from pipeline.formats.campaigns import read_sheet, resolve
+
+    sheet = read_sheet(file, read_options)
+    _change(cluster, lambda stored: resolve(sheet, stored), dry_run)
+
+
+@campaigns.command("list")
+@click.option("--json", "as_json", is_flag=True, help="As JSON that `apply` reads.")
+@kafka_options
+def list_(cluster: "Cluster", as_json: bool) -> None:
+    """Show the stored campaigns' terms.
+
+    \b
+    Example:
+      dualpace campaigns list
+    """
+    import json
+
+    from pipeline.formats.campaigns import cells
+
+    rows = [cells(campaign) for campaign in _catalogue(cluster).refresh().campaigns().values()]
+    if as_json:
+        click.echo(json.dumps(rows))
+    elif rows:
+        used = [column for column in rows[0] if any(row[column] for row in rows)]
+        click.echo(table(used, ([row[column] for column in used] for row in rows), len(used)))
+    else:
+        click.echo("No campaigns are stored.")
+
+
+@campaigns.command()
+@click.argument("file", type=click.Path(allow_dash=True), default="-")
+@kafka_options
+def export(cluster: "Cluster", file: str) -> None:
+    """Write the stored campaigns to FILE, or to standard output, as CSV that applies again with no change.
+
+    \b
+    Example:
+      dualpace campaigns export campaigns.csv
+    """
+    from pipeline.formats.campaigns import write_campaigns
+
+    text = io.StringIO(newline="")
+    write_campaigns(_catalogue(cluster).refresh().campaigns().values(), text)
+    with click.open_file(file, "wb") as output:
+        output.write(text.getvalue().encode())
+
+
+@campaigns.command()
+@click.argument("ids", nargs=-1, required=True)
+@kafka_options
+def pause(cluster: "Cluster", ids: tuple[str, ...]) -> None:
+    """Stop campaigns from serving until they are resumed.
+
+    \b
+    Example:
+      dualpace campaigns pause shoes
+    """
+    _set_status(cluster, ids, "paused")
+
+
+@campaigns.command()
+@click.argument("ids", nargs=-1, required=True)
+@kafka_options
+def resume(cluster: "Cluster", ids: tuple[str, ...]) -> None:
+    """Let paused campaigns serve again. What is left of each budget is paced over the time left.
+
+    \b
+    Example:
+      dualpace campaigns resume shoes
+    """
+    _set_status(cluster, ids, "active")
+
+
+def no_such_campaign(name: str, stored: Mapping[str, object]) -> DualpaceError:
+    from difflib import get_close_matches
+
+    guesses = get_close_matches(name, list(stored), 1)
+    return DualpaceError(
+        f"no campaign {name!r} is stored" + "".join(f"; did you mean {g!r}?" for g in guesses)
+    )
+
+
+def _set_status(cluster: "Cluster", ids: tuple[str, ...], status: Literal["active", "paused"]) -> None:
+    from msgspec.structs import replace
+
+    def resolve(stored: Mapping[str, "Campaign"]) -> list["Campaign"]:
+        for name in ids:
+            if name not in stored:
+                raise no_such_campaign(name, stored)
+        return [replace(stored[name], status=status) for name in dict.fromkeys(ids)]
+
+    _change(cluster, resolve, dry_run=False)
+
+
+def _catalogue(cluster: "Cluster") -> "Catalogue":
+    from pipeline.streaming.catalogue import Catalogue
+    from pipeline.streaming.topics import ensure_topics
+
+    return Catalogue(cluster, ensure_topics(cluster))
+
+
+def _change(
+    cluster: "Cluster", resolve: Callable[[Mapping[str, "Campaign"]], list["Campaign"]], dry_run: bool
+) -> None:
+    from pipeline.formats.campaigns import describe_change
+
+    catalogue = _catalogue(cluster)
+    pairs = catalogue.refresh().preview(resolve) if dry_run else catalogue.apply(resolve)
+    created = [(old, new) for old, new in pairs if old is None]
+    changed = [(old, new) for old, new in pairs if old not in (None, new)]
+    for old, new in changed + (created if dry_run else created[:_NEW_SHOWN]):
+        click.echo(printable(f"{'~' if old else '+'} {new.id}: {', '.join(describe_change(old, new))}"))
+    if not dry_run and len(created) > _NEW_SHOWN:
+        click.echo(f"+ and {len(created) - _NEW_SHOWN:,} more")
+    unchanged = len(pairs) - len(created) - len(changed)
+    counts = f"{len(created):,} created, {len(changed):,} changed, {unchanged:,} unchanged"
+    click.echo(
+        f"Dry run, so nothing is stored. It would leave {counts}." if dry_run else f"Stored: {counts}."
+    )

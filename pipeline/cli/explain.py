@@ -1,0 +1,38 @@
+"""`dualpace explain`."""
+
+import json
+from typing import TYPE_CHECKING
+
+import click
+
+from pipeline.cli.campaigns import no_such_campaign
+from pipeline.cli.kafka_options import kafka_options
+
+if TYPE_CHECKING:
+    from pipeline.streaming.cluster import Cluster
+
+
+@click.command()
+@click.argument("campaign")
+@click.option("--json", "as_json", is_flag=True, help="The figures as one JSON object.")
+@kafka_options
+def explain(cluster: "Cluster", campaign: str, as_json: bool) -> None:
+    """Say why CAMPAIGN is or is not spending, and what to change.
+
+    \b
+    Example:
+      dualpace explain shoes
+    """
+    from pipeline.cli.explanation import advice_for, explanation_of
+    from pipeline.streaming.overview import read_overview
+    from pipeline.streaming.topics import ensure_topics
+
+    overview = read_overview(cluster, ensure_topics(cluster))
+    standings = {standing.campaign.id: standing for standing in overview.standings()}
+    if campaign not in standings:
+        raise no_such_campaign(campaign, standings)
+    standing = standings[campaign]
+    if as_json:
+        click.echo(json.dumps({**standing.as_json(), "advice": advice_for(standing)}))
+    else:
+        click.echo(explanation_of(standing))

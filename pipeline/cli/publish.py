@@ -1,0 +1,59 @@
+"""`dualpace publish`."""
+
+import math
+from typing import TYPE_CHECKING
+
+import click
+
+from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.progress import with_progress
+from pipeline.cli.tables import printable
+
+if TYPE_CHECKING:
+    from pipeline.formats.rejects import Reject
+    from pipeline.streaming.cluster import Cluster
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True))
+@click.option(
+    "--speed", type=float, metavar="X", help="X times the file's own pace. Without it, as fast as possible."
+)
+@click.option(
+    "--arrow", is_flag=True, help="Send Arrow records, for dense traffic. A Parquet file always goes so."
+)
+@click.option("--as-outcomes", is_flag=True, help="FILE holds outcomes, not impressions.")
+@kafka_options
+def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_outcomes: bool) -> None:
+    """Publish the impressions in FILE: JSON lines, gzipped or not, or Parquet. `-` is standard input.
+
+    \b
+    Example:
+      dualpace publish impressions.jsonl --speed 100
+    """
+    from pipeline.formats.files import ImpressionFile, OutcomeFile
+    from pipeline.streaming.feeding import Schedule, feed_arrow, feed_lines
+    from pipeline.streaming.publishing import Publisher
+    from pipeline.streaming.topics import ensure_topics
+
+    if speed is not None and not 0 < speed < math.inf:
+        raise click.BadParameter(f"{speed} is not a positive number", param_hint="--speed")
+    if arrow and as_outcomes:
+        raise click.UsageError("outcomes are sent as JSON only, so --arrow does not go with --as-outcomes")
+
+    def report(reject: "Reject") -> None:
+        click.echo(
+            printable(f"{source.name}:{reject.offset}: not sent, {reject.reason}: {reject.detail}"), err=True
+        )
+
+    with OutcomeFile(file) if as_outcomes else ImpressionFile(file) as source:
+        topics = ensure_topics(cluster)
+        topic = topics.outcomes if as_outcomes else topics.impressions
+        with Publisher(cluster) as publisher:
+            schedule = Schedule(speed, publisher.poll)
+            if isinstance(source, ImpressionFile) and (arrow or source.is_parquet):
+                counts = feed_arrow(source, topic, publisher, schedule, report)
+            else:
+                counts = feed_lines(source, topic, publisher, schedule)
+            count = sum(with_progress(counts, source))
+    click.echo(f"Published {count:,} {'outcomes' if as_outcomes else 'impressions'} to {topic}.")

@@ -1,0 +1,32 @@
+"""Text for a terminal or a pipe. Users' text is never read as markup or as control codes."""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+
+
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def money(micros: int) -> str:
+    """Two decimals, or all six where two would hide most of the amount. Never rounded up."""
+    units, rest = divmod(micros, 10**6)
+    return f"{units:,}.{rest // 10**4:02}" if units or rest % 10**4 == 0 else f"0.{rest:06}"
+
+
+def moment(time_ms: int) -> str:
+    return datetime.fromtimestamp(time_ms // 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
+    """The first `text_columns` are aligned left and the rest right. Nothing is cut to fit."""
+    from rich.cells import cell_len
+
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def padded(i: int, cell: str) -> str:
+        padding = " " * (widths[i] - cell_len(cell))
+        return cell + padding if i < text_columns else padding + cell
+
+    return "\n".join("  ".join(padded(*cell) for cell in enumerate(line)).rstrip() for line in lines)

@@ -1,0 +1,72 @@
+"""`dualpace worker`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.rule_options import rule_options
+
+if TYPE_CHECKING:
+    from pipeline.planning.planner import PlannerSettings
+    from pipeline.streaming.cluster import Cluster
+
+
+@click.command()
+@click.option(
+    "--role",
+    type=click.Choice(["all", "intake", "allocate"]),
+    default="all",
+    help="intake only checks and routes inputs; allocate only decides and plans.",
+)
+@click.option(
+    "--metrics-port",
+    type=click.IntRange(0, 65535),
+    metavar="N",
+    help="For /metrics, /healthz and /readyz: 9464 unless given, or a free port if that one is taken.",
+)
+@click.option("--metrics-host", default="127.0.0.1", metavar="HOST", help="The address to serve them on.")
+@click.option(
+    "--metrics-campaigns",
+    type=click.IntRange(0),
+    default=2000,
+    metavar="N",
+    help="The most campaigns with series of their own: live ones first, by budget.",
+)
+@click.option(
+    "--stall-seconds",
+    type=click.FloatRange(2),
+    default=60,
+    metavar="S",
+    help="Exit after so long without progress while Kafka answers. /healthz fails at half of it.",
+)
+@click.option("--verbose", is_flag=True, help="Log all that Faust and the Kafka clients say.")
+@rule_options
+@kafka_options
+def worker(
+    cluster: "Cluster",
+    settings: "PlannerSettings",
+    role: str,
+    metrics_port: int | None,
+    metrics_host: str,
+    metrics_campaigns: int,
+    stall_seconds: float,
+    verbose: bool,
+) -> None:
+    """Answer impressions, until SIGTERM or Ctrl-C. Start more workers to scale out.
+
+    Give every worker under one prefix the same --rule.
+
+    \b
+    Example:
+      dualpace worker --broker 127.0.0.1:9092 --metrics-port 9464
+    """
+    from pipeline.streaming.logs import set_up_logging
+    from pipeline.streaming.worker import WorkerSettings, run_worker
+
+    set_up_logging(verbose)
+    roles = role != "allocate", role != "intake"
+    run_worker(
+        cluster,
+        WorkerSettings(settings, *roles, metrics_host, metrics_port, metrics_campaigns, stall_seconds),
+    )

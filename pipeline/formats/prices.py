@@ -1,0 +1,32 @@
+"""The records of the prices topic."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from pipeline.planning.planner import Outlook
+
+
+class PriceRecord(Struct):
+    """A campaign's current price. The record's key is the campaign's id."""
+
+    campaign: str
+    price: Annotated[float, Meta(ge=0, description="A bid's score is value_micros - cost_micros * price.")]
+    time: Annotated[
+        int, Meta(description="The stream's time when the price was made, in epoch milliseconds.")
+    ]
+    planned_spend_micros: Annotated[int, Meta(description="What the campaign should have spent by then.")]
+    forecast_spend_micros: Annotated[
+        int, Meta(description="What it is expected to spend in its whole flight.")
+    ]
+
+
+def encode_price(campaign_id: str, outlook: Outlook, time_ms: int) -> bytes:
+    amounts = round(outlook.planned_micros), round(outlook.forecast_micros)
+    return msgspec.json.encode(PriceRecord(campaign_id, float(outlook.price), int(time_ms), *amounts))
+
+
+def decode_price(value: bytes) -> tuple[str, Outlook]:
+    record = msgspec.json.decode(value, type=PriceRecord)
+    return record.campaign, Outlook(record.price, record.planned_spend_micros, record.forecast_spend_micros)

@@ -1,0 +1,185 @@
+"""Allocate: runs each shard that this worker owns, and checkpoints it in Faust tables."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from operator import attrgetter
+from typing import Any
+
+from faust.types import TP
+
+from pipeline.engine.entries import Entry, Timeout
+from pipeline.engine.shard import Shard
+from pipeline.errors import DualpaceError
+from pipeline.formats.answers import AnswerWriter
+from pipeline.formats.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
+from pipeline.formats.log import decode_entry
+from pipeline.formats.reports import encode_report
+from pipeline.planning.sampling import Sampler
+from pipeline.streaming.faust_internals import Run, RunApp, RunTable
+from pipeline.streaming.metrics import Metrics
+from pipeline.streaming.outlets import Outlets
+
+_CHECKPOINT_S = 0.5
+_REPORT_S = 0.25
+_IDLE_REPORT_S = 2.0  # so that a planner that has just moved hears from every shard
+_REPLY_TIMEOUT_S = 0.5
+_MAX_DUTY = 0.02  # of the time, for each of checkpoints and reports: with many campaigns they come less often
+_MAX_SAMPLED_BIDS = 25_000
+
+
+class Tables:
+    """`status` reads the ledger alone, so the far larger journals have a table of their own."""
+
+    def __init__(self, app: RunApp, ledger: str, journal: str) -> None:
+        self._ledger, self._journal = app.run_table(ledger, Key.parse), app.run_table(journal, Key.parse)
+
+    def keys(self, shard: int) -> set[Key]:
+        return self._ledger.keys_in(shard) | self._journal.keys_in(shard)
+
+    def entries(self, shard: int) -> dict[Key, bytes]:
+        return self._ledger.entries(shard) | self._journal.entries(shard)
+
+    def write(self, writes: Writes) -> None:
+        for key, value in writes.items():
+            table: RunTable = self._journal if key.part in JOURNALS else self._ledger
+            table.write(key.shard, key, value)
+
+
+class OwnedShard:
+    def __init__(self, shard: Shard, tables: Tables, outlets: Outlets, metrics: Metrics) -> None:
+        self.shard, self._tables, self._outlets, self._metrics = shard, tables, outlets, metrics
+        self._writer, self._sampler = AnswerWriter(shard.roster), Sampler(_MAX_SAMPLED_BIDS)
+        self._checkpointed = self._reported = self.position
+        self._checkpointing = asyncio.Lock()
+        self.checkpoint_at = self.report_at = self._idle_report_at = 0.0
+        self._round: tuple[int | None, float] = None, 0.0  # the open round, and when it times out
+        self.retired = False
+
+    @property
+    def position(self) -> int:
+        return self.shard.progress.position
+
+    def apply(self, entry: Entry) -> None:
+        started = time.perf_counter()
+        effects = self.shard.apply(entry)
+        seconds = time.perf_counter() - started
+        for transfer in effects.transfers:
+            self._outlets.append(transfer.receiver, transfer)
+        for decided in effects.decided:
+            self._outlets.answer(self.shard.number, decided.source, self._writer.write(decided))
+            self._sampler.observe(decided)
+        if effects.decided:
+            self._metrics.note_decided(effects.decided, seconds)
+
+    async def checkpoint(self) -> None:
+        """The one place that orders outputs and checkpoints: no root is written before all that it covers."""
+        async with self._checkpointing:
+            if self._checkpointed == self.position or self.retired:
+                return
+            started, position = time.monotonic(), self.position
+            checkpoint = checkpoint_of(self.shard, self._tables.keys(self.shard.number))
+            self.checkpoint_at = _next_time(started, _CHECKPOINT_S)
+            for stage in checkpoint:
+                if self.retired:
+                    return
+                self._tables.write(stage)
+                await self._outlets.sender.barrier()
+            self._checkpointed = position
+            self._metrics.note_checkpoint(checkpoint, time.monotonic() - started)
+
+    def checkpoint_is_due(self, now: float) -> bool:
+        return (
+            now >= self.checkpoint_at
+            and self._checkpointed != self.position
+            and not self._checkpointing.locked()
+        )
+
+    def report_is_due(self, now: float) -> bool:
+        due_at = self._idle_report_at if self._reported == self.position else self.report_at
+        return now >= due_at and not self._outlets.sender.is_full
+
+    def report(self) -> None:
+        started = time.monotonic()
+        self._outlets.sender.send(
+            self._outlets.topics.reports, 0, encode_report(self._sampler.report(self.shard))
+        )
+        self._reported, self.report_at = self.position, _next_time(started, _REPORT_S)
+        self._idle_report_at = started + (self.report_at - started) * _IDLE_REPORT_S / _REPORT_S
+
+    def time_out_if_due(self, now: float) -> None:
+        open_round = self.shard.open_round
+        if open_round != self._round[0]:
+            self._round = open_round, now + _REPLY_TIMEOUT_S
+        elif open_round is not None and now >= self._round[1]:
+            self._outlets.append(self.shard.number, Timeout(open_round))
+            self._round = open_round, float("inf")
+
+
+def _next_time(started: float, interval_s: float) -> float:
+    return started + max(interval_s, (time.monotonic() - started) / _MAX_DUTY)
+
+
+class Allocate:
+    def __init__(self, app: RunApp, outlets: Outlets, metrics: Metrics) -> None:
+        self._app, self._outlets, self._metrics, self._topics = app, outlets, metrics, outlets.topics
+        self._tables = Tables(app, self._topics.ledger, self._topics.journal)
+        self.owned: dict[int, OwnedShard] = {}
+        outlets.on_appended = self._take_own_append
+
+    async def adopt(self, assigned: set[TP]) -> dict[TP, int]:
+        """Own exactly the shards of these partitions, and return where each one's log resumes."""
+        logs = {tp.partition: tp for tp in assigned if tp.topic == self._topics.log}
+        for number in self.owned.keys() - logs.keys():
+            self.owned.pop(number).retired = True
+        for number in logs:
+            old = self.owned.get(number)
+            if old is None or old.position < newest_position(self._tables.keys(number)):
+                if old is not None:
+                    old.retired = True
+                shard = restore(number, self._topics.shards, self._tables.entries(number))
+                self.owned[number] = OwnedShard(shard, self._tables, self._outlets, self._metrics)
+        positions = {tp: self.owned[number].position for number, tp in logs.items()}
+        earliest = await self._app.consumer.earliest_offsets(*positions)
+        ends = await self._app.consumer.highwaters(*positions)
+        for tp, position in positions.items():
+            if not earliest[tp] <= position <= ends[tp]:
+                raise _log_is_gone(tp, position, f"it now holds offsets {earliest[tp]} to {ends[tp]}")
+        return {tp: self.owned[number].position for number, tp in logs.items()}
+
+    def allocate(self, run: Run) -> None:
+        owned = self.owned[run.tp.partition]
+        for record in run.records:
+            if record.offset > owned.position:
+                raise _log_is_gone(run.tp, owned.position, f"its next record is at offset {record.offset}")
+            if record.offset == owned.position:
+                owned.apply(decode_entry(record.value))
+
+    def tend(self, spawn: Callable[[Coroutine[Any, Any, None]], None]) -> None:
+        """Do what is due by the wall clock: a few shards at a time, so that answers barely wait."""
+        now, shards = time.monotonic(), list(self.owned.values())
+        for owned in shards:
+            owned.time_out_if_due(now)
+        due = [owned for owned in shards if owned.checkpoint_is_due(now)]
+        for owned in sorted(due, key=attrgetter("checkpoint_at"))[: _share_of(shards)]:
+            spawn(owned.checkpoint())
+        due = [owned for owned in shards if owned.report_is_due(now)]
+        for owned in sorted(due, key=attrgetter("report_at"))[: _share_of(shards)]:
+            owned.report()
+
+    def _take_own_append(self, number: int, entry: Entry, offset: int) -> None:
+        owned = self.owned.get(number)
+        if owned is not None and offset == owned.position and self._app.consumer.serving:
+            owned.apply(entry)
+
+
+def _share_of(shards: list[OwnedShard]) -> int:
+    return (len(shards) + 3) // 4
+
+
+def _log_is_gone(tp: TP, position: int, found: str) -> DualpaceError:
+    return DualpaceError(
+        f"Shard {tp.partition} needs {tp.topic} from offset {position}, but {found}. Retention or a deletion "
+        "has removed entries that no checkpoint covers, so spend cannot be known and this worker stops. "
+        "See 'Lost log' in the manual's page on operating."
+    )

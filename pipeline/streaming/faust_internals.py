@@ -1,0 +1,405 @@
+"""Every override of the internals of Faust and aiokafka, whose versions are pinned for this file's sake.
+
+Faust assigns partitions, runs the agents and recovers the tables. What changes:
+
+- An event is a whole fetched run of one partition, since Faust costs hundreds of microseconds an event.
+- The consumer runs on the event loop, not in a thread that would fight it for the interpreter.
+- Faust commits and acknowledges nothing: it would commit past failed sends and exceptions. Where each
+  partition resumes is up to a `Host`.
+- Tables write through the one producer that carries everything else, so acknowledgements can be awaited.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import aiokafka
+import faust
+from aiokafka import TopicPartition
+from aiokafka.consumer.fetcher import FetchResult
+from faust.serializers.schemas import Schema
+from faust.tables.manager import TableManager
+from faust.tables.recovery import Recovery
+from faust.transport import consumer as faust_consumer
+from faust.transport.drivers import aiokafka as aiokafka_driver
+from faust.types import TP, EventT
+from faust.types.tuples import ConsumerMessage
+
+from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.sender import Sender
+
+SESSION_TIMEOUT_MS = 6000  # the least that Kafka allows by default; failover takes this long
+_HEARTBEAT_MS = 400
+# One long poll at a time goes to each broker, so a partition that is resumed waits at most this long.
+_FETCH_WAIT_MS = 50
+_FETCH_BYTES = 1 << 20
+
+
+class Run(NamedTuple):
+    """Consecutive records of one partition, each with offset, timestamp, key, value and headers."""
+
+    tp: TP
+    records: list[Any]
+
+
+class Host(Protocol):
+    async def on_revoked(self) -> None:
+        """All partitions are about to be dealt out again."""
+
+    async def on_recovered(self, assigned: set[TP]) -> Mapping[TP, int]:
+        """The tables are whole. Returns where to resume; other partitions resume at the group's offset."""
+
+
+class _Listener(aiokafka.abc.ConsumerRebalanceListener):
+    def __init__(self, consumer: "RunConsumer") -> None:
+        self._consumer = consumer
+
+    def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> Awaitable[None]:
+        self._consumer.begin_rebalance()
+        return self._consumer.on_partitions_revoked({TP(*tp) for tp in revoked})
+
+    def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> Awaitable[None]:
+        return self._consumer.take_assignment({TP(*tp) for tp in assigned})
+
+
+class RunConsumer(faust_consumer.Consumer):
+    app: "RunApp"
+    serving = False  # the tables are recovered and the streams are in place
+    _client: Any = None
+    _epoch = 0  # of rebalances
+    _assigned_epoch = -1
+
+    async def on_start(self) -> None:
+        self._held: set[TP] = set()
+        self._client = aiokafka.AIOKafkaConsumer(
+            **self.app.cluster.aiokafka_settings(),
+            group_id=self.app.conf.id,
+            partition_assignment_strategy=[self.app.assignor],
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            isolation_level="read_committed",
+            fetch_max_wait_ms=_FETCH_WAIT_MS,
+            max_partition_fetch_bytes=_FETCH_BYTES,
+            session_timeout_ms=SESSION_TIMEOUT_MS,
+            heartbeat_interval_ms=_HEARTBEAT_MS,
+            rebalance_timeout_ms=30_000,
+        )
+        await self._client.start()
+        # While a run lies unread, no long poll may go out for the idle partitions and block the busy one.
+        self._client._fetcher._prefetch_backoff = 3600
+
+    async def leave(self) -> None:
+        """Leave the group, so that the others need not wait for the session to time out."""
+        if self._client is not None:
+            self._stopped.set()
+            await self._client.stop()
+
+    def begin_rebalance(self) -> None:
+        self._epoch += 1
+        self.serving = False
+        self.app.on_rebalance_start()
+
+    async def on_partitions_revoked(self, revoked: set[TP]) -> None:
+        await self.app.host.on_revoked()
+        await super().on_partitions_revoked(revoked)
+
+    async def take_assignment(self, assigned: set[TP]) -> None:
+        self._assigned_epoch, self._held = self._epoch, set()
+        self.app.consumer_generation_id = generation = self._client._coordinator.generation
+        self._client.pause(*self._client.assignment())
+        await self.on_partitions_assigned(assigned, generation)
+
+    async def perform_seek(self) -> None:
+        """Faust calls this after recovery, at times after one that a second rebalance cut short."""
+        epoch = self._epoch
+        if epoch != self._assigned_epoch or self.app.tables.recovery.need_recovery():
+            return
+        streams = {tp for tp in self.assignment() if not self._is_changelog_tp(tp)}
+        offsets = dict(await self.app.host.on_recovered(streams))
+        if epoch == self._epoch:
+            for tp, offset in offsets.items():
+                self._client.seek(TopicPartition(*tp), offset)
+            self.serving = True
+            self._follow_flow()
+
+    def pause_partitions(self, tps: Iterable[TP]) -> None:
+        super().pause_partitions(tps)
+        self._follow_flow()
+
+    def resume_partitions(self, tps: Iterable[TP]) -> None:
+        super().resume_partitions(tps)
+        self._follow_flow()
+
+    def hold(self, tps: set[TP]) -> None:
+        """Fetch nothing from these, and only these, of the streams."""
+        if tps != self._held:
+            self._held = tps
+            self._follow_flow()
+
+    def skip_to(self, tp: TP, offset: int) -> None:
+        self._client.seek(TopicPartition(*tp), offset)
+
+    def _follow_flow(self) -> None:
+        """Faust only ignores a paused partition's records. Have aiokafka stop fetching them."""
+        for tp in self._client.assignment():
+            flowing = self._is_changelog_tp(tp) or (self.serving and tp not in self._held)
+            (self._client.resume if flowing and tp in self._get_active_partitions() else self._client.pause)(
+                tp
+            )
+
+    async def _drain_messages(self, fetcher: Any) -> None:
+        queues = [channel.queue for channel in self.app.topics]
+        while not self.should_stop:
+            if not self.flow_active:
+                await self.can_resume_flow.wait()
+            epoch, generation = self._epoch, self.app.consumer_generation_id
+            runs = self._take_runs()
+            if not runs:
+                await self._wait_for_records()
+            for run in runs:
+                if epoch == self._epoch:
+                    await self.callback(self._to_message(run.tp, run, generation))
+            # Nothing is taken from the broker faster than the agents deal with it.
+            while self.flow_active and not all(queue.empty() for queue in queues):
+                await asyncio.sleep(0)
+
+    def _take_runs(self) -> list[Run]:
+        fetcher = self._client._fetcher
+        runs: list[Run] = []
+        self._client._coordinator.check_errors()
+        if self._client._subscription.reassignment_in_progress or not fetcher._records:
+            return runs
+        with self._client._subscription.fetch_context():
+            results = dict(fetcher._records)
+            fetcher._records.clear()
+            fetcher._notify(fetcher._wait_consume_future)
+            for tp, result in results.items():
+                if type(result) is not FetchResult:
+                    result.check_raise()
+                elif result.check_assignment(tp):
+                    records = result._partition_records
+                    records._consumer_record = lambda tp, record: record  # not a second object for each
+                    if run := list(records._records_iterator):
+                        runs.append(Run(TP(*tp), run))
+                    result._update_position()
+        return runs
+
+    async def _wait_for_records(self) -> None:
+        # The timer lets errors of the coordinator surface, and tells it that this consumer is alive.
+        with self._client._subscription.fetch_context():
+            waiter = self._client._fetcher._create_fetch_waiter()
+            timer = self.loop.call_later(1, self._client._fetcher._notify, waiter)
+            await waiter
+            timer.cancel()
+
+    def _to_message(self, tp: TP, record: Any, generation: int = 0) -> ConsumerMessage:
+        last = record.records[-1]
+        return ConsumerMessage(
+            *tp,
+            last.offset,
+            last.timestamp / 1000,
+            0,
+            None,
+            None,
+            record,
+            None,
+            0,
+            0,
+            tp,
+            generation_id=generation,
+        )
+
+    def lag(self) -> dict[TP, int]:
+        """Records not yet taken from each stream that is being fetched."""
+        return {
+            TP(*tp): max(0, state.highwater - state.position)
+            for tp, state in self._states()
+            if not self._is_changelog_tp(tp) and state.highwater is not None and state.has_valid_position
+        }
+
+    def last_fetch_ms(self) -> int | None:
+        """When the broker last answered a fetch, or None if this consumer has nothing to fetch."""
+        if self.serving and all(state.paused for _, state in self._states()):
+            return None
+        return max((state.timestamp or 0 for _, state in self._states()), default=0)
+
+    def _states(self) -> list[tuple[TopicPartition, Any]]:
+        subscription = self._client and self._client._subscription.subscription
+        assignment = subscription and subscription.assignment
+        return [(tp, assignment.state_value(tp)) for tp in assignment.tps] if assignment else []
+
+    async def commit_offsets(self, offsets: Mapping[TP, int]) -> None:
+        owned = self._client.assignment()
+        await self._client.commit(
+            {TopicPartition(*tp): offset for tp, offset in offsets.items() if tp in owned}
+        )
+
+    async def subscribe(self, topics: Iterable[str]) -> None:
+        self._client.subscribe(list(topics), listener=_Listener(self))
+
+    async def seek_wait(self, partitions: Mapping[TP, int]) -> None:
+        for tp, offset in partitions.items():
+            self.skip_to(tp, offset)
+
+    async def _seek(self, partition: TP, offset: int) -> None:
+        self.skip_to(partition, offset)
+
+    async def earliest_offsets(self, *partitions: TP) -> Mapping[TP, int]:
+        return await self._look_up(self._client.beginning_offsets, partitions)
+
+    async def highwaters(self, *partitions: TP) -> Mapping[TP, int]:
+        return await self._look_up(self._client.end_offsets, partitions)
+
+    async def _look_up(self, method: Callable[..., Any], partitions: Iterable[TP]) -> dict[TP, int]:
+        while wanted := [TopicPartition(*tp) for tp in partitions]:
+            try:
+                return {TP(*tp): offset for tp, offset in (await method(wanted)).items()}
+            except aiokafka.errors.KafkaError as error:
+                if not error.retriable and not isinstance(error, aiokafka.errors.KafkaTimeoutError):
+                    raise
+                await asyncio.sleep(0.2)
+        return {}
+
+    async def position(self, tp: TP) -> int | None:
+        return await self._client.position(TopicPartition(*tp))
+
+    def assignment(self) -> set[TP]:
+        return {TP(*tp) for tp in self._client.assignment()} if self._client else set()
+
+    def highwater(self, tp: TP) -> int:
+        return self._client.highwater(TopicPartition(*tp))
+
+    def _new_topicpartition(self, topic: str, partition: int) -> TP:
+        return TP(topic, partition)
+
+    def _unused(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError("only Faust's own fetch loop, commits and table writes call this")
+
+    _getmany = _commit = seek_to_committed = create_topic = key_partition = topic_partitions = _unused
+
+
+class _Transport(aiokafka_driver.Transport):
+    Consumer = RunConsumer
+
+
+class _RunSchema(Schema):
+    def loads_value(self, app: Any, message: Any, **options: Any) -> Any:
+        return message.value
+
+
+class RunTable(faust.Table):
+    """A table of bytes that any partition of its changelog can be written to, with no current event."""
+
+    app: "RunApp"
+
+    def __init__(self, *args: Any, parse_key: Callable[[bytes], Any], **kwargs: Any) -> None:
+        # A buffer of 1 would mean something else to Faust: a table that follows its changelog for ever.
+        super().__init__(*args, recovery_buffer_size=2, **kwargs)
+        self._parse_key = parse_key
+        self._by_partition: dict[int, set[Any]] = {}
+
+    def entries(self, partition: int) -> dict[Any, bytes]:
+        return {key: self.data[key] for key in self._by_partition.get(partition, ())}
+
+    def keys_in(self, partition: int) -> set[Any]:
+        return self._by_partition.get(partition, set())
+
+    def write(self, partition: int, key: Any, value: bytes | None) -> None:
+        """Set a key, or with None delete it, here and in the changelog."""
+        self.app.sender.send(self.changelog_topic_name, partition, value, bytes(key))
+        self._store_locally(partition, key, value)
+
+    def _store_locally(self, partition: int, key: Any, value: bytes | None) -> None:
+        keys = self._by_partition.setdefault(partition, set())
+        if value is None:
+            keys.discard(key)
+            self.data.pop(key, None)
+        else:
+            keys.add(key)
+            self.data[key] = value
+
+    def apply_changelog_batch(self, batch: Iterable[EventT]) -> None:
+        for event in batch:
+            run: Any = event.value
+            for record in run.records:
+                self._store_locally(run.tp.partition, self._parse_key(record.key), record.value)
+
+    async def on_rebalance(self, assigned: set[TP], revoked: set[TP], *args: Any, **kwargs: Any) -> None:
+        for topic, partition in revoked:
+            for key in self._by_partition.pop(partition, ()) if topic == self.changelog_topic_name else ():
+                del self.data[key]
+
+
+class _Recovery(Recovery):
+    async def _wait(self, coro: Any, timeout: Any = None) -> None:
+        # Faust sets and clears its end signal in one step, and hangs if it was not yet waiting for it.
+        if getattr(coro, "__qualname__", "") == "Event.wait":
+            coro.close()
+            coro = self._caught_up()
+        # No timeout: Faust would take it for success, or crash, in what may be only a broker outage.
+        await super()._wait(coro)
+
+    async def _caught_up(self) -> None:
+        while self.need_recovery():
+            await asyncio.sleep(0.005)
+        self.flush_buffers()
+
+
+class _TableManager(TableManager):
+    @property
+    def recovery(self) -> Recovery:
+        if self._recovery is None:
+            self._recovery = _Recovery(self.app, self, beacon=self.beacon, loop=self.loop)
+        return self._recovery
+
+    async def on_start(self) -> None:
+        # Faust sleeps a second here in case more tables are declared.
+        await self._update_channels()
+        await self.recovery.start()
+
+
+class RunApp(faust.App):
+    consumer: RunConsumer
+    tables: _TableManager
+    host: Host
+
+    class BootStrategy(faust.app.BootStrategy):  # type: ignore[assignment]
+        enable_kafka_producer = False
+        enable_web = False
+
+    def __init__(self, cluster: Cluster, group: str, sender: Sender) -> None:
+        self.cluster, self.sender = cluster, sender
+        super().__init__(
+            group,
+            store="memory://",
+            Table=RunTable,
+            TableManager=_TableManager,
+            table_standby_replicas=0,  # the memory store gains nothing from standbys
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            stream_recovery_delay=0,
+            stream_wait_empty=False,
+            web_enabled=False,
+        )
+
+    def runs(self, *topics: str) -> Any:
+        """A channel whose values are Runs."""
+        return self.topic(*topics, schema=_RunSchema(), acks=False)
+
+    def run_table(self, changelog: str, parse_key: Callable[[bytes], Any], window: Any = None) -> RunTable:
+        table = RunTable(
+            self,
+            name=changelog,
+            changelog_topic=self.runs(changelog),
+            parse_key=parse_key,
+            window=window,
+            beacon=self.tables.beacon,
+        )
+        self.tables.add(table)
+        return table
+
+    def _new_transport(self) -> Any:
+        return _Transport(self.conf.broker_consumer, self)
+
+    def _create_directories(self) -> None:
+        """A worker keeps nothing on disk."""

@@ -1,0 +1,95 @@
+"""Money and pacing over all shards. Only the worker that plans exports these, so no shard counts twice."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from pipeline.planning.standings import Standing, State
+from pipeline.streaming.overview import Overview
+
+_BY_CAMPAIGN: dict[str, tuple[str, Callable[[Standing], float | None]]] = {
+    "budget_micros": ("Budget.", lambda standing: standing.campaign.budget_micros),
+    "spend_micros": ("Billable spend.", lambda standing: standing.spend_micros),
+    "planned_spend_micros": ("What should be spent by now.", lambda standing: standing.planned_micros),
+    "held_micros": ("Money held until an outcome settles it.", lambda standing: standing.held_micros),
+    "late_micros": (
+        "Money won late or above its hold, and not billed.",
+        lambda standing: standing.late_micros,
+    ),
+    "value_micros": ("Revenue.", lambda standing: standing.value_micros),
+    "shortfall_micros": (
+        "Budget that is forecast to go unspent.",
+        lambda standing: standing.shortfall_micros,
+    ),
+    "pacing_ratio": ("Spent and held over planned spend.", lambda standing: standing.pacing_ratio),
+    "price": ("The price on the budget in the last plan.", lambda standing: standing.price),
+}
+_TOTALS = [name for name in _BY_CAMPAIGN if name.endswith("_micros")]
+
+
+class LedgerMetrics:
+    def __init__(self, overview: Callable[[], Overview | None], most_campaigns: int) -> None:
+        self._overview, self._most_campaigns = overview, most_campaigns
+
+    def collect(self) -> Iterator[Metric]:
+        if (overview := self._overview()) is None:
+            return
+        standings = overview.standings()
+        yield from _totals(overview, standings)
+        yield from _by_campaign(heapq.nlargest(self._most_campaigns, standings, key=_prominence))
+
+
+def _prominence(standing: Standing) -> tuple[bool, int]:
+    return standing.state not in (State.ENDED, State.SCHEDULED), standing.campaign.budget_micros
+
+
+def _totals(overview: Overview, standings: list[Standing]) -> Iterator[Metric]:
+    for name in _TOTALS:
+        documentation, value_of = _BY_CAMPAIGN[name]
+        total = sum(value_of(standing) or 0 for standing in standings)
+        yield GaugeMetricFamily(f"dualpace_ledger_{name}", f"{documentation} All campaigns together.", total)
+    yield GaugeMetricFamily(
+        "dualpace_ledger_over_budget_micros",
+        "Spend beyond budgets. Only a cut to below what was spent can cause any.",
+        sum(max(0, standing.spend_micros - standing.campaign.budget_micros) for standing in standings),
+    )
+    yield GaugeMetricFamily(
+        "dualpace_ledger_unmatched_micros",
+        "Money in outcomes that matched no hold.",
+        overview.unmatched_micros,
+    )
+    yield GaugeMetricFamily("dualpace_stream_time_seconds", "The stream's clock.", overview.clock_ms / 1000)
+    yield CounterMetricFamily(
+        "dualpace_unknown_bids", "Bids for campaigns that are not stored.", overview.unknown_bids
+    )
+    outcomes = CounterMetricFamily("dualpace_outcomes", "Outcomes and holds, by result.", labels=["result"])
+    for result, count in overview.outcomes.items():
+        outcomes.add_metric([result], count)
+    yield outcomes
+    states = GaugeMetricFamily("dualpace_campaigns", "Campaigns, by state.", labels=["state"])
+    counts = Counter(standing.state for standing in standings)
+    for state in State:
+        states.add_metric([state.value], counts[state])
+    yield states
+
+
+def _by_campaign(standings: list[Standing]) -> Iterator[Metric]:
+    for name, (documentation, value_of) in _BY_CAMPAIGN.items():
+        family = GaugeMetricFamily(f"dualpace_campaign_{name}", documentation, labels=["campaign"])
+        for standing in standings:
+            if (value := value_of(standing)) is not None:
+                family.add_metric([standing.campaign.id], value)
+        yield family
+    states = GaugeMetricFamily("dualpace_campaign_state", "1 for its state.", labels=["campaign", "state"])
+    wins = CounterMetricFamily("dualpace_campaign_wins", "Impressions allocated to it.", labels=["campaign"])
+    bids = CounterMetricFamily(
+        "dualpace_campaign_bids", "Its bids, by their fate.", labels=["campaign", "fate"]
+    )
+    for standing in standings:
+        states.add_metric([standing.campaign.id, standing.state.value], 1)
+        wins.add_metric([standing.campaign.id], standing.wins)
+        for fate, count in standing.bids.items():
+            bids.add_metric([standing.campaign.id, fate.name.lower()], count)
+    yield from (states, wins, bids)

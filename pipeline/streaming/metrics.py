@@ -1,0 +1,122 @@
+"""What one worker has done. Totals of the whole system are in ledger_metrics.py."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from pipeline import __version__
+from pipeline.engine.reasons import ANSWER_REASONS, Reason
+from pipeline.engine.shard import Decided
+from pipeline.formats.checkpoint import Checkpoint
+from pipeline.formats.rejects import RejectReason
+
+SECONDS = tuple(float(f"{digits}e{power}") for power in range(-4, 2) for digits in (1, 2.5, 5))
+
+
+class Metrics:
+    def __init__(self) -> None:
+        disable_created_metrics()
+        self.registry = CollectorRegistry()
+        self._options: dict[str, Any] = {"namespace": "dualpace", "registry": self.registry}
+        self.rejects = self._counter("rejects", "Inputs that were not accepted.", "reason")
+        for reason in RejectReason:
+            self.rejects.labels(reason)
+        self.solve_failures = self._counter("solve_failures", "Solves that crashed or hung.")
+        self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
+        impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
+        self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
+        self._waits = self._counter("waits", "Times that an impression waited for money from other shards.")
+        self._checkpoint_bytes = self._counter("checkpoint_bytes", "Bytes written in checkpoints.")
+        self._decision = self._histogram("decision_seconds", "Time to decide a batch.")
+        self._checkpoint = self._histogram(
+            "checkpoint_seconds", "Time from taking a checkpoint to its storage."
+        )
+        self._solve = self._histogram("solve_seconds", "Time to make a plan.")
+        Gauge("build_info", "The release.", ["version"], **self._options).labels(__version__).set(1)
+
+        self._decided: list[tuple[float, Decided]] = []
+        self._latency_counts, self._latency_sum = np.zeros(len(SECONDS) + 1, np.int64), 0.0
+        self._advice: tuple[float, int, float] | None = None  # gap, event time, wall time
+        # Set by the worker, and replaced whole, since the web server's thread reads them.
+        self.lag: Mapping[tuple[str, int], int] = {}
+        self.shards: Iterable[int] = ()
+        self.shard_count = 0
+        self.stream_time_ms: Callable[[], int] = lambda: 0
+        self.registry.register(self)
+
+    def _counter(self, name: str, documentation: str, *labels: str) -> Counter:
+        return Counter(name, documentation, labels, **self._options)
+
+    def _histogram(self, name: str, documentation: str) -> Histogram:
+        return Histogram(name, documentation, buckets=SECONDS, **self._options)
+
+    def note_decided(self, batches: list[Decided], seconds: float) -> None:
+        self._decision.observe(seconds)
+        now_ms = time.time() * 1000
+        self._decided += [(now_ms, decided) for decided in batches]
+
+    def tally(self) -> None:
+        """Count the batches noted so far. Counting many at once costs far less than each alone."""
+        batches, self._decided = self._decided, []
+        if not batches:
+            return
+        reasons = np.concatenate([decided.decisions["reason"] for _, decided in batches])
+        counts = np.bincount(reasons, minlength=len(Reason)).tolist()
+        for counter, count in zip(self._impressions, counts, strict=False):
+            counter.inc(count)
+        self._waits.inc(counts[Reason.UNDECIDED])
+        waits_ms = np.concatenate(
+            [now_ms - decided.batch.rows["published_ms"] for now_ms, decided in batches]
+        )
+        seconds = np.maximum(waits_ms[reasons < Reason.UNDECIDED], 0) / 1000
+        self._latency_counts = self._latency_counts + np.bincount(
+            np.searchsorted(SECONDS, seconds), minlength=len(SECONDS) + 1
+        )
+        self._latency_sum += float(seconds.sum())
+
+    def note_checkpoint(self, checkpoint: Checkpoint, seconds: float) -> None:
+        self._checkpoint.observe(seconds)
+        self._checkpoint_bytes.inc(sum(len(value or b"") for stage in checkpoint for value in stage.values()))
+
+    def note_advice(self, seconds: float, gap: float, clock_ms: int) -> None:
+        self._solve.observe(seconds)
+        self._advice = gap, clock_ms, time.monotonic()
+
+    def note_planning_moved(self) -> None:
+        self._advice = None
+
+    def collect(self) -> Iterator[Metric]:
+        yield HistogramMetricFamily(
+            "dualpace_answer_latency_seconds",
+            "From an impression's Kafka timestamp until its answer is sent.",
+            list(zip([*map(str, SECONDS), "+Inf"], self._latency_counts.cumsum().tolist(), strict=True)),
+            self._latency_sum,
+        )
+        lag = GaugeMetricFamily(
+            "dualpace_lag_records", "Records not yet read.", labels=["topic", "partition"]
+        )
+        for (topic, partition), records in self.lag.items():
+            lag.add_metric([topic, str(partition)], records)
+        yield lag
+        owned = GaugeMetricFamily(
+            "dualpace_shard_owned", "1 for each shard of this worker.", labels=["shard"]
+        )
+        for shard in self.shards:
+            owned.add_metric([str(shard)], 1)
+        yield owned
+        yield GaugeMetricFamily("dualpace_shards", "Shards in the whole system.", self.shard_count)
+        if advice := self._advice:
+            gap, clock_ms, made_at = advice
+            yield GaugeMetricFamily("dualpace_solve_gap_ratio", "The last plan's certified gap.", gap)
+            yield GaugeMetricFamily(
+                "dualpace_prices_age_seconds", "Wall time since the last plan.", time.monotonic() - made_at
+            )
+            yield GaugeMetricFamily(
+                "dualpace_prices_stream_age_seconds",
+                "Event time since the last plan.",
+                max(0, self.stream_time_ms() - clock_ms) / 1000,
+            )

@@ -1,0 +1,87 @@
+"""The whole system's state at one moment, and how to read it from Kafka with no worker running."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
+from pipeline.engine.statement import Statement, statement_of
+from pipeline.formats.checkpoint import Key, restore
+from pipeline.formats.prices import decode_price
+from pipeline.planning.planner import Outlook
+from pipeline.planning.standings import Standing, standings_of
+from pipeline.streaming.catalogue import Catalogue
+from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.reading import read_topic
+from pipeline.streaming.topics import Topics
+
+
+class Overview(NamedTuple):
+    campaigns: Sequence[Campaign]
+    statements: Sequence[Statement]  # one for each shard
+    outlooks: Mapping[str, Outlook]
+
+    def standings(self) -> list[Standing]:
+        return standings_of(self.campaigns, self.statements, self.outlooks)
+
+    @property
+    def clock_ms(self) -> int:
+        return max(statement.clock_ms for statement in self.statements)
+
+    @property
+    def impressions(self) -> dict[str, int]:
+        """Answered, by reason."""
+        return {
+            reason.name.lower(): sum(statement.reasons[reason] for statement in self.statements)
+            for reason in ANSWER_REASONS
+        }
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        return {
+            result.name.lower(): sum(statement.outcome_results[result] for statement in self.statements)
+            for result in OutcomeResult
+        }
+
+    @property
+    def unknown_bids(self) -> int:
+        return sum(statement.unknown_bids for statement in self.statements)
+
+    @property
+    def unmatched_micros(self) -> int:
+        return sum(statement.unmatched_micros for statement in self.statements)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "time": self.clock_ms or None,
+            "shards": len(self.statements),
+            "impressions": sum(self.impressions.values()),
+            "reasons": self.impressions,
+            "outcomes": self.outcomes,
+            "unknown_bids": self.unknown_bids,
+            "unmatched_micros": self.unmatched_micros,
+            "campaigns": [standing.as_json() for standing in self.standings()],
+        }
+
+
+def read_statements(cluster: Cluster, topics: Topics) -> list[Statement]:
+    """As of each shard's last checkpoint."""
+    stored: dict[int, dict[Key, bytes]] = defaultdict(dict)
+    for message in read_topic(cluster, topics.ledger):
+        key = Key.parse(message.key() or b"")
+        if value := message.value():
+            stored[key.shard][key] = value
+        else:
+            stored[key.shard].pop(key, None)
+    return [
+        statement_of(restore(number, topics.shards, stored[number], journals=False))
+        for number in range(topics.shards)
+    ]
+
+
+def read_overview(cluster: Cluster, topics: Topics) -> Overview:
+    campaigns = Catalogue(cluster, topics).refresh().campaigns()
+    latest = {message.key(): message.value() for message in read_topic(cluster, topics.prices)}
+    outlooks = dict(map(decode_price, filter(None, latest.values())))
+    return Overview(list(campaigns.values()), read_statements(cluster, topics), outlooks)

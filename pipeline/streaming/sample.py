@@ -1,0 +1,178 @@
+"""Sample: keeps the shards' reports of traffic in a windowed table, and has the solver plan from them.
+
+It runs on whichever worker owns the one partition of the reports topic.
+"""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from faust.types import TP
+from faust.windows import TumblingWindow
+
+from pipeline.engine.roster import Listing
+from pipeline.engine.statement import Statement
+from pipeline.errors import DualpaceError
+from pipeline.formats.prices import encode_price
+from pipeline.formats.reports import decode_report
+from pipeline.planning.planner import Advice, Outlook, PlannerSettings
+from pipeline.planning.traffic import WINDOW_MS, Traffic
+from pipeline.streaming.catalogue import Catalogue
+from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.metrics import Metrics
+from pipeline.streaming.outlets import Outlets
+from pipeline.streaming.overview import Overview
+from pipeline.streaming.solver import Solver, SolverFailed, TrafficChanges
+
+log = logging.getLogger(__name__)
+
+_ASK_S = 0.2
+_RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
+
+
+class WindowKey(NamedTuple):
+    name: str
+    window: tuple[float, float]  # Faust's range, in seconds of event time
+
+    def __bytes__(self) -> bytes:
+        return f"{self.name}/{self.window[0]}/{self.window[1]}".encode()
+
+    @classmethod
+    def parse(cls, key: bytes) -> "WindowKey":
+        name, start, end = key.decode().rsplit("/", 2)
+        return cls(name, (float(start), float(end)))
+
+
+class Sample:
+    def __init__(
+        self, app: RunApp, outlets: Outlets, metrics: Metrics, catalogue: Catalogue, settings: PlannerSettings
+    ) -> None:
+        self._outlets, self._topics, self._metrics = outlets, outlets.topics, metrics
+        self._catalogue, self._settings = catalogue, settings
+        # No `expires`: Faust would go by the wall clock. Traffic expires its windows by event time.
+        self._window = TumblingWindow(WINDOW_MS / 1000)
+        self._table = app.run_table(self._topics.sample, WindowKey.parse, self._window)
+        self._planning: asyncio.Task[None] | None = None
+        self._news = asyncio.Event()
+        self._forget()
+        self.is_warm = True
+
+    def _forget(self) -> None:
+        self._traffic = Traffic()
+        self._statements: dict[int, Statement] = {}
+        self._listings: list[Listing] = []
+        self._sent_listings: list[Listing] = []
+        self._outlooks: dict[str, Outlook] = {}
+        self._unsaved: TrafficChanges = {}
+        self._unplanned: TrafficChanges = {}
+
+    def adopt(self, assigned: set[TP]) -> None:
+        if TP(self._topics.reports, 0) not in assigned:
+            self.stop()
+        elif self._planning is None:
+            self._traffic.load(self._stored())
+            self.is_warm = False
+            self._planning = asyncio.create_task(self._keep_planning())
+            self._planning.add_done_callback(lambda task: task.cancelled() or task.result())
+
+    def stop(self) -> None:
+        if self._planning is not None:
+            self._planning.cancel()
+            self._planning, self.is_warm = None, True
+            self._forget()
+            self._metrics.note_planning_moved()
+
+    def sample(self, run: Run) -> None:
+        for record in run.records:
+            report = decode_report(record.value)
+            self._traffic.absorb(report)
+            if statement := report.statement:
+                known = self._statements.get(statement.shard)
+                # After a fault a shard reports from its checkpoint again, and totals must not dip.
+                if known is None or statement.position > known.position:
+                    self._statements[statement.shard] = statement
+                    self._news.set()
+
+    def overview(self) -> Overview | None:
+        """None unless this worker plans and has heard from every shard. Other threads may call it."""
+        statements = list(self._statements.values())
+        if len(statements) < self._topics.shards:
+            return None
+        return Overview([listing.campaign for listing in self._listings], statements, self._outlooks)
+
+    def save(self) -> None:
+        """Write to the table what the reports so far have changed."""
+        self._collect_changes()
+        for (name, start_ms), value in self._unsaved.items():
+            start, end = self._window.current(start_ms / 1000)
+            self._table.write(0, WindowKey(name, (float(start), float(end))), value)
+        self._unsaved = {}
+
+    def _stored(self) -> TrafficChanges:
+        return {
+            (key.name, round(key.window[0] * 1000)): value for key, value in self._table.entries(0).items()
+        }
+
+    def _collect_changes(self) -> None:
+        changes = self._traffic.changes()
+        self._unsaved |= changes
+        self._unplanned |= changes
+
+    async def _keep_planning(self) -> None:
+        retry_s = _RETRY_S
+        while True:
+            try:
+                solver = await Solver.start(self._settings, self._topics.shards)
+                self.is_warm = True
+                try:
+                    self.save()
+                    self._unplanned, self._sent_listings = self._stored(), []
+                    while True:
+                        if await self._plan_once(solver):
+                            retry_s = _RETRY_S
+                finally:
+                    solver.stop()
+            except (SolverFailed, OSError) as failure:
+                log.warning("The solver failed: %s. The last prices stay in use; starting it again.", failure)
+                self._metrics.solve_failures.inc()
+            self.is_warm = True
+            await self._read_campaigns()
+            await asyncio.sleep(retry_s)
+            self._news.set()
+            retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
+
+    async def _plan_once(self, solver: Solver) -> bool:
+        while not self._news.is_set():
+            if solver.has_exited:
+                raise SolverFailed("its process ended")
+            await asyncio.sleep(_ASK_S)
+        self._news.clear()
+        await self._read_campaigns()
+        self._collect_changes()
+        changes, self._unplanned = self._unplanned, {}
+        listings = None if self._listings is self._sent_listings else self._listings
+        self._sent_listings, started = self._listings, time.monotonic()
+        advice = await solver.plan(listings, list(self._statements.values()), changes)
+        if advice is not None:
+            self._publish(advice)
+        # Resting half as long as the solve took leaves the processor to the answers.
+        await asyncio.sleep(max(_ASK_S, (time.monotonic() - started) / 2))
+        return advice is not None
+
+    async def _read_campaigns(self) -> None:
+        versions = (statement.lines["version"].max(initial=0) for statement in self._statements.values())
+        if max(versions, default=0) > max((listing.version for listing in self._listings), default=0):
+            with suppress(DualpaceError):  # the broker is away, and this comes round again
+                self._listings = (await asyncio.to_thread(self._catalogue.refresh)).listings()
+
+    def _publish(self, advice: Advice) -> None:
+        self._outlooks = dict(advice.outlooks)
+        self._metrics.note_advice(advice.solve_seconds, advice.gap, advice.clock_ms)
+        for shard, plan in advice.plans.items():
+            self._outlets.append(shard, plan)
+        for name, outlook in advice.outlooks.items():
+            self._outlets.sender.send(
+                self._topics.prices, -1, encode_price(name, outlook, advice.clock_ms), name.encode()
+            )

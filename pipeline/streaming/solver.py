@@ -1,0 +1,117 @@
+"""The planner in a process of its own, where a slow, hung or crashed solve cannot hold up an answer."""
+
+import asyncio
+import os
+import pickle
+import signal
+import struct
+import sys
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from pipeline.engine.roster import Listing
+from pipeline.engine.statement import Statement
+from pipeline.planning.planner import Advice, Planner, PlannerSettings
+from pipeline.planning.traffic import Traffic
+from pipeline.streaming.warming import warm_planner
+
+TIME_LIMIT_S = 15.0
+_HUNG_S = 4 * TIME_LIMIT_S
+_STARTUP_S = 600.0  # the first start after an install compiles the kernels
+_LENGTH = struct.Struct("<Q")
+
+TrafficChanges = dict[tuple[str, int], bytes | None]
+
+
+class SolverFailed(Exception):
+    pass
+
+
+class _Request(NamedTuple):
+    listings: list[Listing] | None  # None if unchanged
+    statements: list[Statement]
+    changes: TrafficChanges
+
+
+class Solver:
+    """The worker's end. After a failure it is of no more use."""
+
+    def __init__(self, process: asyncio.subprocess.Process) -> None:
+        self._process = process
+
+    @classmethod
+    async def start(cls, settings: PlannerSettings, shards: int) -> "Solver":
+        pipe = asyncio.subprocess.PIPE
+        code = f"from {__name__} import serve; serve()"
+        environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+        solver = cls(
+            await asyncio.create_subprocess_exec(
+                sys.executable, "-P", "-c", code, stdin=pipe, stdout=pipe, env=environment
+            )
+        )
+        await solver._call((settings, shards), _STARTUP_S)
+        return solver
+
+    @property
+    def has_exited(self) -> bool:
+        return self._process.returncode is not None
+
+    async def plan(
+        self, listings: list[Listing] | None, statements: list[Statement], changes: TrafficChanges
+    ) -> Advice | None:
+        """New advice, if the planner finds that it is due."""
+        return await self._call(_Request(listings, statements, changes), _HUNG_S)
+
+    def stop(self) -> None:
+        with suppress(ProcessLookupError):
+            self._process.kill()
+
+    async def _call(self, request: object, timeout_s: float) -> Advice | None:
+        assert self._process.stdin and self._process.stdout
+        try:
+            async with asyncio.timeout(timeout_s):
+                self._process.stdin.write(_frame(request))
+                await self._process.stdin.drain()
+                (length,) = _LENGTH.unpack(await self._process.stdout.readexactly(_LENGTH.size))
+                return pickle.loads(await self._process.stdout.readexactly(length))
+        except BaseException as error:
+            self.stop()
+            if isinstance(error, TimeoutError):
+                raise SolverFailed(f"it gave no answer in {timeout_s:.0f} s") from None
+            if isinstance(error, EOFError | OSError | RuntimeError):
+                raise SolverFailed("its process ended") from None
+            raise
+
+
+def _frame(message: object) -> bytes:
+    data = pickle.dumps(message)
+    return _LENGTH.pack(len(data)) + data
+
+
+def serve() -> None:
+    """The solver's process. It ends when the worker's end of the pipe closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # nothing that a library prints may get among the replies
+
+    def receive() -> Any:
+        if len(header := requests.read(_LENGTH.size)) < _LENGTH.size:
+            os._exit(0)
+        return pickle.loads(requests.read(_LENGTH.unpack(header)[0]))
+
+    def reply(advice: Advice | None) -> None:
+        replies.write(_frame(advice))
+        replies.flush()
+
+    settings, shards = receive()
+    warm_planner(settings)
+    os.nice(5)
+    planner, traffic = Planner(settings, shards), Traffic()
+    listings: list[Listing] = []
+    reply(None)
+    while isinstance(request := receive(), _Request):
+        listings = listings if request.listings is None else request.listings
+        traffic.load(request.changes)
+        is_due = planner.due(listings, request.statements, traffic)
+        reply(planner.plan(listings, request.statements, traffic, TIME_LIMIT_S) if is_due else None)

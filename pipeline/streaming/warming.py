@@ -1,0 +1,72 @@
+"""Running every kernel once on made-up traffic, so that none is compiled or loaded while answers wait."""
+
+import json
+
+from pipeline.engine.campaign import Campaign, FrequencyCap
+from pipeline.engine.limits import DAY_MS, MIN_TIME_MS, MINUTE_MS
+from pipeline.engine.rules import Rule
+from pipeline.engine.shard import Decided, Shard
+from pipeline.formats.answers import AnswerWriter
+from pipeline.formats.impressions import decode_json
+from pipeline.formats.outcomes import decode_outcomes
+from pipeline.offline.network import Network
+from pipeline.planning.planner import Planner, PlannerSettings
+from pipeline.planning.sampling import Sampler
+from pipeline.planning.traffic import Traffic
+
+_SHARDS, _IMPRESSIONS = 2, 400
+_FLIGHT = {"start_ms": MIN_TIME_MS, "end_ms": MIN_TIME_MS + DAY_MS}
+_CAMPAIGNS = [
+    Campaign(id="a", budget_micros=5000, frequency_cap=FrequencyCap(1, DAY_MS), billing="outcome", **_FLIGHT),  # type: ignore[arg-type]
+    Campaign(id="b", budget_micros=20_000, daily_cap_micros=15_000, **_FLIGHT),  # type: ignore[arg-type]
+    Campaign(id="c", budget_micros=150, pacing="asap", **_FLIGHT),  # type: ignore[arg-type]
+]
+
+
+def _rehearse() -> tuple[Network, Traffic]:
+    samplers, traffic = [Sampler(None) for _ in range(_SHARDS)], Traffic()
+
+    def answer(shard: Shard, decided: Decided) -> None:
+        AnswerWriter(shard.roster).write(decided)
+        samplers[shard.number].observe(decided)
+
+    network = Network(_SHARDS, Rule.ROLLING, answer)
+    network.edit(_CAMPAIGNS)
+    records = [
+        {
+            "id": f"i{j}",
+            "user": f"u{j % 90}",
+            "won": True,
+            "bids": [
+                {"campaign": name, "value_micros": 100 + j * ord(name) % 41, "cost_micros": 100}
+                for name in "abc"
+            ],
+        }
+        for j in range(_IMPRESSIONS)
+    ]
+    values = [json.dumps(record).encode() for record in records]
+    times = [MIN_TIME_MS + j * MINUTE_MS // 4 for j in range(_IMPRESSIONS)]
+    network.send_impressions(decode_json(values, range(_IMPRESSIONS), times)[0])
+    network.send_outcomes(decode_outcomes(values, range(_IMPRESSIONS), times)[0])
+    for shard, sampler in zip(network.shards, samplers, strict=True):
+        traffic.absorb(sampler.report(shard))
+    traffic.changes()
+    return network, traffic
+
+
+def warm_engine() -> None:
+    from pipeline.formats.arrow import decode_arrow, encode_arrow  # the solver's process needs no pyarrow
+
+    _rehearse()
+    records = [b'{"id":"i","user":"u","bids":[{"campaign":"a","value_micros":1}]}', b"broken"]
+    decode_outcomes(records, [0, 1], [MIN_TIME_MS] * 2)
+    batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2)
+    for time_ms in (MIN_TIME_MS, 1):  # a good row, then a bad one
+        batch.rows["time_ms"] = time_ms
+        decode_arrow(encode_arrow(batch), 0, MIN_TIME_MS)
+
+
+def warm_planner(settings: PlannerSettings) -> None:
+    network, traffic = _rehearse()
+    listings = list(network.shards[0].roster.listings.values())
+    Planner(settings, _SHARDS).plan(listings, network.statements(), traffic, None)

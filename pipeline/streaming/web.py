@@ -1,0 +1,61 @@
+"""The worker's HTTP server. It has its own threads, so that it answers even when the event loop does not."""
+
+import errno
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from pipeline.errors import DualpaceError
+
+DEFAULT_PORT = 9464
+
+
+class Response(NamedTuple):
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+    status: HTTPStatus = HTTPStatus.OK
+
+
+def check(problem: str | None) -> Response:
+    if problem is None:
+        return Response(b"ok\n")
+    return Response(f"{problem}\n".encode(), status=HTTPStatus.SERVICE_UNAVAILABLE)
+
+
+def serve(host: str, port: int | None, routes: Mapping[str, Callable[[], Response]]) -> int:
+    """Serve in the background, and return the port. With none given, a free one if the default is taken."""
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 30
+
+        def do_GET(self) -> None:
+            route = routes.get(urlsplit(self.path).path)
+            response = route() if route else Response(b"not found\n", status=HTTPStatus.NOT_FOUND)
+            with suppress(OSError):  # the client has gone
+                self.send_response(response.status)
+                self.send_header("Content-Type", response.content_type)
+                self.send_header("Content-Length", str(len(response.body)))
+                self.send_header("X-Content-Type-Options", "nosniff")
+                self.end_headers()
+                if self.command == "GET":
+                    self.wfile.write(response.body)
+
+        do_HEAD = do_GET
+
+        def log_message(self, format: str, *args: Any) -> None:
+            """Scrapes and probes would drown the log."""
+
+    try:
+        server = ThreadingHTTPServer((host, DEFAULT_PORT if port is None else port), Handler)
+    except OSError as error:
+        if port is None and error.errno == errno.EADDRINUSE:
+            return serve(host, 0, routes)
+        raise DualpaceError(
+            f"Cannot serve metrics on {host}:{port}: {error.strerror}. See --metrics-port and --metrics-host."
+        ) from None
+    threading.Thread(target=server.serve_forever, args=(5,), name="web", daemon=True).start()
+    return server.server_port

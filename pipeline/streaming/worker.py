@@ -1,0 +1,279 @@
+"""A worker: the Faust app with its agents Admit, Allocate and Sample, from start to a clean stop."""
+
+import asyncio
+import logging
+import os
+import signal
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import uvloop
+from aiokafka.errors import KafkaError
+from faust.types import TP
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from pipeline.errors import DualpaceError
+from pipeline.planning.planner import PlannerSettings
+from pipeline.streaming import web
+from pipeline.streaming.admit import Admit
+from pipeline.streaming.allocate import Allocate
+from pipeline.streaming.catalogue import Catalogue
+from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.ledger_metrics import LedgerMetrics
+from pipeline.streaming.metrics import Metrics
+from pipeline.streaming.outlets import Outlets
+from pipeline.streaming.sample import Sample
+from pipeline.streaming.sender import Sender
+from pipeline.streaming.topics import Topics, ensure_topics
+from pipeline.streaming.warming import warm_engine
+from pipeline.streaming.watchdog import Watchdog
+
+log = logging.getLogger(__name__)
+
+_TICK_S = 0.05
+_COMMIT_S = 1.0
+_HANDOVER_S = 2.0
+_SHUTDOWN_S = 8.0
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    planner: PlannerSettings
+    admits: bool
+    allocates: bool
+    metrics_host: str
+    metrics_port: int | None
+    metrics_campaigns: int
+    stall_s: float
+
+
+def fail(error: BaseException) -> NoReturn:
+    """End the process at once. Going on after a fault could lose or change an answer; a restart cannot."""
+    if isinstance(error, DualpaceError | KafkaError):
+        log.critical("%s", error)
+    else:
+        log.critical(
+            "Stopping on an unexpected error. Nothing is lost: start the worker again.", exc_info=error
+        )
+    os._exit(1)
+
+
+class Worker:
+    def __init__(self, cluster: Cluster, topics: Topics, settings: WorkerSettings) -> None:
+        self._topics, self._settings = topics, settings
+        self._sender, self._metrics = Sender(cluster, fail), Metrics()
+        self._outlets = Outlets(topics, self._sender, self._metrics)
+        self._catalogue = Catalogue(cluster, topics)
+        self._app = app = RunApp(cluster, topics.group, self._sender)
+        app.host = self
+        self._inputs: set[TP] = set()
+        self._done: dict[TP, int] = {}  # offsets to commit once what they caused is acknowledged
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._ticks = 0
+        self._is_stopping = False
+        self._allocate: Allocate | None = None
+        self._sample: Sample | None = None
+
+        if settings.admits:
+            self._add_agent(
+                "admit",
+                Admit(self._outlets, settings.planner.rule).admit,
+                topics.impressions,
+                topics.outcomes,
+            )
+            self._add_agent(
+                "relay", lambda run: self._spawn(self._relay(run)), topics.campaigns, commits=False
+            )
+        if settings.allocates:
+            self._allocate = Allocate(app, self._outlets, self._metrics)
+            self._sample = Sample(app, self._outlets, self._metrics, self._catalogue, settings.planner)
+            self._add_agent("allocate", self._allocate.allocate, topics.log, commits=False)
+            self._add_agent("sample", self._sample.sample, topics.reports)
+            self._metrics.registry.register(LedgerMetrics(self._sample.overview, settings.metrics_campaigns))
+            self._metrics.stream_time_ms = self._stream_time_ms
+        self._metrics.shard_count = topics.shards
+        self._sender.on_room = self._push_back
+        self._watchdog = Watchdog(
+            settings.stall_s,
+            {"the event loop": lambda: self._ticks},
+            {"sending": lambda: self._oldest_send, "fetching": lambda: self._last_fetch_ms},
+            self._sender.broker_answers,
+            fail,
+        )
+        self._oldest_send: int | None = None
+        self._last_fetch_ms: int | None = None
+
+    def _add_agent(
+        self, name: str, handle: Callable[[Run], None], *topics: str, commits: bool = True
+    ) -> None:
+        async def agent(runs: Any) -> None:
+            async for run in runs:
+                if self._is_stopping:
+                    continue
+                try:
+                    handle(run)
+                except Exception as error:
+                    fail(error)  # Faust would drop the run and go on
+                if commits:
+                    self._done[run.tp] = run.records[-1].offset + 1
+                self._push_back()
+
+        self._app.agent(self._app.runs(*topics), name=name)(agent)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        def reap(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (error := task.exception()):
+                fail(error)
+
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(reap)
+
+    async def _relay(self, run: Run) -> None:
+        """Append stored campaigns to every log once more, in case `apply` died before it had."""
+        while self._catalogue.version <= run.records[-1].offset:
+            with suppress(DualpaceError):  # the broker is away
+                await asyncio.to_thread(self._catalogue.refresh)
+                continue
+            await asyncio.sleep(1)
+        for edit in self._catalogue.edits(since=run.records[0].offset):
+            for shard in range(self._topics.shards):
+                self._outlets.append(shard, edit)
+        self._done[run.tp] = max(self._done.get(run.tp, 0), run.records[-1].offset + 1)
+
+    def _push_back(self) -> None:
+        """Read nothing that causes records while the broker is behind with those queued already."""
+        self._app.consumer.hold(self._inputs if self._sender.is_full or self._is_stopping else set())
+
+    async def on_revoked(self) -> None:
+        # Only to spare the next owner repeating work, so it is not worth holding up the group for.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.shield(self._save_all()), _HANDOVER_S)
+        self._done = {}
+
+    async def on_recovered(self, assigned: set[TP]) -> Mapping[TP, int]:
+        self._inputs = {tp for tp in assigned if tp.topic != self._topics.reports}
+        self._metrics.rebalances.inc()
+        if self._allocate is None or self._sample is None:
+            log.info("Admitting from %d partitions.", len(assigned))
+            return {}
+        try:
+            positions = await self._allocate.adopt(assigned)
+            self._sample.adopt(assigned)
+        except Exception as error:
+            fail(error)
+        self._metrics.shards = shards = sorted(self._allocate.owned)
+        log.info("Serving shards %s of %d.", shards, self._topics.shards)
+        return positions
+
+    async def _commit(self) -> None:
+        offsets, self._done = self._done, {}
+        if self._sample:
+            self._sample.save()
+        await self._sender.barrier()
+        try:
+            if offsets:
+                await self._app.consumer.commit_offsets(offsets)
+        except KafkaError:
+            self._done = offsets | self._done  # an older offset only means that some records are read again
+
+    async def _save_all(self) -> None:
+        shards = self._allocate.owned.values() if self._allocate else ()
+        await asyncio.gather(self._commit(), *(owned.checkpoint() for owned in shards))
+
+    async def _keep_committing(self) -> None:
+        while True:
+            await asyncio.sleep(_COMMIT_S)
+            if self._app.consumer.serving:
+                await self._commit()
+
+    async def _keep_house(self) -> None:
+        consumer = self._app.consumer
+        while True:
+            await asyncio.sleep(_TICK_S)
+            if self._app.crashed:
+                raise self._app.crash_reason or RuntimeError("Faust crashed")
+            self._ticks += 1
+            self._oldest_send, self._last_fetch_ms = self._sender.oldest_ticket, consumer.last_fetch_ms()
+            self._metrics.lag = {
+                (topic.rpartition(".")[2], n): lag for (topic, n), lag in consumer.lag().items()
+            }
+            self._metrics.tally()
+            if self._allocate and consumer.serving:
+                self._allocate.tend(self._spawn)
+
+    def _stream_time_ms(self) -> int:
+        overview = self._sample and self._sample.overview()
+        return overview.clock_ms if overview else 0
+
+    def _unreadiness(self) -> str | None:
+        if self._is_stopping:
+            return "stopping"
+        if not self._app.consumer.serving:
+            return "starting, or recovering its shards"
+        return None if self._sample is None or self._sample.is_warm else "warming the solver"
+
+    def _serve_web(self) -> None:
+        routes = {
+            "/metrics": lambda: web.Response(
+                generate_latest(self._metrics.registry), CONTENT_TYPE_PLAIN_0_0_4
+            ),
+            "/healthz": lambda: web.check(self._watchdog.problem),
+            "/readyz": lambda: web.check(self._unreadiness()),
+        }
+        port = web.serve(self._settings.metrics_host, self._settings.metrics_port, routes)
+        log.info("Metrics at http://%s:%d/metrics", self._settings.metrics_host, port)
+
+    async def run(self) -> None:
+        """Serve until SIGTERM or SIGINT, then checkpoint."""
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        loop.set_exception_handler(_on_stray_error)
+        self._app.consumer  # noqa: B018  (made on the event loop, before the web server's thread can ask for it)
+        self._serve_web()
+        log.info("Warming the kernels. The first start after an install compiles them, which takes a minute.")
+        warm_engine()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        for work in (self._app.start(), self._keep_house(), self._keep_committing()):
+            self._spawn(work)
+        self._watchdog.start()
+        await stop.wait()
+        await self._stop()
+
+    async def _stop(self) -> None:
+        self._is_stopping = True
+        self._push_back()
+        try:
+            async with asyncio.timeout(_SHUTDOWN_S):
+                await self._sender.barrier()  # the last batches are answered as they are acknowledged
+                await self._save_all()
+                if self._sample:
+                    self._sample.stop()
+                await self._app.consumer.leave()
+            log.info("Checkpointed and stopped.")
+        except TimeoutError:
+            log.warning("Stopped with the broker away. The next start resumes from the last checkpoint.")
+
+
+def _on_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    error = context.get("exception")
+    # A callback that raised is ours. Futures that nobody awaited are the clients' noise in an outage.
+    if error is not None and "handle" in context:
+        fail(error)
+    logging.getLogger("asyncio").error("%s: %r", context["message"], error)
+
+
+def run_worker(cluster: Cluster, settings: WorkerSettings) -> NoReturn:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))  # nothing needs saving until the worker has started
+    topics = ensure_topics(cluster)
+
+    async def main() -> None:
+        await Worker(cluster, topics, settings).run()
+        os._exit(0)  # all is stored; Faust's own shutdown would add only seconds and ways to hang
+
+    uvloop.run(main())
+    raise AssertionError("unreachable")
