@@ -28,7 +28,7 @@ __all__ = ["NO_GROUP", "Problem", "Solution", "solve", "solve_smooth"]
 FINISH_TEMPERATURE = 0.005  # above it, prices are too soft to return, whatever gap they prove
 COLDEST_TEMPERATURE = 1e-9
 SMALLEST_GAP = 1e-8  # CBC prints eight digits
-PRICING_ROUNDS = 2
+PRICING_ROUNDS = 6
 
 
 class Solution(NamedTuple):
@@ -129,7 +129,7 @@ def _finish(
     program: Program, working_set: WorkingSet, certificate: Certificate, gap: float, deadline: float
 ) -> bool:
     """Offer CBC's answers to the certificate. Returns False if it failed to give one."""
-    for _ in range(PRICING_ROUNDS):
+    for _ in range(PRICING_ROUNDS if working_set.holds_all_ties else 1):
         answer = working_set.solve(deadline)
         if answer is None:
             return False

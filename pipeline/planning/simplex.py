@@ -16,7 +16,7 @@ COLUMNS_PER_ROW = 4
 MAX_COLUMNS = 5_000
 CLEAR_SHARE = 0.98  # a bid with more of its impression has won it
 NEGLIGIBLE_SHARE = 1e-3  # of an impression, and of a row's limit
-PRICE_BOX = 4.0  # how far CBC may move a price, in temperatures
+PRICE_BOX = 12.0  # how far CBC may move a price, in temperatures
 LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above CBC's tolerances
 
 

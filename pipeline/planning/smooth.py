@@ -12,8 +12,9 @@ from pipeline.planning.softmax import Point, SoftDual
 COLD_START_TEMPERATURE = 0.25
 WARM_START_TEMPERATURE = 0.016
 COOLING = 0.25
-MAX_NEWTON_STEPS = 40  # at one temperature
+MAX_NEWTON_STEPS = 100  # at one temperature
 MAX_BACKTRACKS = 12
+MAX_PINNINGS = 2
 
 # Hot stages only find the neighbourhood, and most bids contend in them, so they work on a sample.
 SAMPLED_ABOVE_TEMPERATURE = 0.02
@@ -70,7 +71,7 @@ def _minimise(
     for _ in range(MAX_NEWTON_STEPS):
         if _is_settled(dual.program, point, temperature, tolerance) or time.monotonic() >= deadline:
             break
-        step = dual.newton_step(point.slack, _damping(point, radius * temperature))
+        step = _step(dual, point, _damping(point, radius * temperature))
         for _ in range(MAX_BACKTRACKS):
             trial = dual.evaluate(np.clip(point.prices + step, 0, highest), temperature, stride)
             # By convexity a slope still downhill proves a descent too small for the objective to show.
@@ -83,9 +84,23 @@ def _minimise(
             return trial
         left = np.divide(trial.slack, point.slack, out=np.zeros(len(prices)), where=point.slack != 0)
         radius *= np.where(left > 0.5, 2.0, np.where(left < -0.5, 0.4, 1.0))
-        np.clip(radius, 0.05, 4 / temperature, out=radius)
+        np.clip(radius, 1, max(1, 4 / temperature), out=radius)
         point = trial
     return point
+
+
+def _step(dual: SoftDual, point: Point, damping: np.ndarray) -> np.ndarray:
+    """A Newton step that leaves prices at 0 or above, or nearly."""
+    forced = np.zeros(len(damping))
+    free = step = dual.newton_step(point.slack, damping, forced)
+    # Campaign and group prices trade off against each other, so stopping one at 0 changes the rest.
+    for _ in range(MAX_PINNINGS if len(dual.program.group) else 0):
+        below = point.prices + step < 0
+        if not below.any():
+            break
+        forced, damping = np.where(below, -point.prices, forced), np.where(below, np.inf, damping)
+        step = dual.newton_step(point.slack, damping, forced)
+    return step if (step * point.slack).sum() < 0 else free
 
 
 def _damping(point: Point, relative_radius: np.ndarray) -> np.ndarray:

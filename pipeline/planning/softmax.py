@@ -37,6 +37,8 @@ class Hessian(NamedTuple):
     cost: np.ndarray
     rate: np.ndarray  # impressions lost for each unit of charge
     diagonal: np.ndarray
+    owner: np.ndarray  # for a group's row, a campaign that has bids in it
+    coupling: np.ndarray  # for a group's row, its entry in its owner's column
 
 
 class SoftDual:
@@ -57,7 +59,11 @@ class SoftDual:
             np.empty(bids),
             np.empty(bids),
             np.empty(rows),
+            np.zeros(rows + 1, np.int32),  # the last entry is for NO_GROUP
+            np.empty(rows),
         )
+        if len(program.group):
+            self._hessian.owner[program.group] = program.campaign
         self._scratch = np.empty((3, np.diff(program.first).max(initial=0)))
         self._share_count = self._contested = 0
 
@@ -65,6 +71,7 @@ class SoftDual:
         """With a `stride` above 1, one impression in that many stands for the rest."""
         use, stiffness = np.zeros(len(prices)), np.zeros(len(prices))
         self._hessian.diagonal.fill(0)
+        self._hessian.coupling.fill(0)
         earned, self._share_count, self._contested = _share_out(
             self.program,
             prices,
@@ -84,9 +91,12 @@ class SoftDual:
     def allocation(self) -> Allocation:
         return Allocation(*(column[: self._share_count].copy() for column in self._shares))
 
-    def newton_step(self, slack: np.ndarray, damping: np.ndarray) -> np.ndarray:
-        """Roughly solve (Hessian + damping) step = -slack. A row whose damping is inf stays put."""
-        return _conjugate_gradients(self._hessian, self._contested, slack, damping)
+    def newton_step(self, slack: np.ndarray, damping: np.ndarray, forced: np.ndarray) -> np.ndarray:
+        """Roughly solve (Hessian + damping) step = -slack. A row whose damping is inf moves as forced."""
+        slack = slack.copy()
+        if forced.any():
+            _add_product(self._hessian, self._contested, forced, slack)
+        return forced + _conjugate_gradients(self._hessian, self._contested, slack, damping)
 
 
 @kernel
@@ -173,6 +183,8 @@ def _share_out(
             hessian.diagonal[hessian.campaign[i]] += own * hessian.cost[i] * hessian.cost[i]
             if hessian.group[i] != NO_GROUP:
                 hessian.diagonal[hessian.group[i]] += own
+                if hessian.owner[hessian.group[i]] == hessian.campaign[i]:
+                    hessian.coupling[hessian.group[i]] += own * hessian.cost[i]
         hessian.total_rate[contested] = curved_rate
         contested += 1
         hessian.first[contested] = curved
@@ -181,7 +193,7 @@ def _share_out(
 
 @kernel
 def _add_product(hessian: Hessian, contested: int, move: np.ndarray, product: np.ndarray) -> None:
-    first, total_rate, campaign, group, cost, rate, _ = hessian
+    first, total_rate, campaign, group, cost, rate = hessian[:6]
     for j in range(contested):
         start, end = np.uint64(first[j]), np.uint64(first[j + 1])
         mean = 0.0
@@ -198,22 +210,42 @@ def _add_product(hessian: Hessian, contested: int, move: np.ndarray, product: np
             product[c] += lost * cost[i]
 
 
+@kernel
+def _precondition(hessian: Hessian, inverse: np.ndarray, residual: np.ndarray, guess: np.ndarray) -> float:
+    """Solve each campaign with its groups, which are nearly the same row, as if there were no others."""
+    owner, coupling = hessian.owner, hessian.coupling
+    for r in range(len(guess)):
+        guess[r] = residual[r] * inverse[r]
+    for r in range(len(guess)):
+        if coupling[r] > 0:
+            guess[owner[r]] -= coupling[r] * guess[r] * inverse[owner[r]]
+    size = 0.0
+    for r in range(len(guess)):
+        if coupling[r] > 0:
+            guess[r] -= coupling[r] * guess[owner[r]] * inverse[r]
+        size += residual[r] * guess[r]
+    return size
+
+
 @allocating_kernel
 def _conjugate_gradients(
     hessian: Hessian, contested: int, slack: np.ndarray, damping: np.ndarray
 ) -> np.ndarray:
     rows = len(slack)
     step, residual, inverse = np.zeros(rows), np.zeros(rows), np.zeros(rows)
-    move, product = np.zeros(rows), np.zeros(rows)
-    size = 0.0
-    for r in range(rows):
-        if 0 < hessian.diagonal[r] + damping[r] < np.inf:
-            inverse[r], residual[r] = 1 / (hessian.diagonal[r] + damping[r]), -slack[r]
-            move[r] = residual[r] * inverse[r]
-            size += residual[r] * move[r]
+    guess, move, product = np.zeros(rows), np.zeros(rows), np.zeros(rows)
+    eliminated = np.zeros(rows)
+    # Backwards, because groups come after the campaigns whose pivots they reduce.
+    for r in range(rows - 1, -1, -1):
+        pivot = hessian.diagonal[r] + damping[r]
+        if 0 < pivot < np.inf:
+            inverse[r], residual[r] = 1 / max(pivot - eliminated[r], 1e-9 * pivot), -slack[r]
+            eliminated[hessian.owner[r]] += hessian.coupling[r] * hessian.coupling[r] * inverse[r]
+    size = last = _precondition(hessian, inverse, residual, guess)
     enough = size * 1e-3
     for _ in range(100):
         for r in range(rows):
+            move[r] = guess[r] + size / last * move[r]
             product[r] = damping[r] * move[r] if inverse[r] > 0 else 0.0
         _add_product(hessian, contested, move, product)
         curvature = 0.0
@@ -221,13 +253,10 @@ def _conjugate_gradients(
             curvature += move[r] * product[r]
         if not curvature > 0:
             break
-        length, last, size = size / curvature, size, 0.0
         for r in range(rows):
-            step[r] += length * move[r]
-            residual[r] -= length * product[r]
-            size += residual[r] * residual[r] * inverse[r]
+            step[r] += size / curvature * move[r]
+            residual[r] -= size / curvature * product[r]
+        last, size = size, _precondition(hessian, inverse, residual, guess)
         if size <= enough:
             break
-        for r in range(rows):
-            move[r] = residual[r] * inverse[r] + size / last * move[r]
     return step

@@ -306,3 +306,11 @@ def test_stuck_cbc_is_killed(replace_cbc, tmp_path, monkeypatch, time_limit_s):
 def test_malformed_problem_is_refused(change, fault):
     with pytest.raises(ValueError, match=fault):
         solve(KNAPSACK._replace(**change))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_wide_values_within_campaigns_that_share_groups(seed):
+    problem = random_problem(seed, 100, 100, groups=100)
+    spread = 10 ** np.random.default_rng(seed).uniform(0, 9, len(problem.value))
+    problem = problem._replace(value=problem.value * spread)
+    assert_certified(problem, solve(problem))
