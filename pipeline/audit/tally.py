@@ -145,5 +145,5 @@ class Tally:
         return Finding(
             "ledger",
             f"{name!r} has {self.wins[name]:,} allocations for {self.cost_micros[name]:,} micros, and "
-            f"the ledger has {booked.wins:,} wins, {booked.spend_micros:,} spent and {booked.held_micros:,} held",
+            f"the ledger {booked.wins:,} wins, {booked.spend_micros:,} spent and {booked.held_micros:,} held",
         )

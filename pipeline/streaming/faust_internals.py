@@ -363,7 +363,7 @@ class RunApp(faust.App):
     tables: _TableManager
     host: Host
 
-    class BootStrategy(faust.app.BootStrategy):  # type: ignore[assignment]
+    class BootStrategy(faust.app.BootStrategy):
         enable_kafka_producer = False
         enable_web = False
 
