@@ -17,6 +17,7 @@ COMMANDS = [
     "worker",
     "campaigns",
     "publish",
+    "seed",
     "status",
     "explain",
     "audit",

@@ -13,7 +13,7 @@ from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Rows, append, newest
 from pipeline.engine.ledger import NO_SLOT, Books, add_unbounded, commit
 from pipeline.engine.limits import MAX_DISTANCE_MS, REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.quotes import Moment, requote
-from pipeline.engine.reasons import Reason
+from pipeline.engine.reasons import FUNNEL_STEPS, Reason
 from pipeline.engine.roster import UNKNOWN_ROW
 from pipeline.engine.rules import Rule, barrier_price
 
@@ -35,6 +35,17 @@ class Market(NamedTuple):
     wins: Rows
     holds: Rows
     desks: np.ndarray
+    # Scratch, with room for one impression's bids.
+    scores: np.ndarray  # float64
+    marks: np.ndarray  # uint32
+
+
+class Bids(NamedTuple):
+    """One impression's."""
+
+    campaign: np.ndarray
+    value: np.ndarray
+    cost: np.ndarray
 
 
 @kernel
@@ -72,46 +83,85 @@ def screen(
 
 
 @kernel
-def _auction(
-    market: Market,
+def _score(
+    quotes: np.ndarray,
     rows: np.ndarray,
-    campaign: np.ndarray,
-    value: np.ndarray,
-    cost: np.ndarray,
-    user_hash: int,
-    moment: Moment,
-    may_wait: bool,
-    tally: int,
-) -> tuple[int, int]:
-    """The best bid, the first listed on a tie, and the furthest hurdle that any bid reached.
+    bids: Bids,
+    time_ms: int,
+    scores: np.ndarray,
+    marks: np.ndarray,
+    start: int,
+) -> int:
+    """Score bids from `start` until one's quote is stale, and return where that was.
 
-    Each bid adds `tally` to its campaign's funnel, the best as if it had lost to a rival.
+    Nearly all of the engine's time goes here, so it calls nothing and has no branch that is hard to
+    predict. Indexes are unsigned to skip the test for a negative one.
     """
-    quotes, funnel, time_ms = market.books.quotes, market.books.funnel, moment.time_ms
-    best, best_score, furthest = NO_BID, 0.0, Reason.NO_BIDS.value
-    for b in range(len(campaign)):
-        row = np.uint64(rows[np.uint32(campaign[b])])  # unsigned indexes skip the test for a negative one
-        quote = quotes[row]
-        if not quote.from_ms <= time_ms < quote.until_ms:
-            requote(market.books, market.terms, market.calendar, np.int64(row), moment)  # type: ignore[arg-type]
-        price = quote.price
-        if moment.rule == Rule.LOG.value and not market.terms[row].asap:
-            price += barrier_price(market.books.paces[row], quote.room_micros - cost[b])
-        score = value[b] - cost[b] * price
-        # Arithmetic in place of branches, which the processor could not predict.
-        payable = cost[b] <= quote.reach_micros
+    for b in range(np.uint64(start), np.uint64(len(bids.campaign))):
+        row = np.uint64(rows[np.uint32(bids.campaign[b])])
+        quote, cost = quotes[row], bids.cost[b]
+        if (time_ms < quote.from_ms) | (time_ms >= quote.until_ms):
+            return np.int64(b)  # type: ignore[return-value]
+        score, payable = bids.value[b] - cost * quote.price, cost <= quote.reach_micros
+        scores[b] = (score if score > 0 else 0.0) * payable
         hurdle = quote.refusal + payable * (Reason.PRICE.value + (score > 0) - quote.refusal)
-        if score * payable > best_score:
-            terms = market.terms[row]
-            if terms.cap_count and not cap_allows(market.wins, terms, user_hash, time_ms, moment.clock_ms):
-                hurdle = Reason.FREQUENCY_CAP.value
-            elif cost[b] > quote.room_micros and not may_wait:
-                hurdle = quote.refusal
-            else:
-                best, best_score = b, score
-        funnel[row, np.uint64(hurdle)] += tally
-        furthest = max(furthest, hurdle)
-    return best, furthest
+        marks[b] = np.int64(row) * FUNNEL_STEPS + hurdle
+    return len(bids.campaign)
+
+
+@kernel
+def _best(scores: np.ndarray) -> int:
+    """The first of the highest positive scores. None is negative, so their bits sort as integers do."""
+    bits, top = scores.view(np.int64), 0
+    for b in range(len(bits)):
+        top = max(top, bits[b])
+    for b in range(len(bits) if top else 0):
+        if bits[b] == top:
+            return b
+    return NO_BID
+
+
+@kernel
+def _auction(
+    market: Market, rows: np.ndarray, bids: Bids, user_hash: int, moment: Moment, may_wait: bool
+) -> int:
+    """The best bid that no limit forbids. Leaves in `market.marks` each bid's cell of the funnel."""
+    books, count = market.books, len(bids.campaign)
+    scores, marks = market.scores[:count], market.marks[:count]
+    b = _score(books.quotes, rows, bids, moment.time_ms, scores, marks, 0)
+    while b < count:
+        requote(books, market.terms, market.calendar, rows[bids.campaign[b]], moment)
+        b = _score(books.quotes, rows, bids, moment.time_ms, scores, marks, b)
+    for b in range(count if moment.rule == Rule.LOG.value else 0):
+        row = rows[bids.campaign[b]]
+        if scores[b] > 0 and not market.terms[row].asap:
+            left_micros = books.quotes[row].room_micros - bids.cost[b]
+            scores[b] -= bids.cost[b] * barrier_price(books.paces[row], left_micros)
+            if not scores[b] > 0:
+                scores[b], marks[b] = 0.0, row * FUNNEL_STEPS + Reason.PRICE.value
+
+    while True:
+        b = _best(scores)
+        if b == NO_BID:
+            return NO_BID
+        row = rows[bids.campaign[b]]
+        terms, quote = market.terms[row], books.quotes[row]
+        if terms.cap_count and not cap_allows(market.wins, terms, user_hash, moment.time_ms, moment.clock_ms):
+            hurdle = Reason.FREQUENCY_CAP.value
+        elif bids.cost[b] > quote.room_micros and not may_wait:
+            hurdle = quote.refusal
+        else:
+            marks[b] = row * FUNNEL_STEPS + Reason.ALLOCATED.value
+            return b
+        scores[b], marks[b] = 0.0, row * FUNNEL_STEPS + hurdle
+
+
+@kernel
+def _furthest_hurdle(marks: np.ndarray) -> int:
+    furthest = Reason.NO_BIDS.value
+    for b in range(len(marks)):
+        furthest = max(furthest, marks[b] % FUNNEL_STEPS)
+    return furthest
 
 
 @kernel
@@ -138,8 +188,6 @@ def _award(market: Market, impression: np.record, decision: np.record) -> None:
         count_win(market.wins, terms, impression.user_hash, impression.time_ms)
     if terms.house:
         return
-    books.funnel[row, Reason.RIVAL.value] -= 1
-    books.funnel[row, Reason.ALLOCATED.value] += 1
     value, cost = decision.value_micros, decision.cost_micros
     commit(books.purses[row], quote.slot, cost)
     quote.until_ms = 0
@@ -167,6 +215,7 @@ def decide(
     One whose best bid can be paid only with another shard's money stays UNDECIDED, while `waiting_room`
     (impressions, bids) lasts. Returns where it stopped: the end, or sooner if holds are due to expire.
     """
+    funnel = market.books.funnel.reshape(-1)
     for j in range(start, len(decisions)):
         impression, decision = batch.rows[j], decisions[j]
         if decision.reason != Reason.UNDECIDED.value:
@@ -175,29 +224,27 @@ def decide(
             return j
         moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule)
         first, end = batch.first[j], batch.first[j + 1]
-        campaign, value, cost = batch.campaign[first:end], batch.value[first:end], batch.cost[first:end]
+        bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
-        user_hash = impression.user_hash
-
-        best, decision.reason = _auction(market, rows, campaign, value, cost, user_hash, moment, may_wait, 1)
+        best, marks = (
+            _auction(market, rows, bids, impression.user_hash, moment, may_wait),
+            market.marks[: end - first],
+        )
         if best == NO_BID:
             decision.row = _pick_house(market, impression, moment)
-            if decision.row != UNKNOWN_ROW:
-                decision.reason = Reason.HOUSE.value
-                _award(market, impression, decision)
-            continue
-        decision.row, decision.value_micros, decision.cost_micros = (
-            rows[campaign[best]],
-            value[best],
-            cost[best],
-        )
-        quote = market.books.quotes[decision.row]
-        if cost[best] <= quote.room_micros:
-            decision.reason = Reason.ALLOCATED.value
-            _award(market, impression, decision)
+            decision.reason = _furthest_hurdle(marks) if decision.row == UNKNOWN_ROW else Reason.HOUSE.value
         else:
-            decision.reason, decision.day = Reason.UNDECIDED.value, quote.day
-            _auction(market, rows, campaign, value, cost, user_hash, moment, may_wait, -1)
-            waiting_room[0] -= 1
-            waiting_room[1] -= end - first
+            decision.row = rows[bids.campaign[best]]
+            decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]
+            quote = market.books.quotes[decision.row]
+            if decision.cost_micros > quote.room_micros:
+                decision.day = quote.day
+                waiting_room[0] -= 1
+                waiting_room[1] -= end - first
+                continue
+            decision.reason = Reason.ALLOCATED.value
+        for b in range(len(marks)):
+            funnel[marks[b]] += 1
+        if decision.row != UNKNOWN_ROW:
+            _award(market, impression, decision)
     return len(decisions)

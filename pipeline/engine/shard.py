@@ -18,6 +18,7 @@ from pipeline.engine.limits import (
     CLOSED_HOLD_COUNT,
     CLOSED_HOLD_MS,
     HOUR_MS,
+    MAX_BIDS,
     MAX_BUDGET_MICROS,
     MAX_WAITING_BIDS,
     MAX_WAITING_IMPRESSIONS,
@@ -76,6 +77,7 @@ class Shard:
         self.exchange = Exchange(number, shards, self.roster, self.books)
         self.waiting: list[Waiting] = []
         self._decided: list[Decided] = []
+        self._scratch = np.empty(MAX_BIDS), np.empty(MAX_BIDS, np.uint32)
         # Views of single fields: reading a field by name would cost more than deciding a small batch.
         self._now_ms, self._seen = self.clocks["now_ms"], self.clocks["seen"]
         self._released = self.desks["released"]
@@ -112,7 +114,7 @@ class Shard:
         if self._released.item():
             self._released[0] = 0
             self.exchange.announce_releases(self.clock_ms)
-        self._sweep()
+        self.sweep()
         self.progress.position += 1
         effects = Effects(self._decided, self.exchange.outbox)
         self._decided, self.exchange.outbox = [], []
@@ -137,6 +139,7 @@ class Shard:
             self.wins.rows,
             self.holds.rows,
             self.desks,
+            *self._scratch,
         )
 
     def _take_impressions(self, entry: Impressions) -> None:
@@ -257,10 +260,10 @@ class Shard:
         self.books.paces[rows[usable]] = plan.paces[usable]
         self.books.touch(rows[usable])
 
-    def _sweep(self) -> None:
+    def sweep(self) -> None:
         """Forget what has expired, whenever the journals have grown by a third or the clock by half a day."""
         progress, now_ms = self.progress, self.clock_ms
-        written = self.ids.tail + self.holds.tail
+        written = self.seen + self.holds.tail
         if written < progress.sweep_at_rows and now_ms < progress.sweep_at_ms:
             return
         self.ids.drop_front(max(len(self.ids) - REPEAT_COUNT, self.ids.expired_front(now_ms)))

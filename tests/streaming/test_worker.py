@@ -198,3 +198,20 @@ def test_everything_runs_over_sasl_ssl_and_no_password_is_logged(secured, tmp_pa
             load.caught_up()
         assert worker.stop() == 0
         assert cluster.security.password not in worker.log
+
+
+def test_seeded_history_is_kept_in_the_windowed_table_and_prices_the_first_impressions(deployment):
+    deployment.apply(f"id,budget,start,end\na,0.1,{FLIGHT}\n")
+    history = [impression(START - HOUR + n * 1800, a=(1000 + n % 1000, 1000)) for n in range(2000)]
+    assert "2,000" in deployment.command("seed", "-", input="\n".join(map(json.dumps, history))).stdout
+    worker = deployment.start().ready()
+    eventually(lambda: deployment.records(deployment.topics.sample))
+    assert worker.stop() == 0
+    deployment.start().ready()
+    ask(deployment, [impression(START + n * 1800, a=(1, 1000)) for n in range(60)])
+    # It can afford one impression in twenty, and only the history has any worth 1.95 times their cost.
+    eventually(
+        lambda: any(
+            json.loads(value)["price"] > 1.5 for _, value in deployment.records(deployment.topics.prices)
+        )
+    )

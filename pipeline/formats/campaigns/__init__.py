@@ -13,7 +13,7 @@ from pipeline.formats.campaigns.export import cells, describe_change, write_camp
 from pipeline.formats.campaigns.merging import NONE_STORED, resolve
 from pipeline.formats.campaigns.money import format_money
 from pipeline.formats.campaigns.options import NO_OPTIONS, ReadOptions
-from pipeline.formats.campaigns.sheet import Sheet, read_sheet
+from pipeline.formats.campaigns.sheet import Sheet, read_sheet, sheet_of
 
 __all__ = [
     "COLUMNS",
@@ -25,6 +25,7 @@ __all__ = [
     "read_campaigns",
     "read_sheet",
     "resolve",
+    "sheet_of",
     "write_campaigns",
 ]
 

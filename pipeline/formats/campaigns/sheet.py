@@ -1,7 +1,8 @@
 """A file with its cells parsed: all that can be known without the stored campaigns."""
 
+import json
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,6 +58,19 @@ def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
         table, likely_encodings = _read_table(read_bytes(path), options)
     except FileError as error:
         raise DualpaceError(f"{name} {error}") from None
+    return _parse_table(name, table, likely_encodings, options)
+
+
+def sheet_of(rows: Iterable[Mapping[str, object]]) -> Sheet:
+    """From what a JSON file would hold. Decimals, dates and the like count as their text."""
+    name, data = "The list of campaigns", json.dumps(list(map(dict, rows)), default=str).encode()
+    try:
+        return _parse_table(name, *_read_table(data, NO_OPTIONS), NO_OPTIONS)
+    except FileError as error:
+        raise DualpaceError(f"{name} {error}") from None
+
+
+def _parse_table(name: str, table: Table, likely_encodings: tuple[str, ...], options: ReadOptions) -> Sheet:
     parsers = _parsers(table, options)
     faults = [*table.faults, *_mixed_currencies(table)]
     rows = []

@@ -1,0 +1,157 @@
+"""The Python API: the solver and the engine, in the caller's process. Import it from `pipeline`."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline._seat import BAD_INPUT, decide_one, seat_of
+from pipeline.engine.batch import NO_USER
+from pipeline.engine.campaign import campaign_key
+from pipeline.engine.entries import Change, Edit, Plan
+from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.reasons import ANSWER_REASONS
+from pipeline.engine.rules import PACE, Rule
+from pipeline.engine.shard import Shard
+from pipeline.errors import DualpaceError
+from pipeline.formats.campaigns import read_sheet, resolve, sheet_of
+from pipeline.planning import lp
+
+_INT64 = np.dtype(np.int64)
+_REASONS = [reason.name.lower() for reason in ANSWER_REASONS]
+_RULES = {"greedy": Rule.GREEDY, "fixed": Rule.FIXED, "rolling": Rule.ROLLING}
+_DECISIONS_PER_SEAT = 4096
+_new_tuple = tuple.__new__
+
+
+class Prices(NamedTuple):
+    """The optimum lies between `value`, which a fractional allocation earns, and `bound`."""
+
+    prices: np.ndarray
+    spend: np.ndarray
+    value: float
+    bound: float
+    gap: float
+
+
+class Decision(NamedTuple):
+    campaign: str | None
+    value_micros: int
+    cost_micros: int
+    reason: str
+
+
+def solve_prices(
+    budgets: ArrayLike,
+    impressions: ArrayLike,
+    campaigns: ArrayLike,
+    values: ArrayLike,
+    costs: ArrayLike | None = None,
+    *,
+    gap: float = 1e-4,
+    time_limit_s: float | None = None,
+) -> Prices:
+    """The price on each budget. The other arrays have one entry for each bid, in any order.
+
+    Bids with the same entry in `impressions` compete, and `campaigns` indexes `budgets`.
+    """
+    try:
+        budget, value = np.asarray(budgets, float), np.asarray(values, float)
+        cost = value if costs is None else np.asarray(costs, float)
+        impression, campaign = np.asarray(impressions), _integers(campaigns, "campaigns")
+        if budget.ndim != 1 or not impression.shape == campaign.shape == value.shape == cost.shape:
+            raise ValueError("the arrays must be flat, and all but budgets of one length")
+        order = np.argsort(impression, kind="stable")
+        first = np.append(np.unique(impression[order], return_index=True)[1], len(order))
+        problem = lp.Problem(first, campaign[order], value[order], cost[order], budget)
+        solution = lp.solve(problem, gap=gap, time_limit_s=time_limit_s)
+    except ValueError as error:
+        raise DualpaceError(f"solve_prices: {error}") from None
+    return Prices(solution.prices, solution.spend, solution.value, solution.bound, solution.gap)
+
+
+class Allocator:
+    """Decides impressions one at a time, within every budget and cap. For one thread; its state is in memory.
+
+    `campaigns` is a campaigns file, or its rows as mappings. Under `rolling` each price is corrected as
+    spend runs ahead of or behind an even pace; under `fixed` it stays as set; `greedy` has none.
+    """
+
+    def __init__(
+        self, campaigns: str | os.PathLike[str] | Iterable[Mapping[str, object]], rule: str = "rolling"
+    ) -> None:
+        if rule not in _RULES:
+            raise DualpaceError(f"rule must be one of {', '.join(_RULES)}, not {rule!r}")
+        is_path = isinstance(campaigns, str | os.PathLike)
+        terms = resolve(read_sheet(Path(campaigns)) if is_path else sheet_of(campaigns))  # type: ignore[arg-type]
+        for campaign in terms:
+            if campaign.billing == "outcome":
+                raise DualpaceError(f"{campaign.id!r} is billed on outcome, which needs the worker or replay")
+        self.campaign_ids = tuple(campaign.id for campaign in terms)
+        self._ids_by_row = (None, *self.campaign_ids)
+        self._rule, self._shard = _RULES[rule], Shard()
+        self._shard.apply(Edit(1, list(map(Change, terms))))
+        self.set_prices([0.0] * len(terms))
+
+    def set_prices(self, prices: ArrayLike) -> None:
+        """One price for each of `campaign_ids`, in that order."""
+        price = np.asarray(prices, float)
+        if price.shape != (len(self.campaign_ids),) or not all(0 <= each < math.inf for each in price):
+            raise DualpaceError(f"prices must be {len(self.campaign_ids)} finite numbers, none negative")
+        paces = np.zeros(len(price), PACE)
+        paces["price"] = price
+        keys = np.array(list(map(campaign_key, self.campaign_ids)), np.int64)
+        self._shard.apply(Plan(self._rule, self._shard.clock_ms, keys, np.ones_like(keys), paces))
+        self._decisions_left = 0
+
+    def spend_micros(self) -> dict[str, int]:
+        return dict(
+            zip(self.campaign_ids, self._shard.books.accounts["spend_micros"][1:].tolist(), strict=True)
+        )
+
+    def decide(
+        self, time_ms: int, campaigns: ArrayLike, values: ArrayLike, costs: ArrayLike, user: str | None = None
+    ) -> Decision:
+        """Allocate and charge one impression. `campaigns` indexes `campaign_ids`; amounts are micros.
+
+        Arrays of int64 are the fastest.
+        """
+        if not self._decisions_left:
+            self._seat = seat_of(self._shard, self._rule, _DECISIONS_PER_SEAT)
+            self._decisions_left = _DECISIONS_PER_SEAT
+        self._decisions_left -= 1
+        if type(time_ms) is not int or not MIN_TIME_MS <= time_ms < MAX_TIME_MS:
+            time_ms = _time(time_ms)
+        reason, row, value, cost = decide_one(
+            self._seat,
+            _integers(campaigns, "campaigns"),
+            _integers(values, "values"),
+            _integers(costs, "costs"),
+            time_ms,
+            (hash(user) or 1) if user else NO_USER,
+        )
+        if reason == BAD_INPUT:
+            raise DualpaceError(
+                f"campaigns, values and costs must have one length, of at most {MAX_BIDS:,}; each campaign "
+                f"must index campaign_ids, and each amount be from 0 to {MAX_AMOUNT_MICROS:,}"
+            )
+        return _new_tuple(Decision, (self._ids_by_row[row], value, cost, _REASONS[reason]))
+
+
+def _time(time_ms: object) -> int:
+    if isinstance(time_ms, np.integer) and MIN_TIME_MS <= time_ms < MAX_TIME_MS:
+        return int(time_ms)
+    raise DualpaceError(f"time_ms must be whole epoch milliseconds from 1973 to 2200, not {time_ms!r}")
+
+
+def _integers(numbers: Any, name: str) -> np.ndarray:
+    if type(numbers) is np.ndarray and numbers.dtype is _INT64 and numbers.ndim == 1:
+        return numbers
+    array = np.asarray(numbers)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise DualpaceError(f"{name} must be a flat array of integers")
+    return array.astype(_INT64)

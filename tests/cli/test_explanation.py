@@ -1,0 +1,37 @@
+import pytest
+
+from pipeline.cli.explanation import explanation_of
+from pipeline.engine.campaign import FrequencyCap
+from pipeline.planning.planner import Outlook
+from pipeline.planning.standings import standings_of
+from tests.scenario import DAY, HOUR, MINUTE, START, Scenario, campaign, impression
+
+
+@pytest.mark.parametrize(
+    ("terms", "bids", "phrases"),
+    [
+        ({}, {"a": 5, "b": 9}, ["behind plan", "lost to a rival  600  100.0%", "raise its bids' values"]),
+        ({}, {"b": 9}, ["Bids seen: 0", "spell its id exactly"]),
+        ({}, {"a": 5}, ["won  600", "bid on more impressions"]),
+        ({"budget": 50}, {"a": 5}, ["has spent its budget", "Raise its budget"]),
+        ({"daily_cap_micros": 50}, {"a": 5}, ["stopped by the daily cap  590", "Raise its daily cap"]),
+        ({"frequency_cap": FrequencyCap(1, DAY)}, {"a": 5}, ["Loosen its frequency cap"]),
+        ({"dayparts": ((0, 60),)}, {"a": 5}, ["outside its dayparts  540", "Widen its dayparts"]),
+        ({"status": "paused"}, {"a": 5}, ["is paused", "campaigns resume"]),
+        ({"start": START + DAY}, {"a": 5}, ["has not started", "2026-03-03 00:00:00 UTC"]),
+        ({"end": START + HOUR}, {"a": 5}, ["has ended", "outside the flight  540"]),
+    ],
+)
+def test_it_names_what_holds_a_campaign_back(terms, bids, phrases):
+    scenario = Scenario(subject := campaign("a", **terms), campaign("b"), shards=2)
+    scenario.send(impression(START + n * MINUTE, "u", **bids) for n in range(600))
+    (standing,) = standings_of([subject], scenario.network.statements(), {})
+    text = explanation_of(standing)
+    assert [phrase for phrase in phrases if phrase not in text] == [], text
+
+
+def test_it_gives_the_forecast_and_the_shortfall():
+    scenario = Scenario(subject := campaign("a", 100 * 10**6))
+    scenario.send(impression(START + n * MINUTE, a=5) for n in range(10))
+    (standing,) = standings_of([subject], scenario.network.statements(), {"a": Outlook(0.0, 50, 60 * 10**6)})
+    assert "60.00 (60% of the budget), a shortfall of 40.00" in explanation_of(standing)

@@ -1,0 +1,75 @@
+import doctest
+import random
+
+import numpy as np
+import pytest
+
+from pipeline import Allocator, DualpaceError, solve_prices
+from pipeline.engine.campaign import FrequencyCap
+from pipeline.engine.rules import Rule
+from tests.commands import ROOT
+from tests.scenario import HOUR, START, Scenario, campaign, impression
+
+FLIGHT = {"start": "2026-03-02T00:00Z", "end": "2026-03-02T10:00Z"}
+
+
+def test_the_manuals_examples_run():
+    result = doctest.testfile(str(ROOT / "docs/python-api.md"), module_relative=False)
+    assert result.attempted > 5
+    assert not result.failed
+
+
+@pytest.mark.parametrize("rule", ["greedy", "rolling"])
+def test_it_decides_as_a_shard_does(rule):
+    rng, names = random.Random(1), "abcde"
+    allocator = Allocator(
+        [{"id": name, "budget": 0.3, "frequency_cap": "2/1h", **FLIGHT} for name in names], rule
+    )
+    terms = {"end": START + 10 * HOUR, "frequency_cap": FrequencyCap(2, HOUR)}
+    scenario = Scenario(*(campaign(name, 300_000, **terms) for name in names), rule=Rule[rule.upper()])
+    impressions, decisions = [], []
+    for j in range(9000):
+        picked = rng.sample(range(5), 3)
+        values, costs = ([rng.randint(1, 900) for _ in picked] for _ in range(2))
+        time, user = START + 4000 * j, f"u{rng.randrange(200)}"
+        decisions.append(allocator.decide(time, picked, np.array(values, np.int32), np.array(costs), user))
+        bids = {names[k]: bid for k, *bid in zip(picked, values, costs, strict=True)}
+        impressions.append(impression(time, user, **{name: tuple(bid) for name, bid in bids.items()}))
+    fields = ("campaign", "value_micros", "cost_micros", "reason")
+    assert decisions == [tuple(map(answer.get, fields)) for answer in scenario.send(impressions)]
+    assert all(290_000 < micros <= 300_000 for micros in allocator.spend_micros().values())
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        (START, [1], [5], [5]),
+        (START, [-1], [5], [5]),
+        (START, [0], [5], [-5]),
+        (START, [0], [10**13], [5]),
+        (START, [0], [5.5], [5]),
+        (START, [0, 0], [5], [5]),
+        (START, [[0]], [[5]], [[5]]),
+        (START, [0] * 10_001, [5] * 10_001, [5] * 10_001),
+        (START // 1000, [0], [5], [5]),
+    ],
+)
+def test_bad_bids_are_refused_and_charge_nothing(arguments):
+    allocator = Allocator([{"id": "a", "budget": 1, **FLIGHT}])
+    with pytest.raises(DualpaceError):
+        allocator.decide(*arguments)
+    assert allocator.spend_micros() == {"a": 0}
+
+
+def test_bad_campaigns_and_problems_are_refused_by_name():
+    with pytest.raises(DualpaceError, match="budget"):
+        Allocator([{"id": "a", "budget": -1, **FLIGHT}])
+    with pytest.raises(DualpaceError, match="every campaign"):
+        solve_prices([1], [0], [1], [5])
+
+
+def test_bids_may_come_in_any_order_and_there_may_be_none():
+    assert solve_prices(
+        [150, 1000], ["y", "x", "x", "y"], [1, 0, 1, 0], [60, 100, 90, 100]
+    ).value == pytest.approx(195)
+    assert solve_prices([1], [], [], []).prices.tolist() == [0]
