@@ -21,6 +21,7 @@ COMMANDS = [
     "status",
     "explain",
     "audit",
+    "replay",
 ]
 
 INTERRUPTED_STATUS = 130
