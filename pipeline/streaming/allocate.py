@@ -26,6 +26,7 @@ _IDLE_REPORT_S = 2.0  # so that a planner that has just moved hears from every s
 _REPLY_TIMEOUT_S = 0.5
 _MAX_DUTY = 0.02  # of the time, for each of checkpoints and reports: with many campaigns they come less often
 _MAX_SAMPLED_BIDS = 25_000
+_OWN_STREAK, _OWN_QUIET_S = 4, 0.1
 
 
 class Tables:
@@ -125,11 +126,13 @@ class Allocate:
         self._app, self._outlets, self._metrics, self._topics = app, outlets, metrics, outlets.topics
         self._tables = Tables(app, self._topics.ledger, self._topics.journal)
         self.owned: dict[int, OwnedShard] = {}
+        self._own_appends: dict[int, tuple[int, int, float]] = {}  # the last offset, the streak, and when
         outlets.on_appended = self._take_own_append
 
     async def adopt(self, assigned: set[TP]) -> dict[TP, int]:
         """Own exactly the shards of these partitions, and return where each one's log resumes."""
         logs = {tp.partition: tp for tp in assigned if tp.topic == self._topics.log}
+        self._own_appends = {}
         for number in self.owned.keys() - logs.keys():
             self.owned.pop(number).retired = True
         for number in logs:
@@ -160,6 +163,9 @@ class Allocate:
         now, shards = time.monotonic(), list(self.owned.values())
         for owned in shards:
             owned.time_out_if_due(now)
+        for number, (_, _, appended_at) in self._own_appends.items():
+            if now > appended_at + _OWN_QUIET_S:
+                self._fetch(number, True)
         due = [owned for owned in shards if owned.checkpoint_is_due(now)]
         for owned in sorted(due, key=attrgetter("checkpoint_at"))[: _share_of(shards)]:
             spawn(owned.checkpoint())
@@ -168,9 +174,24 @@ class Allocate:
             owned.report()
 
     def _take_own_append(self, number: int, entry: Entry, offset: int) -> None:
+        """Apply an entry that this worker appended as soon as it is stored, if it is next in the log.
+
+        While nobody else writes to that log it need not be fetched at all. Another writer shows as a gap.
+        """
         owned = self.owned.get(number)
-        if owned is not None and offset == owned.position and self._app.consumer.serving:
+        if owned is None or not self._app.consumer.serving:
+            return
+        if offset == owned.position:
             owned.apply(entry)
+        last_offset, streak, _ = self._own_appends.get(number, (-1, 0, 0))
+        streak = streak + 1 if offset == last_offset + 1 else 0
+        self._own_appends[number] = offset, streak, time.monotonic()
+        self._fetch(number, offset >= owned.position or streak < _OWN_STREAK)
+
+    def _fetch(self, number: int, wanted: bool) -> None:
+        tp, consumer = TP(self._topics.log, number), self._app.consumer
+        if wanted == consumer.is_skipped(tp):
+            consumer.skip(tp, self.owned[number].position if wanted else None)
 
 
 def _share_of(shards: list[OwnedShard]) -> int:

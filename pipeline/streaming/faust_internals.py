@@ -71,6 +71,7 @@ class RunConsumer(faust_consumer.Consumer):
 
     async def on_start(self) -> None:
         self._held: set[TP] = set()
+        self._skipped: set[TP] = set()
         self._client = aiokafka.AIOKafkaConsumer(
             **self.app.cluster.aiokafka_settings(),
             group_id=self.app.conf.id,
@@ -104,7 +105,7 @@ class RunConsumer(faust_consumer.Consumer):
         await super().on_partitions_revoked(revoked)
 
     async def take_assignment(self, assigned: set[TP]) -> None:
-        self._assigned_epoch, self._held = self._epoch, set()
+        self._assigned_epoch = self._epoch
         self.app.consumer_generation_id = generation = self._client._coordinator.generation
         self._client.pause(*self._client.assignment())
         await self.on_partitions_assigned(assigned, generation)
@@ -119,7 +120,7 @@ class RunConsumer(faust_consumer.Consumer):
         if epoch == self._epoch:
             for tp, offset in offsets.items():
                 self._client.seek(TopicPartition(*tp), offset)
-            self.serving = True
+            self.serving, self._held, self._skipped = True, set(), set()
             self._follow_flow()
 
     def pause_partitions(self, tps: Iterable[TP]) -> None:
@@ -136,13 +137,23 @@ class RunConsumer(faust_consumer.Consumer):
             self._held = tps
             self._follow_flow()
 
-    def skip_to(self, tp: TP, offset: int) -> None:
-        self._client.seek(TopicPartition(*tp), offset)
+    def skip(self, tp: TP, resume_at: int | None) -> None:
+        """With None, stop fetching a partition whose records are known already. With an offset, go on."""
+        if resume_at is None:
+            self._skipped.add(tp)
+        else:
+            self._skipped.discard(tp)
+            self._client.seek(TopicPartition(*tp), resume_at)
+        self._follow_flow()
+
+    def is_skipped(self, tp: TP) -> bool:
+        return tp in self._skipped
 
     def _follow_flow(self) -> None:
         """Faust only ignores a paused partition's records. Have aiokafka stop fetching them."""
+        stopped = self._held | self._skipped
         for tp in self._client.assignment():
-            flowing = self._is_changelog_tp(tp) or (self.serving and tp not in self._held)
+            flowing = self._is_changelog_tp(tp) or (self.serving and tp not in stopped)
             (self._client.resume if flowing and tp in self._get_active_partitions() else self._client.pause)(
                 tp
             )
@@ -239,10 +250,10 @@ class RunConsumer(faust_consumer.Consumer):
 
     async def seek_wait(self, partitions: Mapping[TP, int]) -> None:
         for tp, offset in partitions.items():
-            self.skip_to(tp, offset)
+            await self._seek(tp, offset)
 
     async def _seek(self, partition: TP, offset: int) -> None:
-        self.skip_to(partition, offset)
+        self._client.seek(TopicPartition(*partition), offset)
 
     async def earliest_offsets(self, *partitions: TP) -> Mapping[TP, int]:
         return await self._look_up(self._client.beginning_offsets, partitions)

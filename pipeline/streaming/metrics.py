@@ -29,6 +29,9 @@ class Metrics:
         self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
         impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
+        self.unacknowledged = Gauge(
+            "unacknowledged_bytes", "Writes that Kafka has yet to confirm.", **self._options
+        )
         self._waits = self._counter("waits", "Times that an impression waited for money from other shards.")
         self._checkpoint_bytes = self._counter("checkpoint_bytes", "Bytes written in checkpoints.")
         self._decision = self._histogram("decision_seconds", "Time to decide a batch.")

@@ -36,14 +36,14 @@ class Sender:
         )
         self._tickets = count()
         self._pending: dict[int, int] = {}  # bytes by ticket, oldest first
-        self._pending_bytes = 0
+        self.pending_bytes = 0
         self._barriers: deque[tuple[int, asyncio.Future[None]]] = deque()
         self.on_room: Callable[[], None] = lambda: None
         threading.Thread(target=self._poll, name="acknowledgements", daemon=True).start()
 
     @property
     def is_full(self) -> bool:
-        return self._pending_bytes > _FULL_BYTES
+        return self.pending_bytes > _FULL_BYTES
 
     @property
     def oldest_ticket(self) -> int | None:
@@ -62,7 +62,7 @@ class Sender:
         """Queue a record. `then` gets its offset, on the event loop. Partition -1 goes by the key."""
         ticket = next(self._tickets)
         self._pending[ticket] = size = len(value or b"") + _RECORD_OVERHEAD_BYTES + extra_bytes
-        self._pending_bytes += size
+        self.pending_bytes += size
         on_delivery = partial(self._loop.call_soon_threadsafe, partial(self._on_delivery, ticket, then))
         self._producer.produce(topic, value, key, partition, on_delivery)  # type: ignore[arg-type]
 
@@ -104,7 +104,7 @@ class Sender:
         if error is not None:
             raise DualpaceError(f"Kafka refused a record for {message.topic()}: {error.str()}")
         was_full = self.is_full
-        self._pending_bytes -= self._pending.pop(ticket)
+        self.pending_bytes -= self._pending.pop(ticket)
         if then is not None:
             then(message.offset())  # type: ignore[arg-type]
         while self._barriers and next(iter(self._pending), self._barriers[0][0]) >= self._barriers[0][0]:

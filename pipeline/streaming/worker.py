@@ -202,6 +202,7 @@ class Worker:
                 (topic.rpartition(".")[2], n): lag for (topic, n), lag in consumer.lag().items()
             }
             self._metrics.tally()
+            self._metrics.unacknowledged.set(self._sender.pending_bytes)
             if self._allocate and consumer.serving:
                 self._allocate.tend(self._spawn)
 

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import time
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -10,6 +12,7 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from pipeline.local.broker import LocalBroker
+from pipeline.local.java import java_command
 from pipeline.streaming.cluster import Cluster
 from tests.live import FLIGHT, Deployment, eventually, under_load
 from tests.scenario import impression
@@ -87,6 +90,31 @@ def test_the_broker_is_killed_and_the_worker_rides_it_out_quietly(tmp_path):
             load.caught_up()
         assert worker.process.poll() is None
         assert worker.log.count("\n") - lines < 10
+
+
+@contextmanager
+def throttled(cluster):
+    """Kafka's own quota, on every client that dualpace starts."""
+    command = [*java_command(), "kafka.admin.ConfigCommand", "--bootstrap-server", cluster.servers, "--alter"]
+    command += ["--entity-type", "clients", "--entity-name", cluster.librdkafka_settings()["client.id"]]
+    subprocess.run([*command, "--add-config", "producer_byte_rate=500000"], check=True, capture_output=True)
+    try:
+        yield
+    finally:
+        subprocess.run([*command, "--delete-config", "producer_byte_rate"], check=True, capture_output=True)
+
+
+def test_a_slow_broker_pushes_back_on_intake(deployment):
+    count = 60_000  # 65 MB of log, and more of answers
+    deployment.send(impression(user=f"{n:0500}", id=f"{n:0500}") for n in range(count))
+    with throttled(deployment.cluster):
+        worker = deployment.start().ready()
+        eventually(lambda: worker.metric("dualpace_unacknowledged_bytes") > 20e6)
+        time.sleep(2)
+        assert worker.metric("dualpace_unacknowledged_bytes") < 45e6
+        assert worker.metric("dualpace_lag_records", topic="impressions") > count / 4
+    eventually(lambda: worker.metric("dualpace_impressions_total") == count)
+    assert worker.stop() == 0
 
 
 @pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="three brokers: set SLOW_TESTS=1")

@@ -1,13 +1,17 @@
 import gzip
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 from confluent_kafka import Producer
+from confluent_kafka.admin import ResourceType
 
 from pipeline.engine.entries import Change
 from pipeline.formats.internal import Kind, seal
+from pipeline.streaming.cluster import Cluster
+from tests.commands import ROOT
 from tests.live import FLIGHT, Deployment, eventually, under_load
 from tests.scenario import DAY, HOUR, MINUTE, START, campaign, impression
 
@@ -15,8 +19,6 @@ from tests.scenario import DAY, HOUR, MINUTE, START, campaign, impression
 @pytest.fixture(scope="module")
 def shared(broker, tmp_path_factory):
     """One worker for the tests that can share it. Each has campaigns and a prefix of ids of its own."""
-    from pipeline.streaming.cluster import Cluster
-
     with Deployment(Cluster(broker.address, "shared"), tmp_path_factory.mktemp("shared")) as deployment:
         deployment.start().ready()
         yield deployment
@@ -190,10 +192,18 @@ def test_intake_and_allocation_run_apart_and_prices_are_published(deployment):
     assert (intake.metric("dualpace_shard_owned"), allocator.metric("dualpace_shard_owned")) == (0, 4)
 
 
-def test_everything_runs_over_sasl_ssl_and_no_password_is_logged(secured, tmp_path):
+def test_a_worker_with_only_its_documented_rights_runs_over_sasl_ssl_and_logs_no_password(secured, tmp_path):
     cluster = replace(secured.cluster(mechanism="SCRAM-SHA-512"), shards=2)
+    secured.grant_guest(f"{cluster.prefix}.workers", "READ", resource=ResourceType.GROUP)
+    secured.grant_guest(f"{cluster.prefix}.", "DESCRIBE", "DESCRIBE_CONFIGS")
+    row = next(
+        line for line in (ROOT / "docs/security.md").read_text().splitlines() if "| `worker` |" in line
+    )
+    for cell, operation in zip(row.split("|")[2:4], ("READ", "WRITE"), strict=True):
+        for name in re.findall(r"`([a-z]+)`", cell):
+            secured.grant_guest(f"{cluster.prefix}.{name}", operation)
     with Deployment(cluster, tmp_path) as deployment:
-        worker = deployment.start("--verbose")
+        worker = deployment.start("--verbose", "--sasl-username", "guest", "--sasl-mechanism", "PLAIN")
         with under_load(deployment) as load:
             load.caught_up()
         assert worker.stop() == 0
