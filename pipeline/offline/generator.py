@@ -1,0 +1,127 @@
+"""Seeded campaigns and traffic. The same shape gives the same stream, for one release of numpy."""
+
+from collections.abc import Iterator
+from itertools import count, pairwise
+
+import numpy as np
+
+from pipeline.engine.batch import IMPRESSION, Batch, Texts, make_batch, take
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.limits import DAY_MS, HOUR_MS, MAX_BUDGET_MICROS
+from pipeline.formats.campaign_ids import keys_of
+from pipeline.offline.market import Market
+from pipeline.offline.shape import Shape
+
+__all__ = ["Generator", "Shape"]
+
+_BATCH_BIDS = 100_000
+_BATCH_IMPRESSIONS = 5_000
+_PEAK_MS = 17 * HOUR_MS  # of the day, in UTC
+_CENT_MICROS = 10_000
+_GOODS = (
+    *("shoes", "coffee", "flights", "phones", "bikes", "books", "hotels", "pizza", "games", "sofas"),
+    *("loans", "paint", "tyres", "films", "tents", "watches", "flowers", "cameras", "trains", "toys"),
+)
+_MARKET, _CAMPAIGNS, _TRAFFIC = range(3)  # separate random streams
+
+
+class Generator:
+    """`formats.json_writing.encode_json` and `formats.arrow.encode_arrow` turn its batches into records.
+
+    `label` starts the id of every campaign and impression.
+    """
+
+    def __init__(self, shape: Shape, label: str = "") -> None:
+        self.shape, self._label = shape, label
+        self._market = Market(shape, self._rng(_MARKET))
+        names = (goods if n == 1 else f"{goods}-{n}" for n in count(1) for goods in _GOODS)
+        self._campaign_ids = [label + next(names) for _ in range(shape.campaigns)]
+        self._batch_size = min(_BATCH_IMPRESSIONS, int(_BATCH_BIDS / shape.bids))
+
+    def campaigns(self) -> list[Campaign]:
+        """Their flights lie in period 0."""
+        shape, rng = self.shape, self._rng(_CAMPAIGNS)
+        length = rng.uniform(0.25, 1, shape.campaigns) if shape.staggered else np.ones(shape.campaigns)
+        start = rng.random(shape.campaigns) * (1 - length)
+        seconds = shape.flight_ms // 1000
+        starts_ms = shape.start_ms + 1000 * (start * seconds).astype(np.int64)
+        ends_ms = starts_ms + np.maximum(1000 * (length * seconds).astype(np.int64), 1000)
+        ends_ms[length == 1] = shape.start_ms + shape.flight_ms
+        return [
+            Campaign(id=name, budget_micros=budget, start_ms=start_ms, end_ms=end_ms, frequency_cap=cap)
+            for name, budget, start_ms, end_ms, cap in zip(
+                self._campaign_ids,
+                self._budgets(length, rng).tolist(),
+                starts_ms.tolist(),
+                ends_ms.tolist(),
+                [shape.frequency_cap] * shape.campaigns,
+                strict=True,
+            )
+        ]
+
+    def batches(self, period: int = 0, from_ms: int = 0) -> Iterator[Batch]:
+        """The period's impressions in order of time, less those before `from_ms`. Period -1 is history.
+
+        Offsets count from 1 at the start of each period, as a file's lines do. Ids differ between periods.
+        """
+        total = self.shape.impressions
+        times_ms, share = self._curve(period)
+        for first in range(0, total, self._batch_size):
+            end = min(first + self._batch_size, total)
+            if np.interp(end / total, share, times_ms) < from_ms:
+                continue
+            numbers = np.arange(first, end)
+            batch = self._batch(period, numbers, np.interp(numbers / total, share, times_ms))
+            due = np.flatnonzero(batch.rows["time_ms"] >= from_ms)
+            if len(due):
+                yield batch if len(due) == batch.size else take(batch, due)
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.shape.seed, *(number % 2**64 for number in stream)])
+
+    def _budgets(self, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        market, shape = self._market, self.shape
+        first, _, value, cost = market.bids(market.audiences(np.linspace(0, 1, 2000), rng), rng)
+        highest = [start + value[start:end].argmax() for start, end in pairwise(first) if start < end]
+        total = shape.load * shape.impressions * cost[highest].sum() / 2000
+        weight = length * np.sqrt(market.reach) * rng.lognormal(0, 0.9, shape.campaigns)
+        cents = np.clip(total * weight / weight.sum(), _CENT_MICROS, MAX_BUDGET_MICROS) // _CENT_MICROS
+        return cents.astype(np.int64) * _CENT_MICROS
+
+    def _curve(self, period: int) -> tuple[np.ndarray, np.ndarray]:
+        """Times through the period, and the share of its traffic that has come by each."""
+        flight_ms = self.shape.flight_ms
+        start_ms = self.shape.start_ms + period * flight_ms
+        times_ms = np.linspace(start_ms, start_ms + flight_ms - 1, 100 * (1 + flight_ms // DAY_MS))
+        middles_ms = (times_ms[1:] + times_ms[:-1]) / 2
+        rate = 1 + self.shape.daily_swing * np.cos(2 * np.pi * (middles_ms - _PEAK_MS) / DAY_MS)
+        return times_ms, np.r_[0, rate.cumsum()] / rate.sum()
+
+    def _batch(self, period: int, numbers: np.ndarray, times_ms: np.ndarray) -> Batch:
+        shape, market, rng = self.shape, self._market, self._rng(_TRAFFIC, period, int(numbers[0]))
+        rows = np.zeros(len(numbers), IMPRESSION)
+        rows["time_ms"] = rows["published_ms"] = times_ms
+        rows["offset"] = numbers + 1
+        segment = market.audiences((times_ms - shape.start_ms) / shape.flight_ms, rng)
+        first, campaign, value, cost = market.bids(segment, rng)
+        stem = f"{self._label}r{period}-" if period >= 0 else f"{self._label}h{-period}-"
+        ids = _numbered(stem, numbers, shape.impressions)
+        users = self._users(segment, rng)
+        return make_batch(rows, ids, users, first, keys_of(self._campaign_ids), campaign, value, cost)
+
+    def _users(self, segment: np.ndarray, rng: np.random.Generator) -> Texts:
+        """Each segment has a run of users, of whom the first tenth make a third of its impressions."""
+        if not self.shape.users:
+            return Texts.of([""] * len(segment))
+        size = self._market.size
+        place = (size.cumsum() - size)[segment] + size[segment] * rng.random(len(segment)) ** 2
+        return _numbered("u-", (place * self.shape.users).astype(np.int64), self.shape.users)
+
+
+def _numbered(stem: str, numbers: np.ndarray, bound: int) -> Texts:
+    """The stem and then each number, in as many digits as `bound` has."""
+    head, digits = np.frombuffer(stem.encode(), np.uint8), len(str(bound))
+    text = np.empty((len(numbers), len(head) + digits), np.uint8)
+    text[:, : len(head)] = head
+    text[:, len(head) :] = ord("0") + numbers[:, None] // 10 ** np.arange(digits)[::-1] % 10
+    return Texts(text.ravel(), np.arange(len(numbers) + 1) * text.shape[1])

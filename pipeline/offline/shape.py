@@ -1,0 +1,54 @@
+"""What generated traffic is to look like. This file imports nothing heavy, so that `--help` can read it."""
+
+from dataclasses import dataclass
+
+from pipeline.engine.campaign import FrequencyCap
+from pipeline.engine.limits import DAY_MS, MAX_BIDS, MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.errors import DualpaceError
+
+MAX_IMPRESSIONS = 10**10
+MAX_FLIGHT_MS = 180 * DAY_MS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    """One period of traffic and the campaigns that fly in it."""
+
+    campaigns: int = 50
+    bids: float = 10  # for each impression, on average
+    impressions: int = 100_000
+    flight_ms: int = DAY_MS
+    users: int = 20_000  # 0 leaves the user out
+    drift: float = 1.0  # an audience's share of traffic swings by up to a factor of e**drift either way
+    daily_swing: float = 0.5  # the evening's peak and the night's trough, about a mean of 1
+    flat_rate_share: float = 0.5  # of campaigns, which pay one price whatever an impression is worth
+    load: float = 0.5  # all budgets, over the cost of giving every impression to its highest bid
+    frequency_cap: FrequencyCap | None = None
+    staggered: bool = False  # flights of differing start and length, all inside the period
+    start_ms: int = 1_772_409_600_000  # Monday 2 March 2026, 00:00 UTC
+    seed: int = 1
+
+    def __post_init__(self) -> None:
+        _check("campaigns", self.campaigns, 1, MAX_CAMPAIGNS)
+        _check("bids an impression", self.bids, 1, min(self.campaigns, MAX_BIDS // 10))
+        _check("impressions", self.impressions, 1, MAX_IMPRESSIONS)
+        _check("the flight's seconds", self.flight_ms / 1000, 1, MAX_FLIGHT_MS // 1000)
+        _check("users", self.users, 0, MAX_IMPRESSIONS)
+        _check("drift", self.drift, 0, 5)
+        _check("the daily swing", self.daily_swing, 0, 1)
+        _check("the flat-rate share", self.flat_rate_share, 0, 1)
+        _check("load", self.load, 0.001, 100)
+        _check("the seed", self.seed, 0, 2**63 - 1)
+        if not MIN_TIME_MS + self.flight_ms <= self.start_ms <= MAX_TIME_MS - self.flight_ms:
+            raise DualpaceError("the flight, and the period before it, must lie between 1974 and 2199")
+
+
+def _check(name: str, number: float, least: float, most: float) -> None:
+    if not least <= number <= most:
+        raise DualpaceError(f"{name} must be from {least:,} to {most:,}, not {number:,}")
+
+
+PRESETS = {
+    "small": Shape(),
+    "paper": Shape(campaigns=700, bids=200),
+}
