@@ -22,6 +22,7 @@ COMMANDS = [
     "explain",
     "audit",
     "replay",
+    "prices",
 ]
 
 INTERRUPTED_STATUS = 130

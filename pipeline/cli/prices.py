@@ -1,0 +1,109 @@
+"""`dualpace prices`."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from pipeline.cli.campaign_options import campaign_file_options
+from pipeline.cli.input_files import FILE, Rejects, check_paths, read_accepted
+from pipeline.cli.tables import money, table
+
+if TYPE_CHECKING:
+    from pipeline.engine.campaign import Campaign
+    from pipeline.formats.campaigns import ReadOptions
+    from pipeline.planning.lp import Solution
+
+
+def _refuse_nan(context: click.Context, option: click.Parameter, number: float | None) -> float | None:
+    if number is not None and math.isnan(number):
+        raise click.BadParameter("nan is not a number")
+    return number
+
+
+@click.command()
+@click.argument("campaigns", type=FILE)
+@click.argument("impressions", type=FILE)
+@click.option(
+    "--gap",
+    type=click.FloatRange(1e-8, 1),
+    default=1e-4,
+    callback=_refuse_nan,
+    help="Stop once the value is within this share of the bound.",
+)
+@click.option(
+    "--time-limit",
+    type=click.FloatRange(min=0),
+    metavar="SECONDS",
+    callback=_refuse_nan,
+    help="Stop solving after so long, with the best prices so far.",
+)
+@click.option("--json", "as_json", is_flag=True, help="One JSON object, with money in micros.")
+@campaign_file_options
+def prices(
+    campaigns: Path,
+    impressions: Path,
+    gap: float,
+    time_limit: float | None,
+    as_json: bool,
+    read_options: "ReadOptions",
+) -> None:
+    """Solve the LP of a whole file against the whole budgets.
+
+    It gives each campaign's price, the value of a fractional allocation, and a bound that no allocation can
+    pass. Flights, dayparts and pauses count; frequency caps and daily caps do not. Rejected lines are
+    reported on standard error. A file named - is standard input.
+
+    \b
+    Example:
+      dualpace prices campaigns.csv yesterday.parquet --time-limit 60 --json
+    """
+    from pipeline.formats.campaigns import read_campaigns
+    from pipeline.formats.files import ImpressionFile
+    from pipeline.offline.hindsight import hindsight_of
+
+    check_paths(campaigns, impressions)
+    listed = read_campaigns(campaigns, read_options)
+    with ImpressionFile(impressions) as file:
+        rejects = Rejects(file)
+        hindsight = hindsight_of(listed, read_accepted(file, rejects))
+    solution = hindsight.solve(time_limit_s=time_limit, gap=gap)
+    if solution.gap > gap:
+        click.echo(f"The solve stopped at a gap of {solution.gap:.2g}, short of {gap:g}.", err=True)
+
+    counts = {
+        "impressions": len(hindsight.problem.first) - 1,
+        "bids": len(hindsight.problem.campaign),
+        "rejected": rejects.count,
+    }
+    click.echo((_as_json if as_json else _as_text)(listed, solution, counts))
+
+
+def _as_json(campaigns: "list[Campaign]", solution: "Solution", counts: dict[str, int]) -> str:
+    ids = [campaign.id for campaign in campaigns]
+    return json.dumps(
+        {
+            "prices": dict(zip(ids, solution.prices.tolist(), strict=True)),
+            "value_micros": round(solution.value),
+            "bound_micros": round(solution.bound),
+            "gap": solution.gap,
+            "solve_seconds": solution.seconds,
+            **counts,
+        }
+    )
+
+
+def _as_text(campaigns: "list[Campaign]", solution: "Solution", counts: dict[str, int]) -> str:
+    rows = (
+        (campaign.id, money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
+        for campaign, spend, price in zip(campaigns, solution.spend, solution.prices, strict=True)
+    )
+    return (
+        f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n\n"
+        f"{counts['impressions']:,} impressions, {counts['bids']:,} bids that could win, "
+        f"{counts['rejected']:,} rejected.\n"
+        f"Value {money(round(solution.value))} against a bound of {money(round(solution.bound))}: "
+        f"a gap of {solution.gap:.2g}, in {solution.seconds:.1f} s."
+    )

@@ -1,0 +1,78 @@
+"""The allocation LP of a whole stream against whole budgets: what no online rule can beat.
+
+Frequency caps and daily caps are left out. That can only raise the optimum, so the bound still holds.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.batch import Batch
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.compiling import kernel
+from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster, look_up
+from pipeline.engine.timetable import OPEN, stretch_at
+from pipeline.planning import lp
+
+
+class Hindsight(NamedTuple):
+    """Campaigns are numbered in the order given, and every impression is kept, with or without bids."""
+
+    problem: lp.Problem
+    shut_out_prices: np.ndarray  # for a campaign with no budget, the least at which none of its bids earns
+
+    def solve(self, *, time_limit_s: float | None = None, gap: float = 1e-4) -> lp.Solution:
+        solution = lp.solve(self.problem, time_limit_s=time_limit_s, gap=gap)
+        return solution._replace(prices=np.maximum(solution.prices, self.shut_out_prices))
+
+
+def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hindsight:
+    """Leaves out the bids that could never win. It does not look for repeated ids."""
+    roster = Roster(map(Listing, campaigns))
+    stretches, shut_out_prices = np.zeros((len(roster.terms), 3), np.int64), np.zeros(len(roster.terms))
+    counts, campaign = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
+    value, cost = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    for batch in batches:
+        rows, kept = np.empty(len(batch.keys), np.int64), np.empty(len(batch.campaign), bool)
+        look_up(roster.by_key, batch.keys, rows)
+        _mark_open(roster.terms, roster.calendar, batch, rows, stretches, shut_out_prices, kept)
+        counts.append(np.diff(np.append(0, kept.cumsum())[batch.first]))
+        campaign.append((rows - 1).astype(np.int32)[batch.campaign[kept]])
+        value.append(batch.value[kept])
+        cost.append(batch.cost[kept])
+    # The solver drops a campaign with no budget, though its free bids can win. Only those are left of it.
+    budget = np.maximum(roster.terms["budget_micros"][1:], 1).astype(float)
+    problem = lp.Problem(_drain(counts).cumsum(), _drain(campaign), _drain(value), _drain(cost), budget)
+    return Hindsight(problem, shut_out_prices[1:])
+
+
+def _drain(parts: list[np.ndarray]) -> np.ndarray:
+    """Join the parts and let go of them, so that only one column is in memory twice."""
+    whole = np.concatenate(parts)
+    parts.clear()
+    return whole
+
+
+@kernel
+def _mark_open(
+    terms: np.ndarray,
+    calendar: np.ndarray,
+    batch: Batch,
+    rows: np.ndarray,
+    stretches: np.ndarray,
+    shut_out_prices: np.ndarray,
+    kept: np.ndarray,
+) -> None:
+    """`stretches` holds the last (gate, from_ms, until_ms) found for each campaign."""
+    for j in range(len(batch.rows)):
+        time_ms = batch.rows[j].time_ms
+        for b in range(batch.first[j], batch.first[j + 1]):
+            row = rows[batch.campaign[b]]
+            if not stretches[row, 1] <= time_ms < stretches[row, 2]:
+                gate, from_ms, until_ms, _ = stretch_at(terms[row], calendar, time_ms)
+                stretches[row, 0], stretches[row, 1], stretches[row, 2] = gate, from_ms, until_ms
+            kept[b] = row != UNKNOWN_ROW and stretches[row, 0] == OPEN and not terms[row].house
+            if kept[b] and terms[row].budget_micros == 0 and batch.cost[b] > 0:
+                shut_out_prices[row] = max(shut_out_prices[row], batch.value[b] / batch.cost[b])
+                kept[b] = False
