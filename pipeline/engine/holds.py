@@ -50,6 +50,7 @@ def _release(books: Books, desk: np.record, hold: np.ndarray, billed_micros: int
     account, purses = books.accounts[hold[ROW]], books.purses[hold[ROW]]
     account.held_micros -= hold[COST]
     account.spend_micros += billed_micros
+    account.returned += hold[COST] - billed_micros
     commit(purses, find_slot(purses, hold[DAY]), billed_micros - hold[COST])
     books.quotes[hold[ROW]].until_ms = 0
     account.revision += 1

@@ -40,6 +40,7 @@ ACCOUNT = np.dtype(
         ("value", "i8", 2),
         ("late", "i8", 2),
         ("wins", "i8"),
+        ("returned", "f8"),  # micros that were held and not billed; only the planner reads it
         ("revision", "i8"),  # rises with every change to the campaign's rows that its funnel does not show
     ]
 )

@@ -18,6 +18,7 @@ LINE = np.dtype(
         ("value", "i8", 2),  # see ledger.read_unbounded
         ("late", "i8", 2),
         ("wins", "i8"),
+        ("returned", "f8"),
         ("price", "f8"),  # as last quoted
         ("funnel", "i8", FUNNEL_STEPS),
         ("days", "i8", SLOTS - 1),  # local days since 1970, in no order; 0 is none
@@ -44,7 +45,7 @@ def statement_of(shard: Shard) -> Statement:
     lines = np.empty(len(books.accounts), LINE)
     for name in ("key", "version"):
         lines[name] = shard.roster.terms[name]
-    for name in ("spend_micros", "held_micros", "value", "late", "wins"):
+    for name in ("spend_micros", "held_micros", "value", "late", "wins", "returned"):
         lines[name] = books.accounts[name]
     days = books.purses[:, WHOLE_FLIGHT + 1 :]
     lines["price"], lines["funnel"] = books.quotes["price"], books.funnel
