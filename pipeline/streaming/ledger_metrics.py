@@ -1,14 +1,15 @@
 """Money and pacing over all shards. Only the worker that plans exports these, so no shard counts twice."""
 
-import heapq
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from urllib.parse import quote
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pipeline.planning.standings import Standing, State
-from pipeline.streaming.overview import Overview
+from pipeline.streaming.overview import Overview, most_prominent
 
+# Where a value is not known it is None and has no series, since a zero would read as news.
 _BY_CAMPAIGN: dict[str, tuple[str, Callable[[Standing], float | None]]] = {
     "budget_micros": ("Budget.", lambda standing: standing.campaign.budget_micros),
     "spend_micros": ("Billable spend.", lambda standing: standing.spend_micros),
@@ -21,12 +22,18 @@ _BY_CAMPAIGN: dict[str, tuple[str, Callable[[Standing], float | None]]] = {
     "value_micros": ("Revenue.", lambda standing: standing.value_micros),
     "shortfall_micros": (
         "Budget that is forecast to go unspent.",
-        lambda standing: standing.shortfall_micros,
+        lambda standing: None if standing.forecast_micros is None else standing.shortfall_micros,
     ),
     "pacing_ratio": ("Spent and held over planned spend.", lambda standing: standing.pacing_ratio),
-    "price": ("The price on the budget in the last plan.", lambda standing: standing.price),
+    "price": (
+        "The price on the budget in the last plan.",
+        lambda standing: standing.price if standing.outlook else None,
+    ),
 }
 _TOTALS = [name for name in _BY_CAMPAIGN if name.endswith("_micros")]
+# Grafana's escaping of quotes and backslashes differs by release and setting, but its percent-encoding
+# does not. So dashboards select a campaign by its encoded id, which can never break out of a query.
+_LABELS = ["campaign", "encoded"]
 
 
 class LedgerMetrics:
@@ -34,15 +41,11 @@ class LedgerMetrics:
         self._overview, self._most_campaigns = overview, most_campaigns
 
     def collect(self) -> Iterator[Metric]:
-        if (overview := self._overview()) is None:
+        if (overview := self._overview()) is None or overview.lacks_campaigns:
             return
         standings = overview.standings()
         yield from _totals(overview, standings)
-        yield from _by_campaign(heapq.nlargest(self._most_campaigns, standings, key=_prominence))
-
-
-def _prominence(standing: Standing) -> tuple[bool, int]:
-    return standing.state not in (State.ENDED, State.SCHEDULED), standing.campaign.budget_micros
+        yield from _by_campaign(most_prominent(standings, self._most_campaigns))
 
 
 def _totals(overview: Overview, standings: list[Standing]) -> Iterator[Metric]:
@@ -64,10 +67,8 @@ def _totals(overview: Overview, standings: list[Standing]) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "dualpace_unknown_bids", "Bids for campaigns that are not stored.", overview.unknown_bids
     )
-    outcomes = CounterMetricFamily("dualpace_outcomes", "Outcomes and holds, by result.", labels=["result"])
-    for result, count in overview.outcomes.items():
-        outcomes.add_metric([result], count)
-    yield outcomes
+    yield _counters("ledger_impressions", "Impressions answered, each once.", "reason", overview.impressions)
+    yield _counters("outcomes", "Outcomes and holds, by result.", "result", overview.outcomes)
     states = GaugeMetricFamily("dualpace_campaigns", "Campaigns, by state.", labels=["state"])
     counts = Counter(standing.state for standing in standings)
     for state in State:
@@ -75,21 +76,29 @@ def _totals(overview: Overview, standings: list[Standing]) -> Iterator[Metric]:
     yield states
 
 
+def _counters(name: str, documentation: str, label: str, counts: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(f"dualpace_{name}", documentation, labels=[label])
+    for value, count in counts.items():
+        family.add_metric([value], count)
+    return family
+
+
 def _by_campaign(standings: list[Standing]) -> Iterator[Metric]:
+    labelled = [(each, [each.campaign.id, quote(each.campaign.id, safe="")]) for each in standings]
     for name, (documentation, value_of) in _BY_CAMPAIGN.items():
-        family = GaugeMetricFamily(f"dualpace_campaign_{name}", documentation, labels=["campaign"])
-        for standing in standings:
+        family = GaugeMetricFamily(f"dualpace_campaign_{name}", documentation, labels=_LABELS)
+        for standing, labels in labelled:
             if (value := value_of(standing)) is not None:
-                family.add_metric([standing.campaign.id], value)
+                family.add_metric(labels, value)
         yield family
-    states = GaugeMetricFamily("dualpace_campaign_state", "1 for its state.", labels=["campaign", "state"])
-    wins = CounterMetricFamily("dualpace_campaign_wins", "Impressions allocated to it.", labels=["campaign"])
+    states = GaugeMetricFamily("dualpace_campaign_state", "1 for its state.", labels=[*_LABELS, "state"])
+    wins = CounterMetricFamily("dualpace_campaign_wins", "Impressions allocated to it.", labels=_LABELS)
     bids = CounterMetricFamily(
-        "dualpace_campaign_bids", "Its bids, by their fate.", labels=["campaign", "fate"]
+        "dualpace_campaign_bids", "Its bids, by their fate.", labels=[*_LABELS, "fate"]
     )
-    for standing in standings:
-        states.add_metric([standing.campaign.id, standing.state.value], 1)
-        wins.add_metric([standing.campaign.id], standing.wins)
+    for standing, labels in labelled:
+        states.add_metric([*labels, standing.state.value], 1)
+        wins.add_metric(labels, standing.wins)
         for fate, count in standing.bids.items():
-            bids.add_metric([standing.campaign.id, fate.name.lower()], count)
+            bids.add_metric([*labels, fate.name.lower()], count)
     yield from (states, wins, bids)

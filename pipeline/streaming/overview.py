@@ -1,5 +1,6 @@
 """The whole system's state at one moment, and how to read it from Kafka with no worker running."""
 
+import heapq
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from pipeline.engine.statement import Statement, statement_of
 from pipeline.formats.checkpoint import Key, restore
 from pipeline.formats.prices import decode_price
 from pipeline.planning.planner import Outlook
-from pipeline.planning.standings import Standing, standings_of
+from pipeline.planning.standings import Standing, State, standings_of
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.reading import read_topic
@@ -24,6 +25,11 @@ class Overview(NamedTuple):
 
     def standings(self) -> list[Standing]:
         return standings_of(self.campaigns, self.statements, self.outlooks)
+
+    @property
+    def lacks_campaigns(self) -> bool:
+        """A planner that has just moved hears from the shards before it has read the campaigns."""
+        return not self.campaigns and any(len(statement.lines) for statement in self.statements)
 
     @property
     def clock_ms(self) -> int:
@@ -63,6 +69,14 @@ class Overview(NamedTuple):
             "unmatched_micros": self.unmatched_micros,
             "campaigns": [standing.as_json() for standing in self.standings()],
         }
+
+
+def most_prominent(standings: Sequence[Standing], count: int) -> list[Standing]:
+    """Where not all campaigns can be shown: those in flight first, and then by budget."""
+    idle = State.ENDED, State.SCHEDULED
+    return heapq.nlargest(
+        count, standings, lambda each: (each.state not in idle, each.campaign.budget_micros)
+    )
 
 
 def read_statements(cluster: Cluster, topics: Topics) -> list[Statement]:

@@ -13,6 +13,16 @@ from pipeline.errors import DualpaceError
 
 DEFAULT_PORT = 9464
 
+_HEADERS = {
+    # Trusted Types makes the browser refuse any string as markup, so a campaign's id can only be text.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
 
 class Response(NamedTuple):
     body: bytes
@@ -39,7 +49,8 @@ def serve(host: str, port: int | None, routes: Mapping[str, Callable[[], Respons
                 self.send_response(response.status)
                 self.send_header("Content-Type", response.content_type)
                 self.send_header("Content-Length", str(len(response.body)))
-                self.send_header("X-Content-Type-Options", "nosniff")
+                for name, value in _HEADERS.items():
+                    self.send_header(name, value)
                 self.end_headers()
                 if self.command == "GET":
                     self.wfile.write(response.body)

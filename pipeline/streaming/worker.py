@@ -22,7 +22,9 @@ from pipeline.streaming.allocate import Allocate
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.follower import Follower
 from pipeline.streaming.ledger_metrics import LedgerMetrics
+from pipeline.streaming.live_page import LivePage
 from pipeline.streaming.metrics import Metrics
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.sample import Sample
@@ -95,6 +97,8 @@ class Worker:
             self._metrics.registry.register(LedgerMetrics(self._sample.overview, settings.metrics_campaigns))
             self._metrics.stream_time_ms = self._stream_time_ms
         self._metrics.shard_count = topics.shards
+        planners_view = self._sample.overview if self._sample else lambda: None
+        self._page = LivePage(self._metrics, planners_view, Follower(cluster, topics))
         self._sender.on_room = self._push_back
         self._watchdog = Watchdog(
             settings.stall_s,
@@ -149,6 +153,7 @@ class Worker:
         self._app.consumer.hold(self._inputs if self._sender.is_full or self._is_stopping else set())
 
     async def on_revoked(self) -> None:
+        self._metrics.shards = ()
         # Only to spare the next owner repeating work, so it is not worth holding up the group for.
         with suppress(TimeoutError):
             await asyncio.wait_for(asyncio.shield(self._save_all()), _HANDOVER_S)
@@ -219,6 +224,7 @@ class Worker:
 
     def _serve_web(self) -> None:
         routes = {
+            **self._page.routes(),
             "/metrics": lambda: web.Response(
                 generate_latest(self._metrics.registry), CONTENT_TYPE_PLAIN_0_0_4
             ),
@@ -226,7 +232,7 @@ class Worker:
             "/readyz": lambda: web.check(self._unreadiness()),
         }
         port = web.serve(self._settings.metrics_host, self._settings.metrics_port, routes)
-        log.info("Metrics at http://%s:%d/metrics", self._settings.metrics_host, port)
+        log.info("Live page at http://%s:%d/ and metrics at /metrics", self._settings.metrics_host, port)
 
     async def run(self) -> None:
         """Serve until SIGTERM or SIGINT, then checkpoint."""
