@@ -22,6 +22,9 @@ COMMANDS = [
     "explain",
     "audit",
     "replay",
+    "generate",
+    "traffic",
+    "compare",
     "prices",
 ]
 

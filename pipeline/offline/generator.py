@@ -16,6 +16,7 @@ __all__ = ["Generator", "Shape"]
 
 _BATCH_BIDS = 100_000
 _BATCH_IMPRESSIONS = 5_000
+_PILOT = 2_000  # impressions, drawn to size the budgets
 _PEAK_MS = 17 * HOUR_MS  # of the day, in UTC
 _CENT_MICROS = 10_000
 _GOODS = (
@@ -28,11 +29,11 @@ _MARKET, _CAMPAIGNS, _TRAFFIC = range(3)  # separate random streams
 class Generator:
     """`formats.json_writing.encode_json` and `formats.arrow.encode_arrow` turn its batches into records.
 
-    `label` starts the id of every campaign and impression.
+    `label` starts the id of every campaign, and `run` that of every impression.
     """
 
-    def __init__(self, shape: Shape, label: str = "") -> None:
-        self.shape, self._label = shape, label
+    def __init__(self, shape: Shape, label: str = "", run: str = "") -> None:
+        self.shape, self._run = shape, run
         self._market = Market(shape, self._rng(_MARKET))
         names = (goods if n == 1 else f"{goods}-{n}" for n in count(1) for goods in _GOODS)
         self._campaign_ids = [label + next(names) for _ in range(shape.campaigns)]
@@ -66,11 +67,9 @@ class Generator:
         """
         total = self.shape.impressions
         times_ms, share = self._curve(period)
-        for first in range(0, total, self._batch_size):
-            end = min(first + self._batch_size, total)
-            if np.interp(end / total, share, times_ms) < from_ms:
-                continue
-            numbers = np.arange(first, end)
+        skipped = int(total * np.interp(from_ms - 1, times_ms, share))
+        for first in range(skipped - skipped % self._batch_size, total, self._batch_size):
+            numbers = np.arange(first, min(first + self._batch_size, total))
             batch = self._batch(period, numbers, np.interp(numbers / total, share, times_ms))
             due = np.flatnonzero(batch.rows["time_ms"] >= from_ms)
             if len(due):
@@ -81,9 +80,9 @@ class Generator:
 
     def _budgets(self, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         market, shape = self._market, self.shape
-        first, _, value, cost = market.bids(market.audiences(np.linspace(0, 1, 2000), rng), rng)
+        first, _, value, cost = market.bids(market.audiences(np.linspace(0, 1, _PILOT), rng), rng)
         highest = [start + value[start:end].argmax() for start, end in pairwise(first) if start < end]
-        total = shape.load * shape.impressions * cost[highest].sum() / 2000
+        total = shape.load * shape.impressions * cost[highest].sum() / _PILOT
         weight = length * np.sqrt(market.reach) * rng.lognormal(0, 0.9, shape.campaigns)
         cents = np.clip(total * weight / weight.sum(), _CENT_MICROS, MAX_BUDGET_MICROS) // _CENT_MICROS
         return cents.astype(np.int64) * _CENT_MICROS
@@ -104,7 +103,7 @@ class Generator:
         rows["offset"] = numbers + 1
         segment = market.audiences((times_ms - shape.start_ms) / shape.flight_ms, rng)
         first, campaign, value, cost = market.bids(segment, rng)
-        stem = f"{self._label}r{period}-" if period >= 0 else f"{self._label}h{-period}-"
+        stem = f"{self._run}r{period}-" if period >= 0 else f"{self._run}h{-period}-"
         ids = _numbered(stem, numbers, shape.impressions)
         users = self._users(segment, rng)
         return make_batch(rows, ids, users, first, keys_of(self._campaign_ids), campaign, value, cost)

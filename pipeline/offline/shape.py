@@ -1,6 +1,7 @@
-"""What generated traffic is to look like. This file imports nothing heavy, so that `--help` can read it."""
+"""What generated traffic is to look like."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from pipeline.engine.campaign import FrequencyCap
 from pipeline.engine.limits import DAY_MS, MAX_BIDS, MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
@@ -32,7 +33,7 @@ class Shape:
         _check("campaigns", self.campaigns, 1, MAX_CAMPAIGNS)
         _check("bids an impression", self.bids, 1, min(self.campaigns, MAX_BIDS // 10))
         _check("impressions", self.impressions, 1, MAX_IMPRESSIONS)
-        _check("the flight's seconds", self.flight_ms / 1000, 1, MAX_FLIGHT_MS // 1000)
+        _check("the flight's seconds", self.flight_ms // 1000, 1, MAX_FLIGHT_MS // 1000)
         _check("users", self.users, 0, MAX_IMPRESSIONS)
         _check("drift", self.drift, 0, 5)
         _check("the daily swing", self.daily_swing, 0, 1)
@@ -42,10 +43,21 @@ class Shape:
         if not MIN_TIME_MS + self.flight_ms <= self.start_ms <= MAX_TIME_MS - self.flight_ms:
             raise DualpaceError("the flight, and the period before it, must lie between 1974 and 2199")
 
+    def changed(self, **changes: Any) -> "Shape":
+        """Unless they are changed too, users follow the impressions, and bids stay within the campaigns."""
+        impressions = changes.get("impressions", self.impressions)
+        following = {
+            "users": -(-self.users * impressions // self.impressions),
+            "bids": min(self.bids, changes.get("campaigns", self.campaigns)),
+        }
+        return replace(self, **following | changes)
+
 
 def _check(name: str, number: float, least: float, most: float) -> None:
     if not least <= number <= most:
-        raise DualpaceError(f"{name} must be from {least:,} to {most:,}, not {number:,}")
+        raise DualpaceError(
+            f"{name} must be from {least:,} to {most:,}, not {str(number).removesuffix('.0')}"
+        )
 
 
 PRESETS = {

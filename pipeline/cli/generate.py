@@ -1,0 +1,130 @@
+"""`dualpace generate`."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pipeline.cli.progress import with_progress
+from pipeline.cli.shape_options import shape_options
+from pipeline.cli.tables import money, printable
+from pipeline.errors import DualpaceError
+
+if TYPE_CHECKING:
+    from pipeline.engine.batch import Batch
+
+
+def _read_start(context: click.Context, option: click.Parameter, text: str | None) -> int | None:
+    from pipeline.formats.campaigns.faults import CellError
+    from pipeline.formats.campaigns.times import TimeReader
+
+    try:
+        return TimeReader([text], None).read(text).instant_ms("UTC", is_end=False) if text else None
+    except CellError:
+        raise click.BadParameter(f"{text!r} is not a time such as 2026-03-02T09:00:00+01:00") from None
+
+
+@click.command()
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
+@click.option(
+    "--preset",
+    type=click.Choice(["small", "paper"]),
+    default="small",
+    help="small: 50 campaigns and 10 bids an impression. paper: 700 and 200. Both last a day, at load 0.5.",
+)
+@click.option("--impressions", type=int, default=100_000, metavar="N", help="In the flight.")
+@shape_options
+@click.option(
+    "--daily-swing", type=float, default=0.5, metavar="X", help="Traffic's peak and trough about a mean of 1."
+)
+@click.option("--staggered", is_flag=True, help="Give campaigns flights of differing start and length.")
+@click.option("--start", callback=_read_start, metavar="TIME", help="2026-03-02 in UTC unless given.")
+@click.option("--parquet", is_flag=True, help="Write Parquet and not JSON lines.")
+@click.option("--history/--no-history", default=True, help="Also write the period before the flight.")
+@click.option("--force", is_flag=True, help="Replace files that are there already.")
+def generate(
+    folder: Path,
+    preset: str,
+    changes: dict[str, Any],
+    start: int | None,
+    parquet: bool,
+    history: bool,
+    force: bool,
+    **fields: Any,
+) -> None:
+    """Write invented campaigns and traffic to FOLDER: campaigns.csv, impressions.jsonl and history.jsonl.
+
+    Campaigns differ in reach, rate and budget, audiences drift, and users come back. The same options
+    give the same files.
+
+    \b
+    Example:
+      dualpace generate sample
+      dualpace replay sample/campaigns.csv sample/impressions.jsonl --history sample/history.jsonl
+      dualpace generate dense --preset paper --parquet
+    """
+    from pipeline.formats.campaigns import write_campaigns
+    from pipeline.offline.generator import Generator
+    from pipeline.offline.shape import PRESETS
+
+    shape = PRESETS[preset].changed(**changes, **fields, **({} if start is None else {"start_ms": start}))
+    suffix = "parquet" if parquet else "jsonl"
+    campaigns_path = folder / "campaigns.csv"
+    periods = {folder / f"impressions.{suffix}": 0} | ({folder / f"history.{suffix}": -1} if history else {})
+    for path in (campaigns_path, *periods):
+        if path.exists() and not force:
+            raise DualpaceError(f"{path} is there already. Choose another folder, or give --force.")
+
+    folder.mkdir(parents=True, exist_ok=True)
+    generator = Generator(shape)
+    for path, period in periods.items():
+        with _whole_or_absent(path) as draft:
+            _write_impressions(generator.batches(period), draft, parquet, _Writing(path.name))
+        click.echo(
+            printable(f"{path}: {shape.impressions:,} impressions, {shape.bids:g} bids each on average")
+        )
+    campaigns = generator.campaigns()
+    with _whole_or_absent(campaigns_path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        write_campaigns(campaigns, file)
+    budgets = money(sum(campaign.budget_micros for campaign in campaigns))
+    click.echo(printable(f"{campaigns_path}: {len(campaigns):,} campaigns, with budgets of {budgets} in all"))
+
+
+@dataclass
+class _Writing:
+    name: str
+    position: int = 0
+    total: int | None = None
+
+
+def _write_impressions(batches: Iterable["Batch"], path: Path, parquet: bool, writing: _Writing) -> None:
+    with path.open("wb") as file:
+
+        def counted() -> Iterator["Batch"]:
+            for batch in with_progress(batches, writing):
+                yield batch
+                writing.position = file.tell()
+
+        if parquet:
+            from pipeline.formats.arrow_writing import write_parquet
+
+            write_parquet(counted(), file)
+        else:
+            from pipeline.formats.json_writing import encode_json
+
+            for batch in counted():
+                file.write(b"\n".join([*encode_json(batch), b""]))
+
+
+@contextmanager
+def _whole_or_absent(path: Path) -> Iterator[Path]:
+    """A draft that takes the place of `path` once it is complete."""
+    draft = path.with_name(f"{path.name}.partial")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
