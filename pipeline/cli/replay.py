@@ -1,40 +1,35 @@
 """`dualpace replay`."""
 
 import json
-import os
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
 from pipeline.cli.campaign_options import campaign_file_options
+from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths
 from pipeline.cli.progress import with_progress
 from pipeline.cli.rule_options import rule_options
+from pipeline.cli.tables import money, table
 from pipeline.engine.limits import MAX_SHARDS
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Decided, Shard
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.formats.files import ImpressionFile, OutcomeFile
-    from pipeline.formats.rejects import Reject
     from pipeline.offline.replay import Totals
     from pipeline.planning.planner import PlannerSettings
 
-Rows = TypeVar("Rows")
-
-_FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 _LISTED_CAMPAIGNS = 20
 
 
 @click.command()
-@click.argument("campaigns", type=_FILE)
-@click.argument("impressions", type=_FILE)
-@click.option("--history", type=_FILE, help="Impressions of the period before, to learn from.")
-@click.option("--outcomes", type=_FILE, help="Outcomes, merged with the impressions by time.")
+@click.argument("campaigns", type=FILE)
+@click.argument("impressions", type=FILE)
+@click.option("--history", type=FILE, help="Impressions of the period before, to learn from.")
+@click.option("--outcomes", type=FILE, help="Outcomes, merged with the impressions by time.")
 @rule_options
 @click.option(
     "--shards",
@@ -43,7 +38,7 @@ _LISTED_CAMPAIGNS = 20
     show_default=True,
     help="How many shards to run.",
 )
-@click.option("--out", type=_FILE, help="Write the allocations here, one a line.")
+@click.option("--out", type=FILE, help="Write the allocations here, one a line.")
 @click.option("--json", "as_json", is_flag=True, help="Print the totals as JSON.")
 @campaign_file_options
 def replay(
@@ -70,13 +65,13 @@ def replay(
     from pipeline.formats.files import ImpressionFile, OutcomeFile
     from pipeline.offline.replay import Replay
 
-    _check_paths([path for path in (campaigns, impressions, history, outcomes) if path], out)
+    check_paths(campaigns, impressions, history, outcomes, out=out)
     listed = read_campaigns(campaigns, read_options)
     with ExitStack() as stack:
         stream = stack.enter_context(ImpressionFile(impressions))
         past = stack.enter_context(ImpressionFile(history)) if history else None
         settled = stack.enter_context(OutcomeFile(outcomes)) if outcomes else None
-        rejects, history_rejects, outcome_rejects = _Rejects(stream), _Rejects(past), _Rejects(settled)
+        rejects, history_rejects, outcome_rejects = Rejects(stream), Rejects(past), Rejects(settled)
         try:
             allocations = stack.enter_context(click.open_file(out, "wb")) if out else None
             run = Replay(listed, settings, shards, on_decided=_answer_to(allocations, rejects))  # type: ignore[arg-type]
@@ -98,35 +93,10 @@ def replay(
     totals = totals._replace(rejected=rejects.count + outcome_rejects.count)
     rule = settings.rule.name.lower()
     text = _as_json(totals, rule, shards) if as_json else _summary(totals, rule)
-    click.echo(text, err=out == Path("-"))
+    click.echo(text, err=out == STANDARD_STREAM)
 
 
-def _check_paths(inputs: list[Path], out: Path | None) -> None:
-    if inputs.count(Path("-")) > 1:
-        raise click.UsageError("Only one file can come from standard input.")
-    if out and out.is_file() and any(path.exists() and os.path.samefile(path, out) for path in inputs):
-        raise click.UsageError(f"--out would overwrite {out}, which is an input.")
-
-
-class _Rejects:
-    """Reports and counts the rejects of one file."""
-
-    def __init__(self, file: "ImpressionFile | OutcomeFile | None") -> None:
-        self._place = f"{file.name} {'row' if file.is_parquet else 'line'}" if file else ""
-        self.count = 0
-
-    def report(self, rejects: "list[Reject]") -> None:
-        self.count += len(rejects)
-        for reject in rejects:
-            print(f"{self._place} {reject.offset}: {reject.reason}: {reject.detail}", file=sys.stderr)
-
-    def sift(self, batches: "Iterable[tuple[Rows, list[Reject]]]") -> Iterator[Rows]:
-        for rows, rejects in batches:
-            self.report(rejects)
-            yield rows
-
-
-def _answer_to(out: BinaryIO | None, rejects: _Rejects) -> "Callable[[Shard, Decided], None]":
+def _answer_to(out: BinaryIO | None, rejects: Rejects) -> "Callable[[Shard, Decided], None]":
     from pipeline.formats.answers import AnswerWriter, rejects_of
 
     writers: dict[int, AnswerWriter] = {}
@@ -147,9 +117,6 @@ def _as_json(totals: "Totals", rule: str, shards: int) -> str:
 
 
 def _summary(totals: "Totals", rule: str) -> str:
-    def money(micros: int) -> str:
-        return f"{micros / 10**6:,.2f}" if not 0 < micros < 10**6 else f"{micros / 10**6:.6f}"
-
     def counts(named: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in named.items() if count)
 
@@ -169,9 +136,9 @@ def _summary(totals: "Totals", rule: str) -> str:
     lines = [f"{name:<12} {fact}" for name, fact in facts.items() if fact]
 
     largest = sorted(totals.campaigns, key=lambda campaign: -campaign.budget_micros)[:_LISTED_CAMPAIGNS]
-    table = [("Campaign", "Budget", "Spend", "Delivered", "Value", "Wins")] + [
+    rows = [
         (
-            campaign.id if campaign.id.isprintable() else repr(campaign.id),
+            campaign.id,
             money(campaign.budget_micros),
             money(campaign.spend_micros),
             f"{campaign.spend_micros / campaign.budget_micros:.1%}" if campaign.budget_micros else "",
@@ -180,10 +147,7 @@ def _summary(totals: "Totals", rule: str) -> str:
         )
         for campaign in largest
     ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines.append("")
-    for name, *cells in table:
-        lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    lines += ["", table(("campaign", "budget", "spend", "delivered", "value", "wins"), rows)]
     if unlisted := len(totals.campaigns) - len(largest):
         lines.append(f"and {unlisted:,} with smaller budgets; --json lists them all")
     return "\n".join(lines)

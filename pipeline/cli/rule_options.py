@@ -16,26 +16,24 @@ def _check_positive(context: click.Context, option: click.Parameter, number: flo
     return number
 
 
-_OPTIONS = (
-    click.option(
-        "--rule",
-        type=click.Choice(RULE_NAMES, case_sensitive=False),
-        default="rolling",
-        show_default=True,
-        help="How budgets are priced.",
-    ),
-    click.option(
-        "--gamma",
-        type=float,
-        callback=_check_positive,
-        help="For log: the weight of the barrier, as a share of each campaign's budget.",
-    ),
-    click.option(
-        "--kappa",
-        type=float,
-        callback=_check_positive,
-        help="For exponential and mirror: how strongly a price answers spend that is off its plan.",
-    ),
+_rule_option = click.option(
+    "--rule",
+    type=click.Choice(RULE_NAMES, case_sensitive=False),
+    default="rolling",
+    show_default=True,
+    help="How budgets are priced.",
+)
+gamma_option = click.option(
+    "--gamma",
+    type=float,
+    callback=_check_positive,
+    help="For log: the weight of the barrier, as a share of each campaign's budget.",
+)
+kappa_option = click.option(
+    "--kappa",
+    type=float,
+    callback=_check_positive,
+    help="For exponential and mirror: how strongly a price answers spend that is off its plan.",
 )
 
 
@@ -50,6 +48,4 @@ def rule_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
         return command(*args, settings=PlannerSettings(Rule[rule.upper()], gamma, kappa), **kwargs)
 
-    for option in reversed(_OPTIONS):
-        with_settings = option(with_settings)
-    return with_settings
+    return _rule_option(gamma_option(kappa_option(with_settings)))

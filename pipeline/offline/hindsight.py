@@ -26,6 +26,11 @@ class Hindsight(NamedTuple):
         solution = lp.solve(self.problem, time_limit_s=time_limit_s, gap=gap)
         return solution._replace(prices=np.maximum(solution.prices, self.shut_out_prices))
 
+    def of_sample(self, kept: np.ndarray) -> "Hindsight":
+        """The impressions that `kept` marks, with their share of each budget."""
+        budget = self.problem.budget * kept.sum() / max(len(kept), 1)
+        return self._replace(problem=self.problem._replace(budget=budget, weight=kept.astype(float)))
+
 
 def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hindsight:
     """Leaves out the bids that could never win. It does not look for repeated ids."""

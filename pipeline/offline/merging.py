@@ -12,7 +12,7 @@ STEP_MS = 5 * MINUTE_MS
 _WITNESSES = 3
 
 
-def _vouched_times(times_ms: np.ndarray, floor_ms: int) -> np.ndarray:
+def vouched_times(times_ms: np.ndarray, floor_ms: int) -> np.ndarray:
     """Times that never fall, and that pass over a stray one which none of the next few bears out."""
     padded = np.append(times_ms, np.full(_WITNESSES, times_ms[-1]))
     following = np.maximum.reduce([padded[n:][: len(times_ms)] for n in range(1, _WITNESSES + 1)])
@@ -25,7 +25,7 @@ def steps(batches: Iterable[Batch], size: int) -> Iterator[tuple[Batch, np.ndarr
     held = next(source, None)
     while held is not None:
         following = next(source, None)
-        times_ms = _vouched_times(held.rows["time_ms"], floor_ms)
+        times_ms = vouched_times(held.rows["time_ms"], floor_ms)
         periods, start = times_ms // STEP_MS, 0
         while start < held.size:
             end = min(start + size, int(periods.searchsorted(periods[start], "right")))

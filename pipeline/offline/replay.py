@@ -7,15 +7,16 @@ import numpy as np
 
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.ledger import read_unbounded
 from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult, Reason
 from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement
+from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
 from pipeline.offline.network import Network
 from pipeline.planning.history import history_reports
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.sampling import Sampler
+from pipeline.planning.standings import standings_of
 from pipeline.planning.traffic import Traffic
 
 STEP_IMPRESSIONS = 200  # between reports, unless campaigns are so many that statements would cost more
@@ -48,7 +49,10 @@ class Totals(NamedTuple):
 
 
 class Replay:
-    """Call `seed` if there is history, then `run`. Campaigns may be edited between one run and the next."""
+    """Call `seed` if there is history, then `run`. Campaigns may be edited between one run and the next.
+
+    With `spend_delay_ms`, prices and the planner learn of spend so much later, as delay.py describes.
+    """
 
     def __init__(
         self,
@@ -58,18 +62,22 @@ class Replay:
         *,
         on_decided: Callable[[Shard, Decided], None] | None = None,
         on_advice: Callable[[Advice], None] | None = None,
+        spend_delay_ms: int = 0,
     ) -> None:
         self.network = Network(shards, settings.rule, self._observe)
         self.traffic = Traffic()
         self._samplers = [Sampler() for _ in range(shards)]
         self._planner = Planner(settings, shards)
         self._on_decided, self._on_advice = on_decided, on_advice
+        self._rule, self._spend_delay_ms = settings.rule, spend_delay_ms
         self._plans = 0
         self.edit(campaigns)
 
     def edit(self, campaigns: Iterable[Campaign]) -> None:
         self.network.edit(campaigns)
         self._listings = list(self.network.shards[0].roster.listings.values())
+        delay_ms = self._spend_delay_ms
+        self._delay = SpendDelay(self.network, self._rule, delay_ms) if delay_ms else None
 
     def seed(self, history: Iterable[Batch]) -> None:
         for report in history_reports(batch for batch, _ in steps(history, 10 * STEP_IMPRESSIONS)):
@@ -82,10 +90,13 @@ class Replay:
         for batch, times_ms in steps(impressions, size):
             self._plan_if_due()
             for part in queue.interleave(batch, times_ms):
-                if isinstance(part, Batch):
+                if not isinstance(part, Batch):
+                    self.network.send_outcomes(part)
+                elif self._delay is None:
                     self.network.send_impressions(part)
                 else:
-                    self.network.send_outcomes(part)
+                    self._delay.send_impressions(part, times_ms[: part.size])
+                    times_ms = times_ms[part.size :]
         for rows in queue.rest():
             self.network.send_outcomes(rows)
         campaigns = [listing.campaign for listing in self._listings]
@@ -102,7 +113,7 @@ class Replay:
             report = sampler.report(shard)
             self.traffic.absorb(report)
             assert report.statement is not None
-            statements.append(report.statement)
+            statements.append(self._delay.as_known(report.statement) if self._delay else report.statement)
         if not self._planner.due(self._listings, statements, self.traffic):
             return
         # A time limit would make the result depend on the machine.
@@ -114,30 +125,26 @@ class Replay:
 
 
 def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plans: int) -> Totals:
-    """Every shard has had the same edits, so their lines are all in the order of `campaigns`."""
-
-    def by_campaign(field: str, read: Callable[..., int] = int) -> list[int]:
-        columns = (map(read, statement.lines[field].tolist()) for statement in statements)
-        return [sum(amounts) for amounts in zip(*columns, strict=True)]
-
-    spend, held, wins = map(by_campaign, ("spend_micros", "held_micros", "wins"))
-    late, value = by_campaign("late", read_unbounded), by_campaign("value", read_unbounded)
+    lines = [
+        CampaignTotals(
+            *(each.campaign.id, each.campaign.budget_micros, each.spend_micros),
+            *(each.held_micros, each.late_micros, each.value_micros, each.wins),
+        )
+        for each in standings_of(campaigns, statements, {})
+    ]
     reasons = np.sum([statement.reasons for statement in statements], axis=0).tolist()
     results = np.sum([statement.outcome_results for statement in statements], axis=0).tolist()
     return Totals(
         impressions=sum(reasons[: Reason.UNDECIDED]),
         rejected=sum(reasons[Reason.REPEATED_ID :]),
-        value_micros=sum(value),
-        spend_micros=sum(spend),
-        held_micros=sum(held),
-        late_micros=sum(late),
+        value_micros=sum(line.value_micros for line in lines),
+        spend_micros=sum(line.spend_micros for line in lines),
+        held_micros=sum(line.held_micros for line in lines),
+        late_micros=sum(line.late_micros for line in lines),
         unmatched_micros=sum(statement.unmatched_micros for statement in statements),
         unknown_bids=sum(statement.unknown_bids for statement in statements),
         plans=plans,
         reasons={reason.name.lower(): reasons[reason] for reason in ANSWER_REASONS},
         outcomes={result.name.lower(): results[result] for result in OutcomeResult},
-        campaigns=[
-            CampaignTotals(campaign.id, campaign.budget_micros, *amounts)
-            for campaign, *amounts in zip(campaigns, spend, held, late, value, wins, strict=True)
-        ],
+        campaigns=lines,
     )

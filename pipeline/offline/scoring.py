@@ -1,0 +1,78 @@
+"""How one rule's wins measure up: revenue, campaigns out of budget, and spend against plan."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.campaign import Campaign
+from pipeline.planning.lp import Problem
+
+MARKS = 100
+
+# An impression's number is its place in the stream, and a campaign's its place in the list.
+WIN = np.dtype([(name, "i8") for name in ("impression", "campaign", "value_micros", "cost_micros")])
+
+
+class Score(NamedTuple):
+    """Arrays have a row for each mark of the course."""
+
+    value_micros: np.ndarray  # earned so far
+    spend_micros: np.ndarray  # so far, [mark, campaign]
+    out_of_budget: np.ndarray  # how many campaigns
+    out_at_mid_flight: int
+    pacing_error: float | None  # None if no campaign has a plan to keep to
+
+
+class Course:
+    """What every rule is measured against. `times_ms` has a time for each impression, and never falls."""
+
+    def __init__(self, campaigns: Sequence[Campaign], problem: Problem, times_ms: np.ndarray) -> None:
+        self.marks = np.arange(MARKS + 1) * len(times_ms) // MARKS  # how many impressions have arrived
+        self.budget_micros = np.array([0 if each.house else each.budget_micros for each in campaigns], int)
+        flights_ms = np.array([(each.start_ms, each.end_ms) for each in campaigns], int).reshape(-1, 2)
+        self._mid_flight = times_ms.searchsorted(flights_ms).sum(axis=1) // 2
+
+        bids = np.zeros((MARKS + 1, len(campaigns)), np.int64)
+        for mark, (start, end) in enumerate(pairwise(problem.first[self.marks]), 1):
+            bids[mark] = np.bincount(problem.campaign[start:end], minlength=len(campaigns))
+        arrived = bids.cumsum(axis=0)
+        self.bids = arrived[-1]
+        self.plan_micros = arrived / np.maximum(self.bids, 1) * self.budget_micros
+        is_even = np.array([each.pacing == "even" for each in campaigns], bool)
+        self._is_paced = (arrived > 0) & (arrived - bids < self.bids) & is_even
+
+        span_ms = times_ms[[0, -1]] if len(times_ms) else (0, 0)
+        covered = np.diff(np.clip(flights_ms, *span_ms))[:, 0] / np.diff(flights_ms)[:, 0]
+        weight = self.budget_micros * (self.bids > 0).astype(float)
+        self.flight_covered = float(np.average(covered, weights=weight)) if weight.any() else 1.0
+
+    def score(self, wins: np.ndarray) -> Score:
+        mark = self.marks.searchsorted(wins["impression"], "right")
+        spend, count = self._tally(mark, wins, MARKS + 1)
+        late = wins["impression"] >= self._mid_flight[wins["campaign"]]
+        return Score(
+            value_micros=np.bincount(mark, wins["value_micros"], MARKS + 1).cumsum(),
+            spend_micros=spend,
+            out_of_budget=self._count_out(spend, count),
+            out_at_mid_flight=int(self._count_out(*self._tally(late.astype(int), wins, 2))[0]),
+            pacing_error=self._pacing_error(spend),
+        )
+
+    def _tally(self, period: np.ndarray, wins: np.ndarray, periods: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each campaign's spend and wins by the end of each period."""
+        spend, count = np.zeros((2, periods, len(self.budget_micros)), np.int64)
+        np.add.at(spend, (period, wins["campaign"]), wins["cost_micros"])
+        np.add.at(count, (period, wins["campaign"]), 1)
+        return spend.cumsum(axis=0), count.cumsum(axis=0)
+
+    def _count_out(self, spend: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """As in `status`, a campaign is out when what is left would not pay for its average win."""
+        return ((self.budget_micros - spend < spend / np.maximum(count, 1)) & (spend > 0)).sum(axis=1)
+
+    def _pacing_error(self, spend: np.ndarray) -> float | None:
+        marks = self._is_paced.sum(axis=0)
+        distance = (np.abs(spend - self.plan_micros) * self._is_paced).sum(axis=0) / np.maximum(marks, 1)
+        budget = self.budget_micros[marks > 0].sum(dtype=float)
+        return float(distance.sum() / budget) if budget else None
