@@ -13,6 +13,7 @@ from pipeline.errors import DualpaceError
 # NAME is the click command NAME in pipeline/cli/NAME.py. `--help` imports them all, so each
 # imports what is heavy inside its function.
 COMMANDS = [
+    "demo",
     "broker",
     "worker",
     "campaigns",

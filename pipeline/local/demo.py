@@ -1,0 +1,94 @@
+"""The demo: a day of generated traffic, sent through Kafka and a worker in under a minute."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+
+from pipeline.engine.campaign import FrequencyCap
+from pipeline.engine.limits import DAY_MS
+from pipeline.errors import DualpaceError
+from pipeline.formats.reports import encode_report
+from pipeline.local.demo_score import Score, Scoreboard, Summary, greedy_wins
+from pipeline.local.demo_services import Services
+from pipeline.local.sending import due_parts, send
+from pipeline.offline.generator import Generator, Shape
+from pipeline.planning.history import history_reports
+from pipeline.streaming.catalogue import Catalogue
+from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.feeding import Schedule
+from pipeline.streaming.publishing import Publisher
+from pipeline.streaming.topics import ensure_topics
+
+RATE = 2_000
+MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a long demo is a slower one.
+SHAPE = Shape(campaigns=12, bids=6, load=0.3, frequency_cap=FrequencyCap(5, DAY_MS))
+_SHOW_S = 0.25
+_SILENCE_S = 60
+
+
+class Demo:
+    """Making one stores the campaigns, and gives the planner the day before to learn from."""
+
+    def __init__(self, services: Services, seconds: float) -> None:
+        self._services, self._seconds = services, seconds
+        self.shape = SHAPE.changed(impressions=min(round(RATE * seconds), MOST_IMPRESSIONS))
+        self._generator = Generator(self.shape)
+        self._cluster = Cluster(services.kafka.address)
+        self._topics = ensure_topics(self._cluster)
+        campaigns = self._generator.campaigns()
+        Catalogue(self._cluster, self._topics).apply(lambda _: campaigns)
+        with Publisher(self._cluster) as publisher:
+            for report in history_reports(self._generator.batches(-1)):
+                publisher.send(self._topics.reports, encode_report(report), partition=0)
+        self._board = Scoreboard(campaigns, greedy_wins(self._generator))
+
+    def run(self, show: Callable[[Score], None]) -> Summary:
+        """Send the day and read every answer. `show` gets the score a few times a second."""
+        board, began = self._board, time.monotonic()
+        show_at = heard_at = began
+
+        with closing(self._consumer()) as consumer, Publisher(self._cluster) as publisher:
+
+            def listen(seconds: float) -> None:
+                nonlocal show_at, heard_at
+                for message in consumer.consume(5_000, seconds):
+                    if message.error():
+                        continue  # The client retries by itself, and `check` notices if Kafka has gone.
+                    if message.topic() == self._topics.prices:
+                        board.note_price(message.value() or b"")
+                    else:
+                        board.note_answer(message.key(), message.value() or b"", message.timestamp()[1])
+                        heard_at = time.monotonic()
+                if time.monotonic() >= show_at:
+                    show_at = time.monotonic() + _SHOW_S
+                    self._services.check()
+                    show(board.score())
+
+            schedule = Schedule(self.shape.flight_ms / 1000 / self._seconds, listen)
+            for part in due_parts(self._generator.batches(), schedule):
+                ids = map(part.id_of, range(part.size))
+                board.unanswered.update(dict.fromkeys(ids, time.time_ns() // 1_000_000))
+                send(part, self._topics.impressions, publisher)
+                listen(0)
+            heard_at = time.monotonic()
+            while board.unanswered:
+                listen(0.01)
+                if time.monotonic() - heard_at > _SILENCE_S:
+                    raise DualpaceError(
+                        f"{len(board.unanswered):,} impressions got no answer in {_SILENCE_S} s"
+                    )
+            return board.summary(time.monotonic() - began)
+
+    def _consumer(self) -> Consumer:
+        settings = {"group.id": "demo", "enable.auto.commit": False, "fetch.wait.max.ms": 50}
+        consumer = Consumer(self._cluster.librdkafka_settings() | settings)
+        consumer.assign(
+            [
+                TopicPartition(topic, partition, OFFSET_BEGINNING)
+                for topic in (self._topics.allocations, self._topics.prices)
+                for partition in range(self._topics.partitions[topic])
+            ]
+        )
+        return consumer

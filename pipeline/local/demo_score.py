@@ -1,0 +1,147 @@
+"""The demo's scoreboard. It knows only what any consumer of the public topics could."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from pipeline.audit.tally import Finding, Tally
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.rules import Rule
+from pipeline.formats.prices import PriceRecord
+from pipeline.formats.records import Allocation
+from pipeline.offline.generator import Generator
+from pipeline.offline.network import Network
+
+_SPENT_SHARE = 0.99
+
+
+class Line(NamedTuple):
+    id: str
+    budget_micros: int
+    spend_micros: int
+    planned_micros: int | None
+    price: float | None
+    greedy_micros: int
+
+
+class Score(NamedTuple):
+    """Greedy's figures are for as many impressions as have been answered."""
+
+    answered: int
+    clock_ms: int
+    value_micros: int
+    greedy_value_micros: int
+    lines: list[Line]
+
+
+class Summary(NamedTuple):
+    score: Score
+    sent: int
+    seconds: float
+    early: int  # campaigns with no budget left for the last quarter of the traffic
+    greedy_early: int
+    overspend_micros: int
+    findings: list[Finding]
+    p50_ms: float
+    p99_ms: float
+
+
+class Wins:
+    """Each campaign's running spend and value, by the number of the impression."""
+
+    def __init__(self, campaigns: Sequence[Campaign]) -> None:
+        self._campaigns = campaigns
+        self._totals = {each.id: (array("q"), array("q", [0]), array("q", [0])) for each in campaigns}
+
+    def add(self, number: int, campaign_id: str, cost_micros: int, value_micros: int) -> None:
+        numbers, spend, value = self._totals[campaign_id]
+        numbers.append(number)
+        spend.append(spend[-1] + cost_micros)
+        value.append(value[-1] + value_micros)
+
+    def spend_micros(self, campaign_id: str, number: int) -> int:
+        numbers, spend, _ = self._totals[campaign_id]
+        return spend[bisect_right(numbers, number)]
+
+    def value_micros(self, number: int) -> int:
+        return sum(value[bisect_right(numbers, number)] for numbers, _, value in self._totals.values())
+
+    def spent_out(self, number: int) -> int:
+        return sum(self.spend_micros(c.id, number) >= _SPENT_SHARE * c.budget_micros for c in self._campaigns)
+
+
+def greedy_wins(generator: Generator) -> Wins:
+    """The same engine on the same stream, giving each impression to the highest bid that can pay."""
+    campaigns, decided = generator.campaigns(), []
+    network = Network(1, Rule.GREEDY, lambda _, part: decided.append(part.decisions.copy()))
+    network.edit(campaigns)
+    for batch in generator.batches():
+        network.send_impressions(batch)
+    wins, listings = Wins(campaigns), network.shards[0].roster.listings
+    columns = np.concatenate(decided)[["row", "cost_micros", "value_micros"]].tolist()
+    for number, (row, cost_micros, value_micros) in enumerate(columns, 1):
+        if row in listings:
+            wins.add(number, listings[row].campaign.id, cost_micros, value_micros)
+    return wins
+
+
+class Scoreboard:
+    def __init__(self, campaigns: Sequence[Campaign], greedy: Wins) -> None:
+        self._campaigns, self._greedy, self._wins = campaigns, greedy, Wins(campaigns)
+        self._tally = Tally({each.id: [each] for each in campaigns})
+        self._prices: dict[str, PriceRecord] = {}
+        self._latencies_ms: list[float] = []
+        self._clock_ms = campaigns[0].start_ms
+        self.unanswered: dict[str, float] = {}  # when each was sent, in epoch milliseconds
+
+    def note_price(self, value: bytes) -> None:
+        record = msgspec.json.decode(value, type=PriceRecord)
+        self._prices[record.campaign] = record
+
+    def note_answer(self, key: bytes | None, value: bytes, published_ms: int) -> None:
+        self._tally.add(key, value)
+        answer = msgspec.json.decode(value, type=Allocation)
+        if (sent_ms := self.unanswered.pop(answer.id, None)) is None:
+            return
+        self._latencies_ms.append(published_ms - sent_ms)
+        self._clock_ms = max(self._clock_ms, answer.time)
+        if answer.campaign is not None:
+            self._wins.add(len(self._latencies_ms), answer.campaign, answer.cost_micros, answer.value_micros)
+
+    def score(self) -> Score:
+        answered = len(self._latencies_ms)
+
+        def line(campaign: Campaign) -> Line:
+            record = self._prices.get(campaign.id)
+            return Line(
+                campaign.id,
+                campaign.budget_micros,
+                self._tally.cost_micros[campaign.id],
+                record.planned_spend_micros if record else None,
+                record.price if record else None,
+                self._greedy.spend_micros(campaign.id, answered),
+            )
+
+        values = self._wins.value_micros(answered), self._greedy.value_micros(answered)
+        return Score(answered, self._clock_ms, *values, [line(each) for each in self._campaigns])
+
+    def summary(self, seconds: float) -> Summary:
+        score = self.score()
+        # The last plan was made a little before the end, by when every budget was to be spent.
+        score = score._replace(lines=[x._replace(planned_micros=x.budget_micros) for x in score.lines])
+        p50_ms, p99_ms = np.percentile(self._latencies_ms, [50, 99]).tolist()
+        return Summary(
+            score,
+            sent=score.answered + len(self.unanswered),
+            seconds=seconds,
+            early=self._wins.spent_out(score.answered * 3 // 4),
+            greedy_early=self._greedy.spent_out(score.answered * 3 // 4),
+            overspend_micros=sum(self._tally.overspend_micros().values()),
+            findings=self._tally.findings(),
+            p50_ms=p50_ms,
+            p99_ms=p99_ms,
+        )
