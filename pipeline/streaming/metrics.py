@@ -43,7 +43,7 @@ class Metrics:
 
         self._decided: list[tuple[float, Decided]] = []
         self._latency_counts, self._latency_sum = np.zeros(len(SECONDS) + 1, np.int64), 0.0
-        self._advice: tuple[float, int, float] | None = None  # gap, event time, wall time
+        self._advice: tuple[float, float, int, float] | None = None  # seconds, gap, event time, wall time
         # Set by the worker, and replaced whole, since the web server's thread reads them.
         self.lag: Mapping[tuple[str, int], int] = {}
         self.shards: Iterable[int] = ()
@@ -87,7 +87,7 @@ class Metrics:
 
     def note_advice(self, seconds: float, gap: float, clock_ms: int) -> None:
         self._solve.observe(seconds)
-        self._advice = gap, clock_ms, time.monotonic()
+        self._advice = seconds, gap, clock_ms, time.monotonic()
 
     def note_planning_moved(self) -> None:
         self._advice = None
@@ -113,7 +113,8 @@ class Metrics:
         yield owned
         yield GaugeMetricFamily("dualpace_shards", "Shards in the whole system.", self.shard_count)
         if advice := self._advice:
-            gap, clock_ms, made_at = advice
+            seconds, gap, clock_ms, made_at = advice
+            yield GaugeMetricFamily("dualpace_last_solve_seconds", "Time to make the last plan.", seconds)
             yield GaugeMetricFamily("dualpace_solve_gap_ratio", "The last plan's certified gap.", gap)
             yield GaugeMetricFamily(
                 "dualpace_prices_age_seconds", "Wall time since the last plan.", time.monotonic() - made_at

@@ -1,0 +1,391 @@
+"""The three dashboards. To write their JSON again: .venv/bin/python -m deploy.grafana.build
+
+Queries need no recording rule. What each worker counts for itself is summed. What the planner exports for
+all shards takes the max, because for a moment after the planner moves there may be two copies.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from grafana_foundation_sdk.builders import dashboard
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import dashboard as models
+
+from deploy.grafana.panels import SOURCE, bars, chart, figure, ranking, word
+
+FOLDER = Path(__file__).parent / "dashboards"
+MONEY, COUNT, SHARE, PER_SECOND, SECONDS = "short", "locale", "percentunit", "cps", "s"
+JOB = 'job="$job"'
+# By the percent-encoded id, so that no quote or backslash in an id can end the string.
+CAMPAIGN = JOB + ', encoded="${campaign:percentencode}"'
+
+
+def series(name: str, *matchers: str) -> str:
+    scope = CAMPAIGN if name.startswith("campaign_") else JOB
+    return f"dualpace_{name}{{{', '.join((scope, *matchers))}}}"
+
+
+def of_every_campaign(name: str, *matchers: str) -> str:
+    return f"max by (campaign) (dualpace_campaign_{name}{{{', '.join((JOB, *matchers))}}})"
+
+
+def aggregate(operator: str, expression: str, by: str = "") -> str:
+    return f"{operator} by ({by}) ({expression})" if by else f"{operator}({expression})"
+
+
+def latest(name: str, *matchers: str, by: str = "") -> str:
+    return aggregate("max", series(name, *matchers), by)
+
+
+def money(name: str) -> str:
+    return f"{latest(f'{name}_micros')} / 1e6"
+
+
+def growth(name: str, *matchers: str, by: str = "") -> str:
+    """Of a total from the planner. Unlike rate, deriv is right for a series that has just begun."""
+    return aggregate("max", f"clamp_min(deriv({series(name, *matchers)}[$__rate_interval]), 0)", by)
+
+
+def rate(name: str, by: str = "") -> str:
+    return aggregate("sum", f"rate({series(name)}[$__rate_interval])", by)
+
+
+def quantile(share: float, name: str) -> str:
+    return f"histogram_quantile({share}, {rate(f'{name}_bucket', by='le')})"
+
+
+def quantiles(name: str) -> dict[str, str]:
+    return {"median": quantile(0.5, name), "99th percentile": quantile(0.99, name)}
+
+
+def against_plan(scope: str, *more: str) -> dict[str, str]:
+    names = {"spend": "spend", "plan": "planned_spend"} | {name: name for name in more}
+    return {legend: money(f"{scope}_{name}") for legend, name in names.items()}
+
+
+def pacing_panels() -> list[Any]:
+    def in_state(state: str) -> str:
+        return latest("campaigns", f'state="{state}"')
+
+    answers, allocated = "ledger_impressions_total", 'reason="allocated"'
+    paced = of_every_campaign("state", 'state=~"on_pace|ahead|behind"')
+    in_flight = of_every_campaign("state", 'state!~"scheduled|ended|house"')
+    pace = f"{of_every_campaign('pacing_ratio')} and {paced}"
+    used = f"{of_every_campaign('spend_micros')} / ({of_every_campaign('budget_micros')} > 0)"
+    return [
+        figure("Revenue", MONEY, "The value of all allocations, in currency units.", money("ledger_value")),
+        figure("Spend", MONEY, "Billable spend, as `dualpace status` shows it.", money("ledger_spend")),
+        figure(
+            "Fill",
+            SHARE,
+            "The share of all impressions so far that went to a paying campaign.",
+            f"{latest(answers, allocated)} / sum({latest(answers, by='reason')})",
+        ),
+        figure("Ahead", COUNT, "Campaigns more than 10% above their plan.", in_state("ahead")),
+        figure("Behind", COUNT, "Campaigns more than 10% below their plan.", in_state("behind")),
+        figure(
+            "Out of budget",
+            COUNT,
+            "Campaigns in flight with too little left for an average win.",
+            in_state("out_of_budget"),
+        ),
+        chart(
+            "Spend against plan",
+            MONEY,
+            "All campaigns together, ended ones included.",
+            against_plan("ledger", "held"),
+        ),
+        chart(
+            "Revenue and spend a minute",
+            MONEY,
+            "What allocations earn, and what they take from budgets.",
+            {
+                "revenue": f"{growth('ledger_value_micros')} * 60 / 1e6",
+                "spend": f"{growth('ledger_spend_micros')} * 60 / 1e6",
+            },
+        ),
+        chart(
+            "Fill over time",
+            SHARE,
+            "The share of recent impressions that went to a paying campaign.",
+            {"fill": f"{growth(answers, allocated)} / sum({growth(answers, by='reason')})"},
+            width=8,
+        ),
+        chart(
+            "Answers by reason",
+            PER_SECOND,
+            "An impression that nobody won takes the reason of the bid that got furthest.",
+            {"{{reason}}": growth(answers, by="reason")},
+            width=8,
+            stacked=True,
+        ),
+        chart(
+            "Campaigns by state",
+            COUNT,
+            "Campaigns whose flights have not ended.",
+            {"{{state}}": latest("campaigns", 'state!="ended"', by="state")},
+            width=8,
+            stacked=True,
+        ),
+        ranking(
+            "Slowest",
+            SHARE,
+            "Evenly paced campaigns with the least spend for their plan.",
+            "Pace",
+            f"bottomk(10, {pace})",
+            rising=True,
+        ),
+        ranking(
+            "Fastest",
+            SHARE,
+            "Evenly paced campaigns with the most spend for their plan.",
+            "Pace",
+            f"topk(10, {pace})",
+        ),
+        ranking(
+            "Nearest their budgets",
+            SHARE,
+            "Campaigns in flight, by the share of the budget spent.",
+            "Spent",
+            f"topk(10, {used} and {in_flight})",
+        ),
+        ranking(
+            "Largest shortfalls",
+            MONEY,
+            "Campaigns in flight, by the budget that is forecast to go unspent.",
+            "Shortfall",
+            f"topk(10, {of_every_campaign('shortfall_micros')} / 1e6 and {in_flight})",
+        ),
+    ]
+
+
+def campaign_panels() -> list[Any]:
+    def reaching(*fates: str) -> str:
+        matchers = [f'fate!~"{"|".join(fates)}"'] if fates else []
+        return f"sum({latest('campaign_bids_total', *matchers, by='fate')})"
+
+    schedule, limits = ("flight", "paused", "daypart"), ("budget", "daily_cap")
+    return [
+        word("State", "As `dualpace status` shows it.", latest("campaign_state", by="state"), "state"),
+        figure("Budget", MONEY, "For the whole flight, in currency units.", money("campaign_budget")),
+        figure("Spend", MONEY, "Billable spend so far.", money("campaign_spend")),
+        figure(
+            "Pace",
+            SHARE,
+            "Money spent or held, over what should be spent by now.",
+            latest("campaign_pacing_ratio"),
+        ),
+        figure("Revenue", MONEY, "The value of its allocations.", money("campaign_value")),
+        figure("Wins", COUNT, "Impressions allocated to it.", latest("campaign_wins_total")),
+        chart(
+            "Spend against plan",
+            MONEY,
+            "Spend should follow the plan up to the budget.",
+            against_plan("campaign", "budget"),
+        ),
+        chart(
+            "Price",
+            "none",
+            "From the last plan. A bid can win only if its value is above its cost times the price.",
+            {"price": latest("campaign_price")},
+        ),
+        bars(
+            "Funnel",
+            COUNT,
+            "How many of all its bids passed each hurdle. The largest drop is what holds it back.",
+            {
+                "Bids": reaching(),
+                "In flight, active and in a daypart": reaching(*schedule),
+                "Within budget and daily cap": reaching(*schedule, *limits),
+                "Within the frequency cap": reaching(*schedule, *limits, "frequency_cap"),
+                "Worth the price": reaching(*schedule, *limits, "frequency_cap", "price"),
+                "Won": latest("campaign_bids_total", 'fate="allocated"'),
+            },
+        ),
+        chart(
+            "Bids by fate",
+            PER_SECOND,
+            "The hurdle at which each recent bid fell. `rival` means that another campaign scored higher.",
+            {"{{fate}}": growth("campaign_bids_total", by="fate")},
+            stacked=True,
+        ),
+        chart(
+            "Forecast",
+            MONEY,
+            "The spend expected by the end of the flight. Any gap below the budget is a coming shortfall.",
+            {
+                "forecast": f"{money('campaign_budget')} - {money('campaign_shortfall')}",
+                "budget": money("campaign_budget"),
+            },
+        ),
+        chart(
+            "Holds",
+            MONEY,
+            "For billing on outcome: money held now, and all that was won too late to be billed.",
+            {"held": money("campaign_held"), "late": money("campaign_late")},
+        ),
+    ]
+
+
+def pipeline_panels() -> list[Any]:
+    lag = latest("lag_records", by="topic, partition")
+    owned = f"(count({latest('shard_owned', by='shard')}) or vector(0))"
+    shards = f"({latest('shards')} or max(last_over_time({series('shards')}[1d])))"
+    return [
+        figure("Impressions", PER_SECOND, "Answered by all workers.", rate("impressions_total")),
+        figure(
+            "Latency",
+            SECONDS,
+            "99th percentile, from an impression's Kafka timestamp to its answer.",
+            quantile(0.99, "answer_latency_seconds"),
+        ),
+        figure("Lag", COUNT, "Records that no worker has read yet.", f"sum({lag})", alarm_at=1000),
+        figure("Workers", COUNT, "Workers that answered the last scrape.", f"sum(up{{{JOB}}})"),
+        figure(
+            "Shards with no owner",
+            COUNT,
+            "Above 0 for a few seconds in a rebalance.",
+            f"{shards} - {owned}",
+            alarm_at=1,
+        ),
+        figure(
+            "Age of prices", SECONDS, "Wall time since the last plan.", f"min({series('prices_age_seconds')})"
+        ),
+        chart(
+            "Impressions by worker",
+            PER_SECOND,
+            "Work done, so answers that are repeated after a fault count again.",
+            {"{{instance}}": rate("impressions_total", by="instance")},
+            width=8,
+            stacked=True,
+        ),
+        chart(
+            "Latency over time",
+            SECONDS,
+            "From an impression's Kafka timestamp until its answer is sent.",
+            quantiles("answer_latency_seconds"),
+            width=8,
+        ),
+        chart(
+            "Lag by topic",
+            COUNT,
+            "Records not yet read. One record of the log is a whole batch.",
+            {"{{topic}}": aggregate("sum", lag, "topic")},
+            width=8,
+        ),
+        chart(
+            "Rejects",
+            PER_SECOND,
+            "Inputs that were not accepted, and bids that were skipped for naming no stored campaign.",
+            {"{{reason}}": rate("rejects_total", by="reason"), "unknown bids": growth("unknown_bids_total")},
+            width=8,
+        ),
+        chart(
+            "Shards by worker",
+            COUNT,
+            "The stack should be as high as the number of shards.",
+            {"{{instance}}": aggregate("count", series("shard_owned"), "instance")},
+            width=8,
+            stacked=True,
+        ),
+        chart(
+            "Waits for money",
+            PER_SECOND,
+            "Impressions that waited while their shard asked the others for money.",
+            {"waits": rate("waits_total")},
+            width=8,
+        ),
+        chart(
+            "Checkpoint time",
+            SECONDS,
+            "From taking a checkpoint until Kafka has stored it.",
+            quantiles("checkpoint_seconds"),
+            width=8,
+        ),
+        chart(
+            "Checkpoint volume",
+            "Bps",
+            "What each worker writes in checkpoints.",
+            {"{{instance}}": rate("checkpoint_bytes_total", by="instance")},
+            width=8,
+            stacked=True,
+        ),
+        chart(
+            "Unacknowledged writes",
+            "bytes",
+            "Sent to Kafka and not yet confirmed. It climbs when Kafka is slow or away.",
+            {"{{instance}}": latest("unacknowledged_bytes", by="instance")},
+            width=8,
+        ),
+        chart(
+            "Solve time",
+            SECONDS,
+            "How long the last plan took to make. Answers never wait for it.",
+            {"last solve": latest("last_solve_seconds")},
+            width=8,
+        ),
+        chart(
+            "Gap",
+            SHARE,
+            "How far the last plan's value may be below the optimum of its LP.",
+            {"gap": latest("solve_gap_ratio")},
+            width=8,
+        ),
+        chart(
+            "Age of prices over time",
+            SECONDS,
+            "Time since the last plan. The stream's clock stops when traffic does.",
+            {
+                "wall clock": f"min({series('prices_age_seconds')})",
+                "stream's clock": f"min({series('prices_stream_age_seconds')})",
+            },
+            width=8,
+        ),
+    ]
+
+
+def choice(name: str, metric: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(name)
+        .label(name.title())
+        .datasource(SOURCE)
+        .query(f"label_values({metric}, {name})")
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(models.VariableSort.ALPHABETICAL_ASC)
+    )
+
+
+def board(title: str, description: str, panels: list[Any], *variables: dashboard.QueryVariable) -> str:
+    source = dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+    others = dashboard.DashboardLink("dualpace").type(models.DashboardLinkType.DASHBOARDS).tags(["dualpace"])
+    builder = (
+        dashboard.Dashboard(title)
+        .uid(f"dualpace-{title.lower()}")
+        .description(description)
+        .tags(["dualpace"])
+        .time("now-30m", "now")
+        .refresh("10s")
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .link(others.keep_time(True).include_vars(True))
+        .variables([source, choice("job", "dualpace_shards"), *variables])
+    )
+    for number, panel in enumerate(panels, 1):
+        builder.with_panel(panel.id(number))
+    return JSONEncoder(sort_keys=True, indent=2).encode(builder.build()) + "\n"
+
+
+def dashboards() -> dict[str, str]:
+    """The JSON of each, by file name."""
+    campaign = choice("campaign", f"dualpace_campaign_budget_micros{{{JOB}}}")
+    return {
+        "pacing.json": board("Pacing", "Money and pace over all campaigns.", pacing_panels()),
+        "campaign.json": board(
+            "Campaign", "One campaign, and what holds it back.", campaign_panels(), campaign
+        ),
+        "pipeline.json": board("Pipeline", "Workers, shards and the solver.", pipeline_panels()),
+    }
+
+
+if __name__ == "__main__":
+    for name, text in dashboards().items():
+        (FOLDER / name).write_text(text, encoding="utf-8")

@@ -1,0 +1,73 @@
+# last_over_time bridges the seconds in which the planner moves, which would otherwise restart each `for`.
+groups:
+  - name: dualpace-alerts
+    rules:
+      - alert: DualpaceOverspend
+        expr: last_over_time(job:dualpace_ledger_over_budget_micros:max[2m]) / 1e6 > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: Spend is {{ $value | printf "%.6f" }} above budgets.
+          runbook_url: docs/alerts.md#dualpaceoverspend
+
+      - alert: DualpaceCampaignOffPace
+        expr: |
+          last_over_time(job_campaign:dualpace_campaign_pacing_ratio:paced[2m]) < 0.75
+          or last_over_time(job_campaign:dualpace_campaign_pacing_ratio:paced[2m]) > 1.25
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: Campaign {{ $labels.campaign }} is at {{ $value | humanizePercentage }} of its planned spend.
+          runbook_url: docs/alerts.md#dualpacecampaignoffpace
+
+      - alert: DualpaceShortfallComing
+        expr: last_over_time(job_campaign:dualpace_campaign_shortfall:ratio[2m]) > 0.1
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: Campaign {{ $labels.campaign }} is forecast to leave {{ $value | humanizePercentage }} of its budget.
+          runbook_url: docs/alerts.md#dualpaceshortfallcoming
+
+      # Written with `unless`, so that it also fires when there has never been a plan.
+      - alert: DualpacePricesStale
+        expr: |
+          job:dualpace_impressions:rate5m > 1
+          unless on (job) (dualpace_prices_age_seconds < 1800 or dualpace_prices_stream_age_seconds < 1800)
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Traffic is flowing, and there is no plan from the last 30 minutes.
+          runbook_url: docs/alerts.md#dualpacepricesstale
+
+      - alert: DualpaceLagGrowing
+        expr: |
+          last_over_time(job:dualpace_lag_records:sum[2m]) > 1000
+          and deriv(job:dualpace_lag_records:sum[5m]) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Workers are {{ $value | humanize }} records behind, and losing ground.
+          runbook_url: docs/alerts.md#dualpacelaggrowing
+
+      - alert: DualpaceManyRejects
+        expr: |
+          job:dualpace_rejects:rate5m / (job:dualpace_rejects:rate5m + job:dualpace_impressions:rate5m) > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Rejects are {{ $value | humanizePercentage }} of inputs.
+          runbook_url: docs/alerts.md#dualpacemanyrejects
+
+      - alert: DualpaceShardUnowned
+        expr: job:dualpace_shards_unowned:count > 0 or on () absent(job:dualpace_shards_unowned:count)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: A shard has no worker, so its impressions get no answers.
+          runbook_url: docs/alerts.md#dualpaceshardunowned

@@ -1,0 +1,190 @@
+# For `promtool test rules`. Each value is one minute.
+rule_files:
+  - ../../deploy/prometheus/recording.yml
+  - ../../deploy/prometheus/alerts.yml
+evaluation_interval: 1m
+group_eval_order: [dualpace-recording, dualpace-alerts]
+
+tests:
+  - name: all is well, through a move of the planner in which both workers are seen
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_shards{job="d", instance="a"}', values: 2x20 stale}
+      - {series: 'dualpace_shards{job="d", instance="b"}', values: 2x60}
+      - {series: 'dualpace_shard_owned{job="d", instance="a", shard="0"}', values: 1x20 stale}
+      - {series: 'dualpace_shard_owned{job="d", instance="b", shard="0"}', values: _x20 1x40}
+      - {series: 'dualpace_shard_owned{job="d", instance="b", shard="1"}', values: 1x60}
+      - {series: 'dualpace_ledger_spend_micros{job="d", instance="a"}', values: 0+10x20 stale}
+      - {series: 'dualpace_ledger_spend_micros{job="d", instance="b"}', values: _x20 200+10x40}
+      - {series: 'dualpace_ledger_over_budget_micros{job="d", instance="b"}', values: _x20 0x40}
+      - {series: 'dualpace_impressions_total{job="d", instance="b"}', values: 0+6000x60}
+      - {series: 'dualpace_rejects_total{job="d", instance="b"}', values: 0+6x60}
+      - {series: 'dualpace_lag_records{job="d", instance="b", topic="log", partition="0"}', values: 0+5x60}
+      - {series: 'dualpace_prices_age_seconds{job="d", instance="a"}', values: 30x20 stale}
+      - {series: 'dualpace_prices_age_seconds{job="d", instance="b"}', values: _x22 30x38}
+      - {series: 'dualpace_campaign_state{job="d", campaign="c", state="on_pace"}', values: 1x60}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="c"}', values: 1.05x60}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="c"}', values: 1000x60}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="c"}', values: 500x60}
+      - {series: 'dualpace_campaign_shortfall_micros{job="d", campaign="c"}', values: 20x60}
+    promql_expr_test:
+      - expr: count_over_time(ALERTS{alertstate="firing"}[1h])
+        eval_time: 60m
+        exp_samples: []
+      - expr: job:dualpace_ledger_spend_micros:max
+        eval_time: 20m
+        exp_samples: [{labels: 'job:dualpace_ledger_spend_micros:max{job="d"}', value: 200}]
+      - expr: job:dualpace_shards_unowned:count
+        eval_time: 20m
+        exp_samples: [{labels: 'job:dualpace_shards_unowned:count{job="d"}', value: 0}]
+
+  - name: one micro over a budget
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_ledger_over_budget_micros{job="d", instance="a"}', values: 0x4 1x4}
+    alert_rule_test:
+      - {alertname: DualpaceOverspend, eval_time: 4m, exp_alerts: []}
+      - alertname: DualpaceOverspend
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: d, severity: critical}
+            exp_annotations:
+              summary: Spend is 0.000001 above budgets.
+              runbook_url: docs/alerts.md#dualpaceoverspend
+
+  - name: campaigns off pace, though the planner is away for a minute, but not asap, paused or new ones
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_campaign_state{job="d", campaign="slow", state="behind"}', values: 1x15 stale 1x30}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="slow"}', values: 0.5x45}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="slow"}', values: 1000x45}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="slow"}', values: 400x45}
+      - {series: 'dualpace_campaign_shortfall_micros{job="d", campaign="slow"}', values: 500x45}
+      - {series: 'dualpace_campaign_state{job="d", campaign="fast", state="ahead"}', values: 1x45}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="fast"}', values: 1.5x45}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="fast"}', values: 1000x45}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="fast"}', values: 400x45}
+      - {series: 'dualpace_campaign_shortfall_micros{job="d", campaign="fast"}', values: 0x45}
+      - {series: 'dualpace_campaign_state{job="d", campaign="asap", state="asap"}', values: 1x45}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="asap"}', values: 2x45}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="asap"}', values: 1000x45}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="asap"}', values: 400x45}
+      - {series: 'dualpace_campaign_state{job="d", campaign="paused", state="paused"}', values: 1x45}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="paused"}', values: 0x45}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="paused"}', values: 1000x45}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="paused"}', values: 400x45}
+      - {series: 'dualpace_campaign_shortfall_micros{job="d", campaign="paused"}', values: 1000x45}
+      - {series: 'dualpace_campaign_state{job="d", campaign="new", state="behind"}', values: 1x45}
+      - {series: 'dualpace_campaign_pacing_ratio{job="d", campaign="new"}', values: 0.1x45}
+      - {series: 'dualpace_campaign_budget_micros{job="d", campaign="new"}', values: 1000x45}
+      - {series: 'dualpace_campaign_planned_spend_micros{job="d", campaign="new"}', values: 10x45}
+      - {series: 'dualpace_campaign_shortfall_micros{job="d", campaign="new"}', values: 900x45}
+    alert_rule_test:
+      - {alertname: DualpaceCampaignOffPace, eval_time: 29m, exp_alerts: []}
+      - {alertname: DualpaceShortfallComing, eval_time: 29m, exp_alerts: []}
+      - alertname: DualpaceCampaignOffPace
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {job: d, campaign: slow, severity: warning}
+            exp_annotations:
+              summary: Campaign slow is at 50% of its planned spend.
+              runbook_url: docs/alerts.md#dualpacecampaignoffpace
+          - exp_labels: {job: d, campaign: fast, severity: warning}
+            exp_annotations:
+              summary: Campaign fast is at 150% of its planned spend.
+              runbook_url: docs/alerts.md#dualpacecampaignoffpace
+      - alertname: DualpaceShortfallComing
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {job: d, campaign: slow, severity: warning}
+            exp_annotations:
+              summary: Campaign slow is forecast to leave 50% of its budget.
+              runbook_url: docs/alerts.md#dualpaceshortfallcoming
+
+  - name: prices that are old or were never made, but not where traffic has stopped or is replayed slowly
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_impressions_total{job="old"}', values: 0+6000x45}
+      - {series: 'dualpace_prices_age_seconds{job="old"}', values: 0+60x45}
+      - {series: 'dualpace_prices_stream_age_seconds{job="old"}', values: 0+60x45}
+      - {series: 'dualpace_impressions_total{job="never"}', values: 0+6000x45}
+      - {series: 'dualpace_impressions_total{job="idle"}', values: 6000x45}
+      - {series: 'dualpace_prices_age_seconds{job="idle"}', values: 0+60x45}
+      - {series: 'dualpace_impressions_total{job="slow"}', values: 0+6000x45}
+      - {series: 'dualpace_prices_age_seconds{job="slow"}', values: 0+60x45}
+      - {series: 'dualpace_prices_stream_age_seconds{job="slow"}', values: 0+6x45}
+    alert_rule_test:
+      - {alertname: DualpacePricesStale, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpacePricesStale
+        eval_time: 41m
+        exp_alerts:
+          - exp_labels: {job: old, severity: warning}
+            exp_annotations: &stale
+              summary: Traffic is flowing, and there is no plan from the last 30 minutes.
+              runbook_url: docs/alerts.md#dualpacepricesstale
+          - exp_labels: {job: never, severity: warning}
+            exp_annotations: *stale
+
+  - name: lag that grows, counted once if two workers show it, but not a backlog that shrinks
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_lag_records{job="d", instance="a", topic="log", partition="0"}', values: 0+1000x10}
+      - {series: 'dualpace_lag_records{job="d", instance="b", topic="log", partition="0"}', values: 0+1000x10}
+      - {series: 'dualpace_lag_records{job="e", instance="c", topic="log", partition="0"}', values: 90000-1000x10}
+    alert_rule_test:
+      - {alertname: DualpaceLagGrowing, eval_time: 5m, exp_alerts: []}
+      - alertname: DualpaceLagGrowing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: d, severity: critical}
+            exp_annotations:
+              summary: Workers are 10k records behind, and losing ground.
+              runbook_url: docs/alerts.md#dualpacelaggrowing
+
+  - name: every input rejected, but not no inputs at all
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_rejects_total{job="d", reason="malformed"}', values: 0+600x15}
+      - {series: 'dualpace_impressions_total{job="d"}', values: 0x15}
+      - {series: 'dualpace_rejects_total{job="idle", reason="malformed"}', values: 0x15}
+      - {series: 'dualpace_impressions_total{job="idle"}', values: 0x15}
+    alert_rule_test:
+      - {alertname: DualpaceManyRejects, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpaceManyRejects
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: d, severity: warning}
+            exp_annotations:
+              summary: Rejects are 100% of inputs.
+              runbook_url: docs/alerts.md#dualpacemanyrejects
+
+  - name: a shard that nobody owns while two claim another, and a job whose workers are all down
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_shards{job="d", instance="a"}', values: 2x20}
+      - {series: 'dualpace_shard_owned{job="d", instance="a", shard="0"}', values: 1x20}
+      - {series: 'dualpace_shard_owned{job="d", instance="b", shard="0"}', values: 1x20}
+      - {series: 'dualpace_shard_owned{job="d", instance="b", shard="1"}', values: 1x4 stale}
+      - {series: 'dualpace_shards{job="down", instance="c"}', values: 1x4 stale}
+      - {series: 'dualpace_shard_owned{job="down", instance="c", shard="0"}', values: 1x4 stale}
+    alert_rule_test:
+      - {alertname: DualpaceShardUnowned, eval_time: 6m, exp_alerts: []}
+      - alertname: DualpaceShardUnowned
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: d, severity: critical}
+            exp_annotations: &unowned
+              summary: A shard has no worker, so its impressions get no answers.
+              runbook_url: docs/alerts.md#dualpaceshardunowned
+          - exp_labels: {job: down, severity: critical}
+            exp_annotations: *unowned
+
+  - name: no worker has ever been scraped
+    interval: 1m
+    input_series: []
+    alert_rule_test:
+      - alertname: DualpaceShardUnowned
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: *unowned
