@@ -23,7 +23,8 @@ from pipeline.streaming.topics import ensure_topics
 
 RATE = 2_000
 MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a long demo is a slower one.
-SHAPE = Shape(campaigns=12, bids=6, load=0.3, frequency_cap=FrequencyCap(5, DAY_MS))
+# The first seed whose market can deliver every budget, so that each row of the table shows pacing.
+SHAPE = Shape(campaigns=12, bids=6, load=0.25, frequency_cap=FrequencyCap(5, DAY_MS), seed=2)
 _SHOW_S = 0.25
 _SILENCE_S = 60
 
