@@ -1,4 +1,7 @@
-"""The planner: from the shards' statements and the traffic so far, a plan for each shard."""
+"""The planner: from the shards' statements and the traffic so far, a plan for each shard.
+
+docs/pricing.md gives the method.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,18 +10,31 @@ import numpy as np
 from msgspec import Struct
 
 from pipeline.engine.entries import Plan
-from pipeline.engine.roster import Listing, Roster, look_up
-from pipeline.engine.rules import PACE, Rule
+from pipeline.engine.limits import DAY_MS, MINUTE_MS
+from pipeline.engine.roster import Listing, Roster
+from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
-from pipeline.planning import lp
-from pipeline.planning.sample import join, thin
+from pipeline.planning.accounts import Accounts
+from pipeline.planning.audiences import BASE
+from pipeline.planning.forecast import forecast
+from pipeline.planning.horizon import horizons
+from pipeline.planning.memory import Memory
+from pipeline.planning.paces import Situation, published_paces, rolling_paces
+from pipeline.planning.pool import Pool
+from pipeline.planning.pricing import Caps, Demand, Estimate, estimate
 from pipeline.planning.traffic import Traffic
+
+LONGEST_INTERVAL_MS = 15 * MINUTE_MS
+# A period gets a plan for each of these shares of it: of the whole at most and at least, and of what is left.
+_WIDEST, _NARROWEST, _OF_REST = 1 / 30, 1 / 400, 1 / 8
+_FIRST_IMPRESSIONS = 100
 
 
 class PlannerSettings(Struct, frozen=True):
     rule: Rule = Rule.ROLLING
     gamma: float | None = None
     kappa: float | None = None
+    caps: Caps = "measured"
 
 
 class Outlook(NamedTuple):
@@ -35,16 +51,30 @@ class Advice(NamedTuple):
     gap: float
 
 
+class _Lesson(NamedTuple):
+    """The prices that a published rule keeps for a day, or until the campaigns in play change."""
+
+    estimate: Estimate
+    in_play: np.ndarray
+    until_ms: int
+
+
 class Planner:
     def __init__(self, settings: PlannerSettings, shards: int) -> None:
         self._settings, self._shards = settings, shards
-        self._seen = self._clock_ms = 0
+        self._listings: Sequence[Listing] = ()
+        self._roster = Roster()
+        self._memory = Memory(self._roster, shards)
+        self._lesson: _Lesson | None = None
+        self._clock_ms = self._seen = self._due_ms = 0
+        self._due_seen = 0.0
 
     def due(self, listings: Sequence[Listing], statements: Sequence[Statement], traffic: Traffic) -> bool:
+        if not listings or len(statements) < self._shards or not traffic.has_sample:
+            return False
         seen = sum(statement.seen for statement in statements)
-        return seen > self._seen + 200 and (
-            seen > 2 * self._seen or traffic.clock_ms > self._clock_ms + 120_000
-        )
+        edited = listings is not self._listings and listings != self._listings
+        return edited or traffic.clock_ms >= self._due_ms or seen >= self._due_seen
 
     def plan(
         self,
@@ -53,49 +83,100 @@ class Planner:
         traffic: Traffic,
         time_limit_s: float | None = None,
     ) -> Advice:
-        roster, now_ms = Roster(listings), traffic.clock_ms
-        terms = roster.terms
-        self._seen, self._clock_ms = sum(statement.seen for statement in statements), now_ms
-        committed = np.zeros((self._shards, len(terms)))
-        for statement in statements:
-            rows = np.empty(len(statement.lines), np.int64)
-            look_up(roster.by_key, statement.lines["key"].copy(), rows)
-            committed[statement.shard, rows] = (
-                statement.lines["spend_micros"] + statement.lines["held_micros"]
+        """Call it only when a plan is due."""
+        if listings != self._listings:
+            self._roster, self._lesson = Roster(listings), None
+            self._memory = Memory(self._roster, self._shards, self._memory)
+        self._listings = listings
+        settings, memory, terms = self._settings, self._memory, self._roster.terms
+        situation = self._survey(statements, traffic)
+        found = self._estimate(situation, traffic, time_limit_s)
+
+        if settings.rule == Rule.ROLLING:
+            paces = rolling_paces(situation, found)
+        else:
+            paces = published_paces(situation, found, settings.rule, settings.gamma, settings.kappa)
+        # A shard paces by itself a campaign that the sample has no bids for.
+        paced = _in_play(situation.horizons) & (found.bids > 0) & (terms["asap"] == 0)
+        paced &= settings.rule != Rule.GREEDY
+        paces[:, ~paced] = np.zeros(1, paces.dtype)
+        memory.paces, memory.prices = paces, found.prices
+        plans = {
+            shard: Plan(
+                settings.rule, situation.now_ms, terms["key"][paced], terms["version"][paced], each[paced]
             )
-        left = np.maximum(terms["budget_micros"] - committed.sum(0), 1)
-        left_ms = np.maximum(terms["end_ms"] - now_ms, 1)
-        sample = thin(join(traffic.samples()[-10:]), 200_000)
-        span_ms = max(now_ms - sample.rows["time_ms"].min(initial=now_ms), 1)
-        rows = np.empty(len(sample.bids), np.int64)
-        look_up(roster.by_key, sample.bids["key"].copy(), rows)
-        live = (terms["start_ms"] <= now_ms) & (now_ms < terms["end_ms"]) & (terms["paused"] == 0)
-        problem = lp.Problem(
-            np.append(0, sample.rows["bids"].cumsum()),
-            rows,
-            sample.bids["value"],
-            sample.bids["cost"],
-            live * left * span_ms / left_ms,
-            sample.rows["weight"],
-        )
-        solution = lp.solve(problem, time_limit_s=time_limit_s, gap=1e-3)
-        plans = {}
-        for shard in range(self._shards) if self._settings.rule != Rule.GREEDY else ():
-            paces = np.zeros(len(terms), PACE)
-            paces["price"], paces["lift"], paces["gain"] = solution.prices, 0.3, 3 * self._shards / left
-            paces["anchor_micros"], paces["micros_per_ms"] = committed[shard], left / left_ms / self._shards
-            paces["from_ms"], paces["until_ms"], paces["step_ms"] = now_ms, terms["end_ms"], left_ms // 1000
-            keys, versions = terms["key"][live], terms["version"][live]
-            plans[shard] = Plan(self._settings.rule, now_ms, keys, versions, paces[live])
-        share = np.clip(
-            (now_ms - terms["start_ms"]) / np.maximum(terms["end_ms"] - terms["start_ms"], 1), 0, 1
-        )
-        outlooks = {
-            listing.campaign.id: Outlook(
-                float(solution.prices[row]),
-                int(listing.campaign.budget_micros * share[row]),
-                listing.campaign.budget_micros,
-            )
-            for row, listing in roster.listings.items()
+            for shard, each in enumerate(paces)
+            if paced.any()
         }
-        return Advice(plans, outlooks, now_ms, solution.seconds, solution.gap)
+        prices = np.where(paced, paces["price"][0], situation.quoted * _in_play(situation.horizons))
+        return Advice(
+            plans, self._outlooks(situation, found, prices), situation.now_ms, found.seconds, found.gap
+        )
+
+    def _survey(self, statements: Sequence[Statement], traffic: Traffic) -> Situation:
+        """Take stock, and settle when the next plan is due."""
+        now_ms, memory = traffic.clock_ms, self._memory
+        accounts = Accounts.of(self._roster, statements, self._shards)
+        memory.note(accounts)
+        first_ms, counts = traffic.counts()
+        curve = forecast(first_ms, counts, now_ms)
+        ahead = horizons(self._roster, accounts, curve, now_ms)
+
+        playing = ahead[_in_play(ahead)]
+        wanted_ms = np.clip(
+            _OF_REST * playing["left_ms"], _NARROWEST * playing["period_ms"], _WIDEST * playing["period_ms"]
+        )
+        interval_ms = max(int(wanted_ms.min(initial=LONGEST_INTERVAL_MS)), 1)
+        seen = int(accounts.seen.sum())
+        sampled = sum(int((piece.rows["time_ms"] > self._clock_ms).sum()) for piece in traffic.samples())
+        unsampled = max(seen - self._seen - sampled, 0)
+
+        self._clock_ms, self._seen = now_ms, seen
+        self._due_ms = int(ahead["edge_ms"].min(initial=now_ms + interval_ms))
+        # Sooner if traffic surges, and at a cold start as fast as the sample grows.
+        surge = min(2 * float(curve.between(now_ms, now_ms + interval_ms)), 0.7 * counts.sum())
+        self._due_seen = seen + max(surge, _FIRST_IMPRESSIONS)
+        return Situation(
+            now_ms, interval_ms, curve, accounts, ahead, memory.shard_shares, memory.paces, unsampled
+        )
+
+    def _estimate(self, situation: Situation, traffic: Traffic, time_limit_s: float | None) -> Estimate:
+        ahead, now_ms, terms = situation.horizons, situation.now_ms, self._roster.terms
+        in_play, is_rolling = _in_play(ahead), self._settings.rule == Rule.ROLLING
+        lesson = self._lesson
+        if lesson is not None and now_ms < lesson.until_ms and not (in_play & ~lesson.in_play).any():
+            return lesson.estimate
+
+        money, traffic_left = ahead["money"], ahead["future"]
+        if not is_rolling:
+            money, traffic_left = money + ahead["used"], traffic_left + ahead["past"]
+        soon = situation.curve.between(now_ms, now_ms + situation.interval_ms)
+        traffic_left = np.maximum(np.where(terms["asap"], np.minimum(soon, traffic_left), traffic_left), 1e-9)
+        rate = in_play * money / traffic_left / situation.accounts.billed_share
+        demand = Demand(rate, self._memory.refused_share, self._memory.prices, terms)
+
+        pool = Pool.of(traffic.samples(), self._roster, in_play)
+        horizon_ms = float(np.median(ahead["left_ms"][in_play])) if is_rolling and in_play.any() else None
+        found = estimate(pool, demand, horizon_ms, self._settings.caps, self._seen, time_limit_s)
+        if not is_rolling and pool.rows["weight"].sum() >= BASE.rows:
+            self._lesson = _Lesson(found, in_play, now_ms + DAY_MS)
+        return found
+
+    def _outlooks(self, situation: Situation, found: Estimate, prices: np.ndarray) -> dict[str, Outlook]:
+        ahead, accounts, memory = situation.horizons, situation.accounts, self._memory
+        committed = accounts.committed.sum(axis=0)
+        sellable = found.micros_per_impression * accounts.billed_share * ahead["future"]
+        # With no bids in the sample, a campaign is expected to go on as it has gone.
+        sellable = np.where(found.bids > 0, sellable, ahead["used"] * ahead["future"] / (ahead["past"] + 1))
+        unfilled = np.clip(1 - sellable / np.maximum(ahead["money"], 1), 0, 1)
+        memory.unfilled = np.where(_in_play(ahead), np.where(unfilled > 0.01, unfilled, 0), memory.unfilled)
+        expected = committed + ahead["spendable"] * (1 - memory.unfilled)
+        columns = list(zip(prices.tolist(), ahead["planned"].tolist(), expected.tolist(), strict=True))
+        return {
+            listing.campaign.id: Outlook(columns[row][0], round(columns[row][1]), round(columns[row][2]))
+            for row, listing in self._roster.listings.items()
+        }
+
+
+def _in_play(ahead: np.ndarray) -> np.ndarray:
+    return ahead["is_open"] & (ahead["money"] > 0)

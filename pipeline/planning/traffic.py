@@ -64,6 +64,10 @@ class Traffic:
         """The latest clock that a shard has reported, or before any has, the end of the history."""
         return self._root.clock_ms or max(self._counts, default=-HOUR_MS) + HOUR_MS
 
+    @property
+    def has_sample(self) -> bool:
+        return any(len(piece.rows) for piece in self._pieces.values())
+
     def counts(self) -> tuple[int, np.ndarray]:
         """The time of the first tick that had traffic, and the impressions of every tick from then on."""
         if not self._counts:

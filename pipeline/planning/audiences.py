@@ -1,0 +1,113 @@
+"""Weights that make the sample of past traffic look like the traffic to come.
+
+Impressions that the same campaigns bid on are an audience. A long look back gives each audience many
+impressions to learn its bids from, and a short one shows which audiences are growing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.compiling import kernel
+from pipeline.engine.limits import DAY_MS
+from pipeline.planning.pool import Pool
+
+AUDIENCES = 64
+TREND = 1.2  # how much of an audience's latest growth is expected again
+
+_DIMENSIONS, _TRAINING_ROWS, _ROUNDS = 24, 4000, 3
+
+
+class LookBack(NamedTuple):
+    """Weights fall by e in this share of the horizon, or more slowly if that would leave too few rows."""
+
+    share: float
+    rows: int
+
+
+BASE, EARLIER, RECENT = LookBack(2.0, 8000), LookBack(0.3, 4000), LookBack(0.08, 1000)
+
+
+class _Mix(NamedTuple):
+    shares: np.ndarray  # of the audiences
+    rows: float  # how many equal rows would tell as much
+
+
+def coming_traffic(pool: Pool, horizon_ms: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's audience, and its share of the traffic over the next `horizon_ms`."""
+    audience = _cluster(pool, rng)
+    ages_ms = pool.rows["time_ms"].max() - pool.rows["time_ms"]
+    in_order_ms, stands_for = np.sort(ages_ms), pool.rows["weight"].astype(float)
+
+    def reach_ms(look: LookBack) -> float:
+        return max(look.share * horizon_ms, in_order_ms[min(look.rows, len(ages_ms) - 1)], 1)
+
+    def faded(look: LookBack, from_ms: int = 0) -> np.ndarray:
+        return stands_for * (ages_ms >= from_ms) * np.exp(-np.abs(ages_ms - from_ms) / reach_ms(look))
+
+    def mix(weights: np.ndarray) -> _Mix:
+        total = max(weights.sum(), 1e-150)
+        rows = total**2 / max((weights**2).sum(), 1e-300)
+        return _Mix(np.bincount(audience, weights, AUDIENCES) / total, rows)
+
+    weights = faded(BASE)
+    base, recent = mix(weights), mix(faded(RECENT))
+    growth = _growth(recent, base)
+    change = growth + TREND * _growth(recent, mix(faded(EARLIER)))
+    if in_order_ms[-1] > DAY_MS:
+        # As far as yesterday at this hour foretold the present, its next hours foretell the coming ones.
+        yesterday = _growth(mix(faded(RECENT, DAY_MS)), base)
+        spread = (base.shares * yesterday**2).sum()
+        likeness = np.clip((base.shares * yesterday * growth).sum() / max(spread, 1e-12), 0, 1)
+        same_hours = mix(stands_for * (ages_ms > 0) * (-ages_ms % DAY_MS <= horizon_ms))
+        change += likeness * (_growth(same_hours, base) - change)
+    weights *= np.exp(change)[audience]
+    return audience, weights / weights.sum()
+
+
+def _growth(new: _Mix, old: _Mix) -> np.ndarray:
+    """The log of each audience's growth, shrunk towards 0 by as much as chance could explain."""
+    expected = old.shares * new.rows
+    growth = np.log((new.shares * new.rows + 1) / (expected + 1))
+    chance = 1 / (expected + 1)
+    real = max((old.shares * (growth**2 - chance)).sum(), 0.0)
+    return growth * real / (real + chance)
+
+
+@kernel
+def _project(first: np.ndarray, campaign: np.ndarray, signs: np.ndarray, points: np.ndarray) -> None:
+    for j in range(len(points)):
+        for b in range(first[j], first[j + 1]):
+            for axis in range(_DIMENSIONS):
+                points[j, axis] += signs[campaign[b], axis]
+
+
+def _cluster(pool: Pool, rng: np.random.Generator) -> np.ndarray:
+    """k-means. Each campaign's key gives it a direction, and a row lies at the sum of its bidders'."""
+    signs = (pool.keys[:, None] >> np.arange(_DIMENSIONS) & 1).astype(np.float32) * 2 - 1
+    points = np.zeros((len(pool.rows), _DIMENSIONS), np.float32)
+    _project(pool.first, pool.campaign, signs, points)
+    training = points[rng.integers(len(points), size=min(len(points), _TRAINING_ROWS))]
+    centres = _spread_out(training, rng)
+    for _ in range(_ROUNDS):
+        nearest = _nearest(training, centres)
+        sums = np.zeros_like(centres)
+        np.add.at(sums, nearest, training)
+        members = np.bincount(nearest, minlength=len(centres))
+        centres = (sums[members > 0] / members[members > 0, None]).astype(np.float32)
+    return _nearest(points, centres)
+
+
+def _spread_out(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The starting centres of k-means++."""
+    centres, distances = [points[0]], ((points - points[0]) ** 2).sum(axis=1, dtype=float)
+    while len(centres) < AUDIENCES and distances.any():
+        centres.append(points[distances.cumsum().searchsorted(rng.random() * distances.sum())])
+        distances = np.minimum(distances, ((points - centres[-1]) ** 2).sum(axis=1))
+    return np.array(centres)
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    halves = (centres**2).sum(axis=1) / 2
+    parts = np.array_split(points, len(points) // 4096 + 1)
+    return np.concatenate([(np.einsum("ja,ca->jc", part, centres) - halves).argmax(axis=1) for part in parts])
