@@ -14,6 +14,7 @@ ENOUGH = 100  # impressions: a smaller count is mostly noise
 # Traffic a day ahead is taken to be this much more than its likeliest. A surge that finds the budgets
 # spent costs more than a lull does.
 HEDGE = 0.1
+LASTING, PASSING_MS = 0.4, 2 * HOUR_MS  # of a departure from the usual: the part that lasts; the rest's life
 
 _BINS_A_DAY = DAY_MS // BIN_MS
 _BINS_A_BLOCK = 3 * HOUR_MS // BIN_MS  # the week's shape is learnt by the block
@@ -115,9 +116,10 @@ def _weekly_factors(seen: np.ndarray, exposure: np.ndarray, blocks: np.ndarray) 
 def _level(
     counts: np.ndarray, expected: np.ndarray, watched_ms: np.ndarray, leads_ms: np.ndarray
 ) -> np.ndarray:
-    """Traffic so far ahead is taken to be as unusual as traffic has been for so far back."""
+    """How unusual traffic will be so far ahead, judged by how unusual it has been for so far back."""
     actual, usual, back_ms = (column[::-1].cumsum() for column in (counts, expected, watched_ms))
     ticks = np.maximum(back_ms.searchsorted(np.minimum(leads_ms, DAY_MS)), actual.searchsorted(ENOUGH))
     ticks = np.minimum(ticks, len(counts) - 1)
+    persistence = LASTING + (1 - LASTING) * np.exp(-leads_ms / PASSING_MS)
     # From tomorrow on, the usual day has today's traffic in it already.
-    return (actual[ticks] / usual[ticks]) ** np.minimum(DAY_MS / leads_ms, 1) ** 2
+    return (actual[ticks] / usual[ticks]) ** (persistence * np.minimum(DAY_MS / leads_ms, 1) ** 2)

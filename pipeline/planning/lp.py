@@ -26,6 +26,7 @@ from pipeline.planning.smooth import COLD_START_TEMPERATURE, WARM_START_TEMPERAT
 __all__ = ["NO_GROUP", "Problem", "Solution", "solve", "solve_smooth"]
 
 FINISH_TEMPERATURE = 0.005  # above it, prices are too soft to return, whatever gap they prove
+SOFT_TEMPERATURE = 0.01
 COLDEST_TEMPERATURE = 1e-9
 SMALLEST_GAP = 1e-8  # CBC prints eight digits
 PRICING_ROUNDS = 6
@@ -35,6 +36,7 @@ class Solution(NamedTuple):
     """The optimum lies between `value` and `bound`."""
 
     prices: np.ndarray  # 0 for a campaign that takes no part
+    soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
     group_prices: np.ndarray
     spend: np.ndarray  # of each campaign, in the allocation that earns `value`
     value: float  # of a fractional allocation that breaks no constraint
@@ -62,12 +64,10 @@ def solve(
     prices, hottest = _starting_point(problem, program, start)
     certificate = Certificate(program, prices)
     if program.ceiling.any() and time.monotonic() < deadline:
-        _close_gap(
-            program, cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline), certificate, gap, deadline
-        )
-    else:
-        certificate.offer_prices(Margins(program, np.zeros(len(prices))))
-    return _solution(problem, certificate, began)
+        stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
+        return _solution(problem, certificate, _close_gap(program, stages, certificate, gap, deadline), began)
+    certificate.offer_prices(Margins(program, np.zeros(len(prices))))
+    return _solution(problem, certificate, certificate.prices, began)
 
 
 def solve_smooth(
@@ -91,7 +91,7 @@ def solve_smooth(
         last = stage
     certificate = Certificate(program, last.prices)
     certificate.offer_allocation(last.allocation)
-    return _solution(problem, certificate, began)
+    return _solution(problem, certificate, last.prices, began)
 
 
 def _starting_point(problem: Problem, program: Program, start: np.ndarray | None) -> tuple[np.ndarray, float]:
@@ -107,9 +107,12 @@ def _starting_point(problem: Problem, program: Program, start: np.ndarray | None
 
 def _close_gap(
     program: Program, stages: Iterator[Stage], certificate: Certificate, gap: float, deadline: float
-) -> None:
-    cbc_answers, last_ties = True, math.inf
+) -> np.ndarray:
+    """Returns the soft prices."""
+    cbc_answers, last_ties, soft_prices = True, math.inf, certificate.prices
     for stage in stages:
+        if stage.temperature >= SOFT_TEMPERATURE:
+            soft_prices = np.minimum(stage.prices, program.ceiling)
         certificate.offer_prices(Margins(program, stage.prices))
         certificate.offer_allocation(stage.allocation)
         if stage.temperature > FINISH_TEMPERATURE or time.monotonic() >= deadline:
@@ -122,7 +125,8 @@ def _close_gap(
                 continue
             cbc_answers = _finish(program, working_set, certificate, gap, deadline)
         if certificate.gap <= gap:
-            return
+            break
+    return soft_prices
 
 
 def _finish(
@@ -145,7 +149,7 @@ def _finish(
     return True
 
 
-def _solution(problem: Problem, certificate: Certificate, began: float) -> Solution:
+def _solution(problem: Problem, certificate: Certificate, soft_prices: np.ndarray, began: float) -> Solution:
     campaigns = len(problem.budget)
     group_prices = certificate.prices[campaigns:].copy()
     if problem.group is not None and problem.group_limit is not None and (problem.group_limit <= 0).any():
@@ -154,6 +158,7 @@ def _solution(problem: Problem, certificate: Certificate, began: float) -> Solut
         np.maximum.at(group_prices, problem.group[closed], problem.value[closed])
     return Solution(
         prices=certificate.prices[:campaigns].copy(),
+        soft_prices=soft_prices[:campaigns].copy(),
         group_prices=group_prices,
         spend=certificate.use[:campaigns],
         value=min(certificate.value, certificate.bound),

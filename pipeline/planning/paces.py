@@ -12,11 +12,13 @@ from pipeline.planning.pricing import Estimate
 DEFAULT_GAMMA = 0.01
 DEFAULT_KAPPA = {Rule.EXPONENTIAL: 10.0, Rule.MIRROR: 10.0}
 
-GAIN = 0.3  # of `rolling`: the log of its price rises by this if it gets ahead by all the money at stake
-LIFT = 0.3  # as a share of the campaign's value for money
+LIFT = 0.3  # of `rolling`, as a share of the campaign's value for money
+LEAST_HEADROOM = (
+    0.2  # as a share of the lifted price. Where bids tie there is none, and spend must be steered
+)
+LEEWAY = 0.5  # how far off its target a shard is expected to get, as a share of its spend between two plans
 STEPS = 30  # a price is worked out again this often between two plans, and after each win
 _FEW_WINS = 30
-EV = 1.0
 
 
 class Situation(NamedTuple):
@@ -58,37 +60,42 @@ def rolling_paces(situation: Situation, estimate: Estimate) -> np.ndarray:
     now_ms, horizons, shares = situation.now_ms, situation.horizons, situation.shard_shares
     paces, future = _blank(situation), np.maximum(horizons["future"], 1e-9)
 
-    # In heavy traffic the sample is a sliver, and the price that spend has led to knows more than the LP.
-    experience = situation.unsampled * situation.was_paced
-    trust = estimate.rows / (estimate.rows + experience)
-    paces["price"] = trust * estimate.prices + (1 - trust) * situation.quoted
-
     carried = _carried(situation, estimate.mean_cost)
     money = np.maximum(horizons["money"] + carried.sum(axis=0), 1)
     soon_ms = np.clip(horizons["edge_ms"] - now_ms, 1, situation.interval_ms)
-    soon = situation.curve.between(now_ms, now_ms + soon_ms)
+    soon = np.minimum(situation.curve.between(now_ms, now_ms + soon_ms), future)
+    due = money * soon / future * shares
     paces["anchor_micros"] -= carried
-    paces["micros_per_ms"] = money * np.minimum(soon / future, 1) / soon_ms * shares
+    paces["micros_per_ms"] = due / soon_ms
 
-    # Spend that is off target both changes what is left, and is evidence that the price is wrong.
-    evidence = money / future * (estimate.rows + np.maximum(soon - estimate.rows, 0))
-    evidence = np.maximum(evidence * shares, _FEW_WINS * estimate.mean_cost + 1)
-    paces["gain"] = GAIN * np.maximum(1 / np.maximum(money * shares, estimate.mean_cost + 1), EV / evidence)
-    paces["lift"] = LIFT * estimate.value_per_cost
+    # A price that rises by its headroom loses most of its wins. It should when spend is ahead by all that
+    # is left, or by all the spend that the price was learnt from, which would prove the price wrong.
+    learnt_from = money / future * np.maximum(estimate.rows, soon) * shares
+    stake = np.minimum(money * shares, np.maximum(learnt_from, _FEW_WINS * estimate.mean_cost))
+    paces["lift"] = lift = LIFT * estimate.value_per_cost
+    lifted = estimate.prices + lift + 1e-12
+    paces["gain"] = np.clip(estimate.headroom / lifted, LEAST_HEADROOM, 10) / (stake + estimate.mean_cost + 1)
+
+    # Soft prices share out tied bids better than exact ones, as long as a shard can make up the difference.
+    reach = LEEWAY * lifted * (paces["gain"] * due * shares).sum(axis=0)
+    solved = np.clip(estimate.soft_prices, estimate.prices - reach, estimate.prices + reach)
+    # In heavy traffic the sample is a sliver, and the price that spend has led to knows more than the LP.
+    trust = estimate.rows / (estimate.rows + situation.unsampled * situation.was_paced)
+    paces["price"] = trust * solved + (1 - trust) * situation.quoted
     return paces
 
 
 def _carried(situation: Situation, mean_cost: np.ndarray) -> np.ndarray:
-    """How far each shard is ahead of its last target, up to the cost of one win.
+    """How far each shard is ahead of its last target, up to the leeway and the cost of one win.
 
     Where bids tie at the price, a shard wins whenever it is behind. Starting each plan level would give
     every shard a win for each plan, whatever the budget.
     """
     last, shards = situation.last_paces, len(situation.shard_shares)
-    elapsed_ms = np.minimum(situation.now_ms, last["until_ms"]) - last["from_ms"]
-    ahead = situation.accounts.committed - last["anchor_micros"] - last["micros_per_ms"] * elapsed_ms
-    staggered = np.arange(shards)[:, None] / shards * mean_cost
-    return np.clip(np.where(situation.was_paced, ahead, staggered), -mean_cost, mean_cost)
+    due = last["micros_per_ms"] * (np.minimum(situation.now_ms, last["until_ms"]) - last["from_ms"])
+    ahead = situation.accounts.committed - last["anchor_micros"] - due
+    staggered, most = np.arange(shards)[:, None] / shards * mean_cost, LEEWAY * due + mean_cost
+    return np.clip(np.where(situation.was_paced, ahead, staggered), -most, most)
 
 
 def published_paces(

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pipeline.engine.compiling import kernel
 from pipeline.planning import lp
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups, without_refused
@@ -27,6 +28,8 @@ class Estimate(NamedTuple):
     """By roster row. Nothing is known of a campaign with no bids."""
 
     prices: np.ndarray
+    soft_prices: np.ndarray
+    headroom: np.ndarray  # how much higher its price could be, on average, and its wins still be won
     bids: np.ndarray  # in the draw
     micros_per_impression: np.ndarray  # that it can spend at these prices
     mean_cost: np.ndarray
@@ -62,8 +65,14 @@ def estimate(
         group_limit=None if groups[1] is None else groups[1] * rows,
     )
     solution = lp.solve(problem, start=demand.last_prices, time_limit_s=time_limit_s, gap=GAP)
+    leads = np.zeros((2, len(bids)))
+    _sum_leads(
+        pool.first, pool.campaign, pool.value.astype(float), pool.cost.astype(float), solution.prices, leads
+    )
     return Estimate(
         prices=solution.prices,
+        soft_prices=solution.soft_prices,
+        headroom=leads[0] / np.maximum(leads[1], 1e-300),
         bids=bids,
         micros_per_impression=solution.spend / (present * rows),
         mean_cost=cost / np.maximum(bids, 1),
@@ -72,3 +81,25 @@ def estimate(
         seconds=solution.seconds,
         gap=solution.gap,
     )
+
+
+@kernel
+def _sum_leads(
+    first: np.ndarray,
+    campaign: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+    prices: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add up, for each campaign's wins, their lead over the runner-up in sums[0] and their cost in sums[1]."""
+    for j in range(len(first) - 1):
+        winner, best, second = -1, 0.0, 0.0
+        for b in range(first[j], first[j + 1]):
+            score = value[b] - cost[b] * prices[campaign[b]]
+            second = max(second, min(score, best))
+            if score > best:
+                winner, best = b, score
+        if winner >= 0 and cost[winner] > 0:
+            sums[0, campaign[winner]] += best - second
+            sums[1, campaign[winner]] += cost[winner]

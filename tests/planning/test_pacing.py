@@ -1,0 +1,175 @@
+"""The planner and the shards together, on campaigns as people run them."""
+
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from pipeline.engine.reasons import Reason
+from pipeline.engine.rules import Rule
+from pipeline.formats.impressions import decode_json
+from pipeline.formats.outcomes import decode_outcomes
+from pipeline.offline.replay import Replay
+from pipeline.planning.planner import PlannerSettings
+from tests.scenario import DAY, HOUR, MINUTE, START, at, campaign, decoded, impression
+
+UNIT = 10**6
+on_shards = pytest.mark.parametrize("shards", [1, 4])
+
+
+class Run:
+    def __init__(self, *campaigns, shards=1, history=(), **settings):
+        self.wins, self.advice, self._offset = [], [], 0
+        self.replay = Replay(
+            campaigns,
+            PlannerSettings(**settings),
+            shards,
+            on_decided=self._note,
+            on_advice=self.advice.append,
+        )
+        if history:
+            self.replay.seed([decoded(decode_json, history)])
+
+    def _note(self, shard, decided):
+        won = decided.decisions["reason"] == Reason.ALLOCATED
+        for time, (row, cost) in zip(
+            decided.batch.rows["time_ms"][won].tolist(),
+            decided.decisions[won][["row", "cost_micros"]].tolist(),
+            strict=True,
+        ):
+            self.wins.append((shard.roster.listings[row].campaign.id, time, cost))
+
+    def send(self, records, outcomes=()):
+        self._offset += len(records)
+        batch = decoded(decode_json, records, self._offset - len(records))
+        self.totals = self.replay.run([batch], [decoded(decode_outcomes, outcomes)] if outcomes else ())
+        return self
+
+    def spend(self, name, period, periods, start=START):
+        """In units, for each period from the start."""
+        micros = Counter()
+        for winner, time, cost in self.wins:
+            micros[(time - start) // period] += cost * (winner == name)
+        return np.array([micros[number] / UNIT for number in range(periods)])
+
+
+def traffic(hourly, bids, start=START, seed=1):
+    """So many impressions in each hour, evenly spaced."""
+    rng = random.Random(seed)
+    times = [start + hour * HOUR + j * HOUR // n for hour, n in enumerate(hourly) for j in range(n)]
+    return [impression(time, f"u{rng.randrange(10**6)}", f"{time}", **bids(rng)) for time in times]
+
+
+def same(cost):
+    return lambda rng: {"a": cost}
+
+
+def varied(cost):
+    return lambda rng: {"a": (rng.randint(cost // 2, 3 * cost), cost)}
+
+
+@pytest.mark.parametrize(
+    ("shards", "bids"), [(1, same(10_000)), (4, same(20_000)), (1, varied(2000)), (4, varied(2000))]
+)
+def test_a_daily_cap_is_spent_evenly_through_each_day(shards, bids):
+    capped = campaign("a", 1000 * UNIT, daily_cap_micros=24 * UNIT)
+    hourly = 2000 if isinstance(bids(random)["a"], tuple) else 500
+    hours = Run(capped, shards=shards).send(traffic([hourly] * 48, bids)).spend("a", HOUR, 48)
+    assert hours.min() >= 0.8 and hours.max() <= 1.2, hours
+    assert all(0.99 * 24 <= day <= 24 + 1e-9 for day in hours.reshape(2, 24).sum(axis=1))
+
+
+@on_shards
+def test_a_quiet_evening_in_the_history_is_planned_for(shards):
+    day = [400] * 22 + [40, 8]
+    history = traffic(day, varied(10_000), START - DAY, seed=2)
+    run = Run(campaign("a", 60 * UNIT, end=START + DAY), shards=shards, history=history)
+    hours = run.send(traffic(day, varied(10_000))).spend("a", HOUR, 24)
+    assert hours.sum() >= 0.99 * 60
+    assert hours[:22].min() > 2 and hours[22:].sum() < 1, hours
+
+
+@on_shards
+@pytest.mark.parametrize(("opens", "closes", "utc_opens"), [(12, 24, 10), (22, 26, 20)])
+def test_a_budget_is_paced_over_its_daypart(shards, opens, closes, utc_opens):
+    day, hours = at("2026-07-01T00:00Z"), closes - opens
+    vienna = campaign(
+        *("a", hours * UNIT, day - 2 * HOUR, day + 26 * HOUR),
+        utc_offsets=((0, 2 * HOUR),),
+        dayparts=(((48 + opens) * 60, (48 + closes) * 60),),
+    )
+    spend = Run(vienna, shards=shards).send(traffic([400] * 26, same(10_000), day)).spend("a", HOUR, 26, day)
+    inside = spend[utc_opens : utc_opens + hours]
+    assert inside.min() >= 0.8 and inside.max() <= 1.2, spend
+    assert inside.sum() == pytest.approx(spend.sum()) == pytest.approx(hours, rel=0.01)
+
+
+@on_shards
+@pytest.mark.parametrize("other", [{"end": START}, {"status": "paused"}, {"budget": 0}])
+def test_a_campaign_that_cannot_serve_changes_nothing_for_the_others(shards, other):
+    def bids(rng):
+        return {name: (rng.randint(500, 3000), 1000) for name in "ab"}
+
+    rivals = [campaign(name, UNIT // 2, end=START + HOUR) for name in "ab"]
+    alone = Run(*rivals, shards=shards).send(traffic([3000], bids))
+    beside = Run(campaign("x", **{"start": START - DAY} | other), *rivals, shards=shards)
+    beside.send(traffic([3000], lambda rng: {"x": 9000, **bids(rng)}))
+    assert beside.wins == alone.wins and len(alone.wins) > 990
+    prices = [
+        [[each.outlooks[name].price for name in "ab"] for each in run.advice] for run in (alone, beside)
+    ]
+    assert np.allclose(*prices) and np.max(prices) > 1
+
+
+@on_shards
+def test_oversold_inventory_is_filled_and_its_shortfall_is_forecast(shards):
+    run = Run(*(campaign(name, UNIT, end=START + HOUR) for name in "abc"), shards=shards)
+    run.send(traffic([1500], lambda rng: dict.fromkeys("abc", 1000)))
+    assert len(run.wins) >= 0.99 * 1500
+    early = next(advice for advice in run.advice if advice.clock_ms > START + 15 * MINUTE)
+    expected = sum(outlook.forecast_micros for outlook in early.outlooks.values())
+    assert expected == pytest.approx(1.5 * UNIT, rel=0.05)
+
+
+@on_shards
+def test_a_resumed_campaign_spreads_what_is_left_over_the_days_left(shards):
+    paused = campaign("a", 60 * UNIT, end=START + 7 * DAY, status="paused")
+    run = Run(paused, shards=shards).send(traffic([60] * 24, same(100_000)))
+    run.replay.edit([replace(paused, status="active")])
+    days = run.send(traffic([60] * 48, same(100_000), START + DAY)).spend("a", DAY, 3)
+    assert days[0] == 0 and days[1:] == pytest.approx([10, 10], rel=0.12)
+
+
+@pytest.mark.parametrize("bids", [same(1000), varied(1000)])
+def test_ten_impressions_are_all_bought_on_eight_shards(bids):
+    run = Run(campaign("a", 10_000, end=START + HOUR), shards=8).send(traffic([3000], bids))
+    assert len(run.wins) == 10
+
+
+def test_money_that_comes_back_from_lost_auctions_is_spent_again():
+    records = traffic([4000], varied(1000))
+    outcomes = [
+        {"id": each["id"], "won": j % 2 == 0, "time": each["time"] + 1} for j, each in enumerate(records)
+    ]
+    run = Run(campaign("a", UNIT, end=START + HOUR, billing="outcome"))
+    run.send(records[:2000], outcomes[:2000])
+    assert run.totals.spend_micros == pytest.approx(UNIT / 2, rel=0.1)
+
+
+def test_asap_spends_first_and_then_leaves_the_others_their_pace():
+    def bids(rng):
+        return {"a": (rng.randint(500, 3000), 1000), "fast": (5000, 1000)}
+
+    flight = {"end": START + HOUR}
+    run = Run(campaign("a", UNIT, **flight), campaign("fast", UNIT // 2, pacing="asap", **flight))
+    run.send(traffic([6000], bids))
+    assert run.spend("fast", 5 * MINUTE, 1) == [0.5]
+    assert run.spend("a", 20 * MINUTE, 3) == pytest.approx([1 / 3] * 3, rel=0.25)
+
+
+def test_greedy_gets_no_plans_but_has_an_outlook():
+    run = Run(campaign("a", 10 * UNIT, end=START + HOUR), rule=Rule.GREEDY).send(traffic([1000], same(1000)))
+    assert not any(advice.plans for advice in run.advice)
+    assert run.advice[-1].outlooks["a"].forecast_micros == pytest.approx(UNIT, rel=0.05)
