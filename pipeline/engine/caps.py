@@ -59,6 +59,19 @@ def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int, clock
 
 
 @kernel
+def slot_charge(wins: Rows, terms: np.record, user_hash: int, time_ms: int, last_slot_micros: float) -> float:
+    """What comes off a score for using up the cap: nothing for a user's first win, and all for the last.
+
+    A user who has come back is likely to come back again, perhaps with a better impression.
+    """
+    if last_slot_micros <= 0 or terms.cap_count <= 1:
+        return 0.0
+    first, period_ms = newest(wins, _key(terms, user_hash)), terms.cap_period_ms
+    used = _wins_from(wins, first, time_ms - period_ms + 1, period_ms) / (terms.cap_count - 1)
+    return last_slot_micros * used * used
+
+
+@kernel
 def count_win(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> None:
     index = append(wins, _key(terms, user_hash), time_ms + terms.cap_period_ms + _grace_ms(terms))
     wins.cells[index, TIME_MS] = time_ms

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.batch import Batch
-from pipeline.engine.caps import cap_allows, count_win
+from pipeline.engine.caps import cap_allows, count_win, slot_charge
 from pipeline.engine.clock import QUORUM, observe
 from pipeline.engine.compiling import kernel
 from pipeline.engine.holds import HELD, hold_cost, is_pending
@@ -140,10 +140,11 @@ def _auction(
             if not scores[b] > 0:
                 scores[b], marks[b] = 0.0, row * FUNNEL_STEPS + Reason.PRICE.value
 
+    winner, top = NO_BID, 0.0
     while True:
         b = _best(scores)
-        if b == NO_BID:
-            return NO_BID
+        if b == NO_BID or scores[b] <= top:
+            break
         row = rows[bids.campaign[b]]
         terms, quote = market.terms[row], books.quotes[row]
         if terms.cap_count and not cap_allows(market.wins, terms, user_hash, moment.time_ms, moment.clock_ms):
@@ -151,9 +152,18 @@ def _auction(
         elif bids.cost[b] > quote.room_micros and not may_wait:
             hurdle = quote.refusal
         else:
-            marks[b] = row * FUNNEL_STEPS + Reason.ALLOCATED.value
-            return b
+            last_slot_micros = books.paces[row].last_slot_micros if terms.cap_count else 0.0
+            score = scores[b] - slot_charge(market.wins, terms, user_hash, moment.time_ms, last_slot_micros)
+            hurdle = Reason.RIVAL.value if score > 0 else Reason.PRICE.value
+            if score == scores[b]:
+                winner = b
+                break
+            if score > top:
+                winner, top = b, score
         scores[b], marks[b] = 0.0, row * FUNNEL_STEPS + hurdle
+    if winner != NO_BID:
+        marks[winner] = rows[bids.campaign[winner]] * FUNNEL_STEPS + Reason.ALLOCATED.value
+    return winner
 
 
 @kernel

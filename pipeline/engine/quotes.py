@@ -67,6 +67,9 @@ def _reprice(
     vouched = now_ms <= moment.clock_ms
     if vouched and pace.until_ms <= now_ms < quote.until_ms:
         renew(pace, moment.rule, terms, calendar, purses, quote.slot, now_ms, quote.until_ms, moment.seen)
+    elif pace.gain == 0 and moment.rule == Rule.ROLLING.value:
+        # Until the clock vouches for a time there is no target, but each win raises the price.
+        renew(pace, moment.rule, terms, calendar, purses, quote.slot, now_ms, 0, moment.seen)
     step_ms = max(pace.step_ms, 1)
     price = unclipped_price(pace, purses[WHOLE_FLIGHT].committed_micros, now_ms + step_ms // 2, moment.seen)
     if price < 0 and vouched and moment.rule == Rule.MIRROR.value:

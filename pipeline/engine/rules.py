@@ -35,6 +35,7 @@ PACE = np.dtype(
         ("gain", "f8"),  # for each micro ahead, as is the slope
         ("slope", "f8"),
         ("barrier_micros", "f8"),
+        ("last_slot_micros", "f8"),  # see caps.slot_charge
         # The target: anchor_micros, plus micros_per_ms from from_ms to until_ms, plus
         # micros_per_impression for each that the shard has seen beyond anchor_seen.
         ("anchor_micros", "f8"),
@@ -51,6 +52,10 @@ LOG_FLOOR_MICROS = 1.0  # keeps the price of `log` finite when a bid takes the l
 # A pace that the shard makes itself: gain and slope are these over the money to be paced.
 _OWN_GAIN, _OWN_LIFT, _OWN_SLOPE = 30.0, 1.0, 30.0
 _OWN_STEPS = 1000
+_OWN_HASTE = 1.01  # spend trails its target whenever the price has to fall
+# The first is brief and stiff, so that little is spent while its price climbs from 0.
+_FIRST_GAIN, _FIRST_SPANS = 300.0, 50
+_AFTER_FIRST_PRICE = 10.0  # at most: a gentler pace would be slow to come down from a stiff one's peak
 
 
 @kernel
@@ -102,11 +107,17 @@ def renew(
         if today / today_ms < money / span_ms:
             money, span_ms = today, today_ms
 
+    is_first, was_stiff = pace.until_ms == 0, pace.gain * money > _FIRST_GAIN / 2
     pace.price = max(0.0, unclipped_price(pace, committed_micros, from_ms, seen))
     pace.anchor_micros, pace.anchor_seen = committed_micros, seen
-    pace.micros_per_ms, pace.micros_per_impression = money / span_ms, 0.0
+    pace.micros_per_ms, pace.micros_per_impression = _OWN_HASTE * money / span_ms, 0.0
     pace.from_ms, pace.until_ms, pace.step_ms = from_ms, until_ms, span_ms // _OWN_STEPS
     if rule == Rule.ROLLING.value:
         pace.gain, pace.lift = _OWN_GAIN / money, _OWN_LIFT
+        if is_first:
+            pace.gain = _FIRST_GAIN / money
+            pace.until_ms = min(until_ms, from_ms + span_ms // _FIRST_SPANS + 1)
+        elif was_stiff:
+            pace.price = min(pace.price, _AFTER_FIRST_PRICE)
     elif rule == Rule.MIRROR.value and pace.slope == 0:
         pace.slope = _OWN_SLOPE / money

@@ -91,8 +91,7 @@ def _cluster(pool: Pool, rng: np.random.Generator) -> np.ndarray:
     centres = _spread_out(training, rng)
     for _ in range(_ROUNDS):
         nearest = _nearest(training, centres)
-        sums = np.zeros_like(centres)
-        np.add.at(sums, nearest, training)
+        sums = np.stack([np.bincount(nearest, axis, len(centres)) for axis in training.T], axis=1)
         members = np.bincount(nearest, minlength=len(centres))
         centres = (sums[members > 0] / members[members > 0, None]).astype(np.float32)
     return _nearest(points, centres)

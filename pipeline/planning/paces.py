@@ -19,6 +19,7 @@ LEAST_HEADROOM = (
 LEEWAY = 0.5  # how far off its target a shard is expected to get, as a share of its spend between two plans
 STEPS = 30  # a price is worked out again this often between two plans, and after each win
 _FEW_WINS = 30
+_BITING = 0.2  # a cap bites in full if it refuses this share of wins once a whole period has passed
 
 
 class Situation(NamedTuple):
@@ -27,9 +28,11 @@ class Situation(NamedTuple):
     now_ms: int
     interval_ms: int  # until the next plan
     curve: Curve
+    terms: np.ndarray
     accounts: Accounts
     horizons: np.ndarray  # HORIZON
     shard_shares: np.ndarray  # of each campaign's bids
+    refused_share: np.ndarray  # by its frequency cap, of what each campaign would have won
     last_paces: np.ndarray  # PACE; zeros where the last plan had none for this version of the campaign
     unsampled: float  # impressions since the last plan that the sample has not seen
 
@@ -82,7 +85,17 @@ def rolling_paces(situation: Situation, estimate: Estimate) -> np.ndarray:
     # In heavy traffic the sample is a sliver, and the price that spend has led to knows more than the LP.
     trust = estimate.rows / (estimate.rows + situation.unsampled * situation.was_paced)
     paces["price"] = trust * solved + (1 - trust) * situation.quoted
+    paces["last_slot_micros"] = estimate.headroom * estimate.mean_cost * _chance_of_capping(situation)
     return paces
+
+
+def _chance_of_capping(situation: Situation) -> np.ndarray:
+    """Roughly, that a user's last slot would be wanted again: caps bite, and there is time for them to."""
+    terms, now_ms = situation.terms, situation.now_ms
+    window_ms = np.maximum(np.minimum(terms["end_ms"] - terms["start_ms"], terms["cap_period_ms"]), 1)
+    elapsed = np.clip((now_ms - terms["start_ms"]) / window_ms, 0.05, 1)
+    bite = np.minimum(situation.refused_share / elapsed / _BITING, 1)
+    return bite * np.clip((terms["end_ms"] - now_ms) / window_ms, 0, 1)
 
 
 def _carried(situation: Situation, mean_cost: np.ndarray) -> np.ndarray:

@@ -137,7 +137,11 @@ class Planner:
         surge = min(2 * float(curve.between(now_ms, now_ms + interval_ms)), 0.7 * counts.sum())
         self._due_seen = seen + max(surge, _FIRST_IMPRESSIONS)
         return Situation(
-            now_ms, interval_ms, curve, accounts, ahead, memory.shard_shares, memory.paces, unsampled
+            *(now_ms, interval_ms, curve, self._roster.terms, accounts, ahead),
+            shard_shares=memory.shard_shares,
+            refused_share=memory.refused_share * (self._settings.caps == "measured"),
+            last_paces=memory.paces,
+            unsampled=unsampled,
         )
 
     def _estimate(self, situation: Situation, traffic: Traffic, time_limit_s: float | None) -> Estimate:
@@ -153,7 +157,7 @@ class Planner:
         soon = situation.curve.between(now_ms, now_ms + situation.interval_ms)
         traffic_left = np.maximum(np.where(terms["asap"], np.minimum(soon, traffic_left), traffic_left), 1e-9)
         rate = in_play * money / traffic_left / situation.accounts.billed_share
-        demand = Demand(rate, self._memory.refused_share, self._memory.prices, terms)
+        demand = Demand(rate, situation.refused_share, self._memory.prices, terms)
 
         pool = Pool.of(traffic.samples(), self._roster, in_play)
         horizon_ms = float(np.median(ahead["left_ms"][in_play])) if is_rolling and in_play.any() else None

@@ -53,8 +53,7 @@ def estimate(
     bids, value, cost = pool.by_campaign(), pool.by_campaign(pool.value), pool.by_campaign(pool.cost)
 
     groups = quantile_groups(drawn, demand.terms) if caps == "quantiles" else (None, None)
-    if caps == "measured":
-        pool = without_refused(pool, demand.refused_share, rng)
+    pool = without_refused(pool, demand.refused_share, rng)
     # Scaled to one impression for each row, since CBC's tolerances are absolute.
     rows = len(pool.rows)
     problem = lp.Problem(
@@ -92,7 +91,7 @@ def _sum_leads(
     prices: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add up, for each campaign's wins, their lead over the runner-up in sums[0] and their cost in sums[1]."""
+    """Add up each campaign's wins: their lead over the runner-up in sums[0], and their cost in sums[1]."""
     for j in range(len(first) - 1):
         winner, best, second = -1, 0.0, 0.0
         for b in range(first[j], first[j + 1]):
