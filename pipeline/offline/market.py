@@ -69,7 +69,7 @@ class Market:
         starts = self._first_target[segment]
         counts = self._first_target[segment + 1] - starts
         bidding = np.flatnonzero(rng.random(counts.sum(), np.float32) < self._turnout)
-        first = bidding.searchsorted(np.r_[0, counts.cumsum()])
+        first = bidding.searchsorted(np.concatenate(([0], counts.cumsum())))
         counts_before = counts.cumsum() - counts
         target = bidding + np.repeat(starts - counts_before, np.diff(first))
 
