@@ -4,7 +4,6 @@ Users' text goes into the page alone, escaped, and never into a figure.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from html import escape
 
 import numpy as np
@@ -61,7 +60,7 @@ def page(comparison: Comparison, stream_name: str) -> str:
         _table(HEADER, result_rows(comparison), values.index(max(values)) if any(values) else None),
         '<p class="aside">No allocation can earn more than the bound. A campaign is out of budget when what '
         "is left would not pay for its average win. Pacing error is the mean distance between spend and "
-        "plan, as a share of budget.</p>",
+        "plan, as a share of budget, and includes what no rule could deliver.</p>",
     ]
     if len(comparison.hindsight.problem.campaign):
         parts += [*_along_the_stream(comparison), *_campaigns(comparison), *_prices_and_bids(comparison)]
@@ -91,10 +90,11 @@ def _campaigns(comparison: Comparison) -> list[str]:
     panels = (
         _figure(
             campaigns[number].id,
-            partial(figures.spend_against_plan, campaign=number),
+            figures.spend_against_plan,
             comparison,
-            f"budget {money(budgets[number])}",
-            _SMALL,
+            number,
+            detail=f"budget {money(budgets[number])}",
+            size=_SMALL,
         )
         for number in drawn
     )
@@ -119,11 +119,15 @@ def _campaigns(comparison: Comparison) -> list[str]:
 
 
 def _prices_and_bids(comparison: Comparison) -> list[str]:
+    small, large, whole = figures.prices_by_sample(comparison)
     return [
         "<h2>Prices from samples</h2>",
         '<p class="aside">Each dot is a campaign. The further from the diagonal, the more its price is an '
         "accident of the sample, and the more a rule gains by correcting it.</p>",
-        _grid(_figure("A sample against one twice its size", figures.sampled_prices, comparison)),
+        _grid(
+            _figure("A sample against one twice its size", figures.price_against_price, small, large),
+            _figure("The larger sample against the whole stream", figures.price_against_price, large, whole),
+        ),
         "<h2>The spread of bids</h2>",
         _grid(
             _figure("Over campaigns", figures.bids_by_campaign, comparison),
@@ -159,9 +163,9 @@ def _grid(*panels: str, kind: str = "grid") -> str:
 def _figure(
     caption: str,
     draw: Callable[..., None],
-    comparison: Comparison,
+    *data: object,
     detail: str = "",
     size: tuple[float, float] = _WIDE,
 ) -> str:
-    svg = figures.inline_svg(lambda axes: draw(axes, comparison), *size)
+    svg = figures.inline_svg(lambda axes: draw(axes, *data), *size)
     return f"<figure><figcaption>{_text(caption)}<span>{detail}</span></figcaption>{svg}</figure>"

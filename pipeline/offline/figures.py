@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import matplotlib
 import matplotlib.style
@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.offline.comparison import Comparison
-from pipeline.offline.scoring import MARKS
+from pipeline.offline.scoring import MARKS, Score
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 COLOURS = {
@@ -65,7 +65,7 @@ def inline_svg(draw: Callable[[Axes], None], width_inches: float, height_inches:
     # Groups' ids and the style sheet would clash with those of the page's other figures.
     svg = re.sub(r'(?<=<g) id="[^"]*"|<style.*?</style>', "", svg[svg.index("<svg") :])
     svg = re.sub(r"font-family: [^;\"]*;? ?| xmlns(:\w+)?=\"[^\"]*\"", "", svg)
-    return re.sub(r"\s+", " ", re.sub(r"(?<=[ \"(]\d)(\d*\.\d\d)\d+(?=[ )][^<>]*\")", r"\1", svg))
+    return re.sub(r"\s+", " ", svg)
 
 
 def revenue(axes: Axes, comparison: Comparison) -> None:
@@ -91,21 +91,31 @@ def spend_against_plan(axes: Axes, comparison: Comparison, campaign: int) -> Non
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
 
 
-def sampled_prices(axes: Axes, comparison: Comparison) -> None:
-    """The larger sample includes the smaller."""
-    hindsight = comparison.hindsight
+class SampledPrices(NamedTuple):
+    impressions: int
+    prices: np.ndarray
+
+
+def prices_by_sample(comparison: Comparison) -> list[SampledPrices]:
+    """From a sample, from one twice its size that includes it, and from the whole stream."""
+    hindsight, course = comparison.hindsight, comparison.course
     share = min(_SAMPLE_SHARE, _SAMPLE_BIDS / max(len(hindsight.problem.campaign), 1))
     drawn = np.random.default_rng(0).random(len(comparison.times_ms))
-    shown = np.flatnonzero((comparison.course.bids > 0) & (comparison.course.budget_micros > 0))[
-        :_MOST_POINTS
+    shown = np.flatnonzero((course.bids > 0) & (course.budget_micros > 0))[:_MOST_POINTS]
+    found = [
+        SampledPrices(int(kept.sum()), hindsight.of_sample(kept).solve().prices[shown])
+        for kept in (drawn < share, drawn < 2 * share)
     ]
-    small, large = (hindsight.of_sample(drawn < rate).solve().prices[shown] for rate in (share, 2 * share))
+    return [*found, SampledPrices(len(drawn), comparison.optimum.prices[shown])]
+
+
+def price_against_price(axes: Axes, across: SampledPrices, up: SampledPrices) -> None:
     axes.axline((0, 0), slope=1, color=_INK, linestyle=":", linewidth=1)
-    axes.plot(small, large, "o", color=_FILL, alpha=0.55, markersize=4, markeredgewidth=0)
-    top = max(small.max(initial=0), large.max(initial=0)) or 1
+    axes.plot(across.prices, up.prices, "o", color=_FILL, alpha=0.6, markersize=4.5, markeredgewidth=0)
+    top = max(across.prices.max(initial=0), up.prices.max(initial=0)) or 1
     axes.set(xlim=(-0.03 * top, 1.05 * top), ylim=(-0.03 * top, 1.05 * top))
-    axes.set_xlabel(f"price from {(drawn < share).sum():,} impressions")
-    axes.set_ylabel(f"price from {(drawn < 2 * share).sum():,} impressions")
+    axes.set_xlabel(f"price from {across.impressions:,} impressions")
+    axes.set_ylabel(f"price from {up.impressions:,} impressions")
 
 
 def bids_by_campaign(axes: Axes, comparison: Comparison) -> None:
@@ -143,7 +153,7 @@ def bids_by_value(axes: Axes, comparison: Comparison) -> None:
     axes.xaxis.set_minor_formatter(_number if edges[-1] - edges[0] < 1 else ticker.NullFormatter())
 
 
-def _by_rule(axes: Axes, comparison: Comparison, curve: Callable[[Any], np.ndarray]) -> None:
+def _by_rule(axes: Axes, comparison: Comparison, curve: Callable[[Score], np.ndarray]) -> None:
     for trial in comparison.trials:
         width = 2.2 if trial.rule == "rolling" else None
         axes.plot(_ALONG, curve(trial.score), color=COLOURS[trial.rule], linewidth=width, label=trial.rule)
