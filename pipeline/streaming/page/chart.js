@@ -1,6 +1,7 @@
 // A line chart over time, in SVG, with a legend that shows the values under the pointer.
 
 const MARGIN = { left: 44, right: 6, top: 8, bottom: 22 };
+const HALF_LABEL = 20; // a time any nearer the right edge would hang over it
 const SECOND = 1000, MINUTE = 60 * SECOND, HOUR = 60 * MINUTE, DAY = 24 * HOUR;
 const TIME_STEPS = [[SECOND, [1, 2, 5, 10, 15, 30]], [MINUTE, [1, 2, 5, 10, 15, 30]], [HOUR, [1, 2, 3, 6, 12]]]
   .flatMap(([unit, counts]) => counts.map((count) => count * unit));
@@ -88,6 +89,7 @@ export class Chart {
       );
     }
     for (const [time, label] of timeTicks(first, last, Math.max(1, (right - left) / 70))) {
+      if (x(time) > width - HALF_LABEL) continue;
       shapes.push(shape("text", { x: x(time), y: height - 4, "text-anchor": "middle" }, label));
     }
     const cursor = Math.max(left, Math.min(this.#pointer ?? right, right));
