@@ -117,10 +117,17 @@ def test_rules_evaluate_on_real_series_and_no_alert_fires(prometheus):
     for rule in ("impressions:rate5m", "rejects:rate5m", "lag_records:sum", "ledger_over_budget_micros:max"):
         eventually(lambda rule=rule: prometheus.values(f"job:dualpace_{rule}"))
     eventually(lambda: prometheus.values("job:dualpace_shards_unowned:count") == [0])
-    for rule in ("pacing_ratio:paced", "shortfall:ratio"):
-        eventually(lambda rule=rule: prometheus.values(f"job_campaign:dualpace_campaign_{rule}"))
-    rules = [rule for group in prometheus.get("rules")["groups"] for rule in group["rules"]]
+
+    def evaluated():
+        rules = [rule for group in prometheus.get("rules")["groups"] for rule in group["rules"]]
+        return all(rule["health"] != "unknown" for rule in rules) and rules
+
+    rules = eventually(evaluated)
     assert {rule["health"] for rule in rules} == {"ok"}
+    # These skip the first 5% of a plan, which no campaign here gets past. alerts_test.yml holds that limit.
+    pace, shortfall = (rule["query"] for rule in rules if rule["name"].startswith("job_campaign:"))
+    for query in (pace, shortfall):
+        eventually(lambda query=query: prometheus.values(query.replace("0.05 *", "0 *")))
     assert prometheus.query('ALERTS{alertstate="firing"}') == []
 
 
