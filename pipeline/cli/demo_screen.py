@@ -50,7 +50,7 @@ class Screen:
 
     def show(self, score: Score) -> None:
         if self._is_live:
-            self._live.update(Group(self._table(score), Text(f"\n{_progress(score)}")))
+            self._live.update(Group(self._table(score), Text(f"\n{_progress(score)}\n{_plan_time(score)}")))
         elif _PLAIN_LINES > score.answered * _PLAIN_LINES // self._impressions > self._lines_printed:
             self._lines_printed = score.answered * _PLAIN_LINES // self._impressions
             self._print(_progress(score))
@@ -121,5 +121,14 @@ def _revenue(score: Score) -> str:
 
 
 def _progress(score: Score) -> str:
-    time_of_day = moment(score.clock_ms).split()[1][:5]
-    return f"{time_of_day}  {score.answered:>7,} answered, revenue {_revenue(score)}"
+    return f"{_time_of_day(score.clock_ms)}  {score.answered:>7,} answered, revenue {_revenue(score)}"
+
+
+def _plan_time(score: Score) -> str:
+    if score.plan_ms is None:
+        return "Waiting for the first plan."
+    return f"Price and plan are as of {_time_of_day(score.plan_ms)}."
+
+
+def _time_of_day(time_ms: int) -> str:
+    return moment(time_ms).split()[1][:5]

@@ -33,6 +33,7 @@ class Score(NamedTuple):
 
     answered: int
     clock_ms: int
+    plan_ms: int | None  # when the prices and planned spend were made, which can trail the clock
     value_micros: int
     greedy_value_micros: int
     lines: list[Line]
@@ -127,7 +128,8 @@ class Scoreboard:
             )
 
         values = self._wins.value_micros(answered), self._greedy.value_micros(answered)
-        return Score(answered, self._clock_ms, *values, [line(each) for each in self._campaigns])
+        plan_ms = max((record.time for record in self._prices.values()), default=None)
+        return Score(answered, self._clock_ms, plan_ms, *values, [line(each) for each in self._campaigns])
 
     def summary(self, seconds: float) -> Summary:
         score = self.score()

@@ -10,10 +10,13 @@ import pytest
 from pipeline.cli.demo_screen import Screen
 from pipeline.engine.campaign import Campaign
 from pipeline.errors import DualpaceError
+from pipeline.formats.prices import encode_price
 from pipeline.local.demo_score import Scoreboard, Wins
 from pipeline.local.demo_services import services
+from pipeline.planning.planner import Outlook
 from tests.commands import run, running
 from tests.live import eventually
+from tests.scenario import at
 
 
 def alive(processes):
@@ -71,6 +74,19 @@ def test_overspend_in_the_allocations_is_shown_as_a_failure(capsys):
     shown = capsys.readouterr().out
     for expected in ("2 of 2 impressions", "Overspend  400 micros", "FAILED", "p50 7 ms"):
         assert expected in shown
+
+
+def test_a_terminal_says_how_old_the_plan_is(monkeypatch, capsys):
+    for name, value in {"TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm"}.items():
+        monkeypatch.setenv(name, value)
+    campaigns = [Campaign(id="shoes", budget_micros=1000, start_ms=10**12, end_ms=2 * 10**12)]
+    board = Scoreboard(campaigns, Wins(campaigns))
+    board.note_price(encode_price("shoes", Outlook(1.5, 250, 1000), at("2026-03-02T02:15Z")))
+    with Screen() as screen:
+        screen.show(board.score())
+    shown = capsys.readouterr().out
+    assert re.search(r"shoes .* 1\.50 +25%", shown)
+    assert "as of 02:15" in shown
 
 
 def test_without_the_local_extra_it_says_what_to_install(monkeypatch):
