@@ -17,16 +17,20 @@ class PriceRecord(Struct):
         int, Meta(description="The stream's time when the price was made, in epoch milliseconds.")
     ]
     planned_spend_micros: Annotated[int, Meta(description="What the campaign should have spent by then.")]
+    planned_micros_per_second: Annotated[float, Meta(description="How fast its plan rises from then on.")]
     forecast_spend_micros: Annotated[
         int, Meta(description="What it is expected to spend in its whole flight.")
     ]
 
 
 def encode_price(campaign_id: str, outlook: Outlook, time_ms: int) -> bytes:
-    amounts = round(outlook.planned_micros), round(outlook.forecast_micros)
-    return msgspec.json.encode(PriceRecord(campaign_id, float(outlook.price), int(time_ms), *amounts))
+    planned = outlook.planned_micros, outlook.planned_micros_per_s
+    return msgspec.json.encode(
+        PriceRecord(campaign_id, float(outlook.price), int(time_ms), *planned, outlook.forecast_micros)
+    )
 
 
 def decode_price(value: bytes) -> tuple[str, Outlook]:
     record = msgspec.json.decode(value, type=PriceRecord)
-    return record.campaign, Outlook(record.price, record.planned_spend_micros, record.forecast_spend_micros)
+    amounts = record.planned_spend_micros, record.forecast_spend_micros
+    return record.campaign, Outlook(record.price, *amounts, record.time, record.planned_micros_per_second)

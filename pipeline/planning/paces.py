@@ -37,6 +37,11 @@ class Situation(NamedTuple):
     unsampled: float  # impressions since the last plan that the sample has not seen
 
     @property
+    def soon(self) -> float:
+        """The impressions expected before the next plan."""
+        return float(self.curve.between(self.now_ms, self.now_ms + self.interval_ms))
+
+    @property
     def quoted(self) -> np.ndarray:
         return (self.accounts.lines["price"] * self.shard_shares).sum(axis=0)
 

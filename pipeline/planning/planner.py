@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from pipeline.engine.entries import Plan
 from pipeline.engine.limits import DAY_MS, MINUTE_MS
-from pipeline.engine.roster import Listing, Roster
+from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.planning.accounts import Accounts
@@ -39,8 +39,14 @@ class PlannerSettings(Struct, frozen=True):
 
 class Outlook(NamedTuple):
     price: float
-    planned_micros: int  # what should be spent by now
+    planned_micros: int  # what should be spent by clock_ms
     forecast_micros: int  # the spend expected by the end of the flight
+    clock_ms: int = 0
+    planned_micros_per_s: float = 0.0
+
+    def planned_by(self, time_ms: int) -> int:
+        elapsed_ms = min(max(time_ms - self.clock_ms, 0), 2 * LONGEST_INTERVAL_MS)
+        return self.planned_micros + round(self.planned_micros_per_s * elapsed_ms / 1000)
 
 
 class Advice(NamedTuple):
@@ -154,7 +160,7 @@ class Planner:
         money, traffic_left = ahead["money"], ahead["future"]
         if not is_rolling:
             money, traffic_left = money + ahead["used"], traffic_left + ahead["past"]
-        soon = situation.curve.between(now_ms, now_ms + situation.interval_ms)
+        soon = situation.soon
         traffic_left = np.maximum(np.where(terms["asap"], np.minimum(soon, traffic_left), traffic_left), 1e-9)
         rate = in_play * money / traffic_left / situation.accounts.billed_share
         demand = Demand(rate, situation.refused_share, self._memory.prices, terms)
@@ -175,10 +181,14 @@ class Planner:
         unfilled = np.clip(1 - sellable / np.maximum(ahead["money"], 1), 0, 1)
         memory.unfilled = np.where(_in_play(ahead), np.where(unfilled > 0.01, unfilled, 0), memory.unfilled)
         expected = committed + ahead["spendable"] * (1 - memory.unfilled)
-        columns = list(zip(prices.tolist(), ahead["planned"].tolist(), expected.tolist(), strict=True))
+        per_impression = (ahead["used"] + ahead["money"]) / np.maximum(ahead["past"] + ahead["future"], 1e-9)
+        per_s = ahead["is_open"] * per_impression * situation.soon * 1000 / situation.interval_ms
+        rows = np.stack([prices, ahead["planned"], expected, per_s], axis=1).tolist()[UNKNOWN_ROW + 1 :]
         return {
-            listing.campaign.id: Outlook(columns[row][0], round(columns[row][1]), round(columns[row][2]))
-            for row, listing in self._roster.listings.items()
+            listing.campaign.id: Outlook(price, round(planned), round(total), situation.now_ms, rate)
+            for listing, (price, planned, total, rate) in zip(
+                self._roster.listings.values(), rows, strict=True
+            )
         }
 
 

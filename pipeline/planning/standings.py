@@ -55,7 +55,7 @@ class Standing:
         campaign = self.campaign
         flight_ms, elapsed_ms = campaign.end_ms - campaign.start_ms, self.clock_ms - campaign.start_ms
         if self.outlook and 0 < elapsed_ms < flight_ms:
-            return round(self.outlook.planned_micros)
+            return min(self.outlook.planned_by(self.clock_ms), campaign.budget_micros)
         return campaign.budget_micros * min(max(elapsed_ms, 0), flight_ms) // flight_ms
 
     @property

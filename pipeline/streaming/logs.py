@@ -4,6 +4,7 @@ import logging
 import sys
 
 _QUIET_S = 30.0
+_COORDINATOR_STARTING = "[Error 15]"  # what a new broker says to its first group, which then asks again
 _FAUST_SUBCLASSES = "pipeline.streaming.faust_internals"  # Faust logs under the module of each subclass
 
 
@@ -16,6 +17,8 @@ class _Thinning(logging.Filter):
         is_ours = record.name.startswith("pipeline.") and record.name != _FAUST_SUBCLASSES
         if record.levelno >= logging.CRITICAL or (is_ours and record.levelno != logging.WARNING):
             return True
+        if _COORDINATOR_STARTING in record.getMessage():
+            return False
         kind = record.msg if is_ours else record.name.partition(".")[0]
         if record.created < self._last.get(kind, 0) + _QUIET_S:
             return False

@@ -169,6 +169,13 @@ def test_asap_spends_first_and_then_leaves_the_others_their_pace():
     assert run.spend("a", 20 * MINUTE, 3) == pytest.approx([1 / 3] * 3, rel=0.25)
 
 
+def test_planned_spend_keeps_rising_between_plans():
+    run = Run(campaign("a", UNIT, end=START + HOUR)).send(traffic([6000], same(1000))[:1000])
+    outlook = run.advice[-1].outlooks["a"]
+    assert outlook.planned_by(START + 15 * MINUTE) == pytest.approx(UNIT / 4, rel=0.02)
+    assert outlook.planned_micros < UNIT / 5
+
+
 def test_greedy_gets_no_plans_but_has_an_outlook():
     run = Run(campaign("a", 10 * UNIT, end=START + HOUR), rule=Rule.GREEDY).send(traffic([1000], same(1000)))
     assert not any(advice.plans for advice in run.advice)
