@@ -30,8 +30,9 @@ def broker(port: int, data_dir: str) -> None:
       dualpace broker --port 9092 --data-dir kafka-data
     """
     from pipeline.local.broker import LocalBroker
-    from pipeline.local.java import KAFKA_VERSION
+    from pipeline.local.java import KAFKA_VERSION, require_local_extra
 
+    require_local_extra()
     with suppress(KeyboardInterrupt):
         for number in STOP_SIGNALS:
             signal.signal(number, _stop)

@@ -162,8 +162,8 @@ def _screen(values: Sequence[Any]) -> Sequence[bytes]:
     faulty = _find_oversized(
         np.frombuffer(text, np.uint8), np.fromiter(map(len, values), np.int64, len(values))
     ).tolist()
-    if not _is_utf8(text):
-        faulty += [j for j, value in enumerate(values) if not _is_utf8(value)]
+    if not is_utf8(text):
+        faulty += [j for j, value in enumerate(values) if not is_utf8(value)]
     if faulty:
         values = list(values)
         for j in faulty:
@@ -171,7 +171,7 @@ def _screen(values: Sequence[Any]) -> Sequence[bytes]:
     return values
 
 
-def _is_utf8(text: bytes) -> bool:
+def is_utf8(text: bytes) -> bool:
     try:
         return text.isascii() or bool(text.decode())
     except UnicodeDecodeError:

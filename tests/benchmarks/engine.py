@@ -11,6 +11,7 @@ from pipeline.engine.batch import concatenate
 from pipeline.engine.decide import DECISION, decide, screen
 from pipeline.engine.roster import look_up
 from pipeline.engine.rules import Rule
+from pipeline.engine.timetable import FOREVER_MS
 from pipeline.offline.hindsight import hindsight_of
 from pipeline.offline.network import Network
 from pipeline.offline.replay import Replay
@@ -76,6 +77,7 @@ def dense_kernel():
         network = Network(1, Rule.ROLLING, lambda shard, decided: None)
         network.edit(generator.campaigns())
         (shard,), seconds = network.shards, 0
+        shard.desks["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
         for batch in batches:
             decisions, rows = np.zeros(batch.size, DECISION), np.empty(len(batch.keys), np.int64)
             shard.ids.reserve(batch.size)

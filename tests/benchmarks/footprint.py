@@ -36,7 +36,7 @@ def worker_memory(broker, folder):
         rig.publish(first(generator, count), arrow=True)
         worker, peak = rig.start().ready(), 0
         partitions, pid = rig.partitions(rig.topics.allocations), worker.process.pid
-        while sum(rig.consumer.get_watermark_offsets(each)[1] for each in partitions) < count:
+        while rig.stored(partitions) < count:
             peak = max(peak, _resident_mb(pid))
             time.sleep(0.05)
         for _ in range(100):  # the last plan and checkpoints

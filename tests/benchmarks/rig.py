@@ -8,7 +8,7 @@ import uuid
 from contextlib import contextmanager
 
 import numpy as np
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from pipeline.engine.batch import take
@@ -86,12 +86,17 @@ class Rig(Deployment):
         numbers = self.consumer.list_topics(topic).topics[topic].partitions
         return [TopicPartition(topic, number) for number in numbers]
 
+    def stored(self, partitions):
+        try:
+            return sum(self.consumer.get_watermark_offsets(each)[1] for each in partitions)
+        except KafkaException:  # a new topic has no leader yet
+            return 0
+
     def drain_rate(self, topic, count):
         """Answers a second, from when a tenth of `count` are stored to when all are."""
         partitions, start, deadline = self.partitions(topic), None, time.monotonic() + 300
         while time.monotonic() < deadline:
-            stored = sum(self.consumer.get_watermark_offsets(each)[1] for each in partitions)
-            now = time.perf_counter()
+            stored, now = self.stored(partitions), time.perf_counter()
             if start and stored >= count:
                 return (stored - start[0]) / (now - start[1])
             start = start or (stored >= count / 10 and (stored, now))

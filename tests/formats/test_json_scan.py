@@ -1,0 +1,89 @@
+"""The compiled reader must agree with the JSON library on every record that it takes."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+
+from pipeline.engine.limits import MAX_BIDS, MAX_ID_BYTES
+from pipeline.formats.impressions import decode_json, decode_with_library
+from pipeline.formats.json_scan import scan
+from tests.scenario import START
+
+PIECES = [bytes([byte]) for byte in b'"\\{}[]:, \n\t\r\0\x0c\x7f\xff09-+.ea'] + [
+    *(b"null", b"true", b"false", b'""', b"[]", b"{}", b"0" * 9, b"9" * 19, "é".encode(), b"\\u0041"),
+    *(
+        b'"id":"x",',
+        b'"id":"",',
+        b'"user":null,',
+        b'"user":"v",',
+        b'"bids":[],',
+        b'"time":1,',
+        b'"time":null,',
+    ),
+    *(b'"campaign":"z",', b'"value_micros":3,', b'"cost_micros":null,', b"x" * (MAX_ID_BYTES - 2)),
+]
+
+
+def usual(rng):
+    def shuffled(required, **optional):
+        extra = {"note": rng.choice(["text", 12, None, True, False])}
+        fields = [*required.items(), *(field for field in (optional | extra).items() if rng.random() < 0.6)]
+        return dict(rng.sample(fields, len(fields)))
+
+    def amount():
+        return rng.choice([0, 7, 2100, 10**12])
+
+    bids = [
+        shuffled(
+            {"campaign": rng.choice(["a", "ab", "café", "a b"]), "value_micros": amount()},
+            cost_micros=amount(),
+        )
+        for _ in range(rng.randrange(4))
+    ]
+    record = shuffled(
+        {"id": f"r{rng.randrange(99)}", "bids": bids}, user=rng.choice(["u", "", None]), time=START
+    )
+    layout = rng.choice([{}, {"separators": (",", ":")}, {"indent": "\t"}])
+    return json.dumps(record, ensure_ascii=False, **layout).encode()
+
+
+def assert_agree(values, timestamp=START + 5):
+    arguments = values, range(len(values)), [timestamp] * len(values)
+    (ours, our_rejects), (theirs, their_rejects) = decode_json(*arguments), decode_with_library(*arguments)
+    assert our_rejects == their_rejects, values
+    assert all(np.array_equal(a, b) and a.dtype == b.dtype for a, b in zip(ours, theirs, strict=True)), values
+
+
+def test_usual_records_are_taken_and_read_as_the_library_reads_them():
+    rng = random.Random(0)
+    for _ in range(300):
+        values = [usual(rng) for _ in range(rng.randint(1, 8))]
+        assert scan(values) is not None
+        assert_agree(values, rng.choice([START, 5]))
+
+
+def test_a_damaged_record_is_either_left_alone_or_read_as_the_library_reads_it():
+    rng, taken = random.Random(1), 0
+    for _ in range(30_000):
+        value = usual(rng)
+        for _ in range(rng.randint(1, 2)):
+            at = rng.randrange(len(value) + 1)
+            value = value[:at] + rng.choice([b"", *PIECES]) + value[at + rng.choice([0, 0, 1, 3, 999]) :]
+        if scan([value]) is not None:
+            taken += 1
+            assert_agree([value, usual(rng)])
+    assert taken > 500
+
+
+@pytest.mark.parametrize("bids", [MAX_BIDS, MAX_BIDS + 1])
+def test_the_shortest_bids_and_the_most_campaigns_fit(bids):
+    for name in (lambda number: "a", hex):
+        record = {
+            "id": "r",
+            "bids": [{"campaign": name(number), "value_micros": 0} for number in range(bids)],
+        }
+        values = [json.dumps(record, separators=(",", ":")).encode()]
+        assert (scan(values) is not None) == (bids == MAX_BIDS)
+        assert_agree(values)
