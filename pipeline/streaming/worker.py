@@ -1,6 +1,7 @@
 """A worker: the Faust app with its agents Admit, Allocate and Sample, from start to a clean stop."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -39,6 +40,7 @@ _TICK_S = 0.05
 _COMMIT_S = 1.0
 _HANDOVER_S = 2.0
 _SHUTDOWN_S = 8.0
+_GC_ALLOCATIONS = 50_000  # more than the records of a fetch, which are freed with no collection
 
 
 @dataclass(frozen=True)
@@ -242,6 +244,9 @@ class Worker:
         self._serve_web()
         log.info("Warming the kernels. The first start after an install compiles them, which takes a minute.")
         warm_engine()
+        # A full collection over numba's objects would stall answers for a tenth of a second.
+        gc.freeze()
+        gc.set_threshold(_GC_ALLOCATIONS)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         for work in (self._app.start(), self._keep_house(), self._keep_committing()):

@@ -14,7 +14,7 @@ from tests.live import eventually
 def latencies(rig, records, rate, inputs, outputs, midway=lambda: None):
     """In seconds, for each record. A generated id ends in the impression's number."""
     settings = rig.cluster.librdkafka_settings()
-    producer = Producer({**settings, "linger.ms": 0, "enable.idempotence": True})
+    producer = Producer({**settings, "linger.ms": 1, "enable.idempotence": True})
     consumer = Consumer({**settings, "group.id": "unused", "enable.auto.commit": False})
     partitions = rig.partitions(outputs)
     for partition in partitions:
