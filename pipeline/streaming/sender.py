@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _FULL_BYTES = 24 << 20
 _RECORD_OVERHEAD_BYTES = 200
+# Acknowledgements are collected on the event loop. A thread would take the interpreter for every record.
+_POLL_S, _IDLE_POLL_S = 0.001, 0.5
 
 
 class Sender:
@@ -39,7 +40,7 @@ class Sender:
         self.pending_bytes = 0
         self._barriers: deque[tuple[int, asyncio.Future[None]]] = deque()
         self.on_room: Callable[[], None] = lambda: None
-        threading.Thread(target=self._poll, name="acknowledgements", daemon=True).start()
+        self._timer = self._loop.call_later(_IDLE_POLL_S, self._poll)
 
     @property
     def is_full(self) -> bool:
@@ -60,10 +61,12 @@ class Sender:
         extra_bytes: int = 0,
     ) -> None:
         """Queue a record. `then` gets its offset, on the event loop. Partition -1 goes by the key."""
+        if not self._pending:
+            self._poll_in(_POLL_S)
         ticket = next(self._tickets)
         self._pending[ticket] = size = len(value or b"") + _RECORD_OVERHEAD_BYTES + extra_bytes
         self.pending_bytes += size
-        on_delivery = partial(self._loop.call_soon_threadsafe, partial(self._on_delivery, ticket, then))
+        on_delivery = partial(self._loop.call_soon, partial(self._on_delivery, ticket, then))
         self._producer.produce(topic, value, key, partition, on_delivery)  # type: ignore[arg-type]
 
     def send_all(self, topic: str, partition: int, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
@@ -87,10 +90,14 @@ class Sender:
             return False
         return True
 
+    def _poll_in(self, seconds: float) -> None:
+        self._timer.cancel()
+        self._timer = self._loop.call_later(seconds, self._poll)
+
     def _poll(self) -> None:
+        self._poll_in(_POLL_S if self._pending else _IDLE_POLL_S)
         try:
-            while True:
-                self._producer.poll(1)
+            self._producer.poll(0)
         except Exception as error:
             self._fail(DualpaceError(f"Kafka refused a record, and the producer has stopped: {error}"))
 
