@@ -113,15 +113,18 @@ def _close_gap(
     for stage in stages:
         if stage.temperature >= SOFT_TEMPERATURE:
             soft_prices = np.minimum(stage.prices, program.ceiling)
+        if stage.temperature > FINISH_TEMPERATURE and time.monotonic() < deadline:
+            continue
         certificate.offer_prices(Margins(program, stage.prices))
         certificate.offer_allocation(stage.allocation)
-        if stage.temperature > FINISH_TEMPERATURE or time.monotonic() >= deadline:
-            continue
+        if time.monotonic() >= deadline:
+            break
         if cbc_answers:
             working_set = WorkingSet(program, stage)
             # Cooling thins out near-ties more cheaply than CBC settles them, but true ties stay.
             thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
-            if not working_set.holds_all_ties and (thinning or certificate.gap > gap):
+            nearly_fits = thinning and working_set.ties <= 3 * working_set.room
+            if not working_set.holds_all_ties and (nearly_fits or certificate.gap > gap):
                 continue
             cbc_answers = _finish(program, working_set, certificate, gap, deadline)
         if certificate.gap <= gap:

@@ -19,7 +19,8 @@ MAX_PINNINGS = 2
 # Hot stages only find the neighbourhood, and most bids contend in them, so they work on a sample.
 SAMPLED_ABOVE_TEMPERATURE = 0.02
 SAMPLED_BIDS = 100_000
-SAMPLED_IMPRESSIONS_PER_ROW = 8
+SAMPLED_IMPRESSIONS_PER_ROW = 4
+THINNED_ABOVE_TEMPERATURE, THINNED_TIMES_THE_SAMPLE = 0.01, 5
 
 
 class Stage(NamedTuple):
@@ -46,6 +47,8 @@ def cool(
     while True:
         rough = temperature > max(SAMPLED_ABOVE_TEMPERATURE, coldest)
         stride = max(1, sample_stride) if rough else 1
+        if not rough and temperature > max(THINNED_ABOVE_TEMPERATURE, coldest):
+            stride = max(1, sample_stride // THINNED_TIMES_THE_SAMPLE)
         if last is not None:
             prices = last.prices + drift * (temperature - last.temperature)
         point = _minimise(dual, prices, temperature, stride, 0.1 if rough else 0.02, deadline)
