@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.cli.kafka_options import kafka_options
-from pipeline.cli.tables import money
+from pipeline.cli.tables import counted, money
 
 if TYPE_CHECKING:
     from pipeline.streaming.cluster import Cluster
@@ -39,7 +39,8 @@ def audit(cluster: "Cluster", as_json: bool) -> None:
         )
     else:
         click.echo(
-            f"{tally.answers:,} answers, {tally.repeats:,} identical repeats, {money(cost_micros)} allocated."
+            f"{counted(tally.answers, 'answer')}, {counted(tally.repeats, 'identical repeat')}, "
+            f"{money(cost_micros)} allocated."
         )
         for line in [f"{kind}: {detail}" for kind, detail in findings[:_SHOWN]] + [
             f"Note: {n}" for n in notes

@@ -1,10 +1,11 @@
 """A campaign's standing in plain words."""
 
-from pipeline.cli.tables import moment, money, printable, table
+from pipeline.cli.tables import counted, moment, money, printable, table
 from pipeline.engine.reasons import Reason
 from pipeline.planning.standings import Standing, State
 
 _STATES = {
+    State.WAITING: "is waiting for traffic",
     State.SCHEDULED: "has not started",
     State.ON_PACE: "is spending on pace",
     State.AHEAD: "is spending ahead of plan",
@@ -78,7 +79,7 @@ def explanation_of(standing: Standing) -> str:
     campaign, seen = standing.campaign, sum(standing.bids.values())
     lines = [f"{printable(campaign.id)} {_STATES[standing.state]}."]
     if campaign.house:
-        lines.append(f"It has taken {standing.wins:,} impressions.")
+        lines.append(f"It has taken {counted(standing.wins, 'impression')}.")
     else:
         lines += _money_lines(standing)
     lines += ["", f"Bids seen: {seen:,}"]

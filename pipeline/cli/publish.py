@@ -7,7 +7,7 @@ import click
 
 from pipeline.cli.kafka_options import kafka_options
 from pipeline.cli.progress import with_progress
-from pipeline.cli.tables import printable
+from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.formats.rejects import Reject
@@ -56,4 +56,4 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
             else:
                 counts = feed_lines(source, topic, publisher, schedule)
             count = sum(with_progress(counts, source))
-    click.echo(f"Published {count:,} {'outcomes' if as_outcomes else 'impressions'} to {topic}.")
+    click.echo(f"Published {counted(count, 'outcome' if as_outcomes else 'impression')} to {topic}.")

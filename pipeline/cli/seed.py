@@ -7,7 +7,7 @@ import click
 
 from pipeline.cli.kafka_options import kafka_options
 from pipeline.cli.progress import with_progress
-from pipeline.cli.tables import printable
+from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.engine.batch import Batch
@@ -48,4 +48,4 @@ def seed(cluster: "Cluster", file: str) -> None:
         with Publisher(cluster) as publisher:
             for report in history_reports(batches()):
                 publisher.send(topics.reports, encode_report(report), partition=0)
-    click.echo(f"Seeded the planner with {sum(sizes):,} impressions.")
+    click.echo(f"Seeded the planner with {counted(sum(sizes), 'impression')}.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pipeline.cli.kafka_options import kafka_options
-from pipeline.cli.tables import moment, money, table
+from pipeline.cli.tables import counted, moment, money, table
 
 if TYPE_CHECKING:
     from pipeline.planning.standings import Standing
@@ -52,7 +52,7 @@ def _as_text(overview: "Overview") -> str:
     if not standings:
         return "No campaigns are stored. Add some with: dualpace campaigns apply FILE"
     answered = sum(overview.impressions.values())
-    summary = f"{answered:,} impressions answered"
+    summary = f"{counted(answered, 'impression')} answered"
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
     lines = [pacing_table(standings), "", f"{summary}."]

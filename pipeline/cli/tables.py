@@ -14,6 +14,10 @@ def money(micros: int) -> str:
     return f"{units:,}.{rest // 10**4:02}" if units or rest % 10**4 == 0 else f"0.{rest:06}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def moment(time_ms: int) -> str:
     return datetime.fromtimestamp(time_ms // 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 

@@ -13,9 +13,13 @@ import numpy as np
 
 from pipeline.engine.compiling import allocating_kernel, kernel
 from pipeline.planning.program import NO_GROUP, Allocation, Program
+from pipeline.planning.shortlist import Shortlist
 
 UNSOLD_DEPTH = 14.0  # the unsold share is ignored below exp(-UNSOLD_DEPTH)
 CURVED_DEPTH = 4.0  # a share within this many e-folds of being ignored is left out of the Hessian
+SHORTLISTED_BELOW_TEMPERATURE = 0.01
+SHORTLISTED_FROM_BIDS = 16  # of the mean impression
+PRICE_LEEWAY = 0.05  # how far a price may move before the shortlist is made again, in its units
 
 
 class Point(NamedTuple):
@@ -66,14 +70,17 @@ class SoftDual:
             self._hessian.owner[program.group] = program.campaign
         self._scratch = np.empty((3, np.diff(program.first).max(initial=0)))
         self._share_count = self._contested = 0
+        self._shortlist: Shortlist | None = None
+        self._last: Point | None = None
 
     def evaluate(self, prices: np.ndarray, temperature: float, stride: int) -> Point:
         """With a `stride` above 1, one impression in that many stands for the rest."""
         use, stiffness = np.zeros(len(prices)), np.zeros(len(prices))
         self._hessian.diagonal.fill(0)
         self._hessian.coupling.fill(0)
+        self._shortlist = self._shortlist_for(prices, temperature)
         earned, self._share_count, self._contested = _share_out(
-            self.program,
+            self._shortlist.program if self._shortlist else self.program,
             prices,
             temperature,
             stride,
@@ -86,10 +93,25 @@ class SoftDual:
         )
         unit = np.divide(use, stiffness, out=np.zeros(len(use)), where=stiffness > 0)
         limit = self.program.limit
-        return Point(prices, earned + float((limit * prices).sum()), limit - use, np.maximum(unit, prices))
+        objective = earned + float((limit * prices).sum())
+        self._last = Point(prices, objective, limit - use, np.maximum(unit, prices))
+        return self._last
+
+    def _shortlist_for(self, prices: np.ndarray, temperature: float) -> Shortlist | None:
+        reach, last = self.depth * temperature, self._last
+        if self._shortlist and self._shortlist.covers(prices, reach):
+            return self._shortlist
+        crowded = len(self.program.value) >= SHORTLISTED_FROM_BIDS * len(self.program.weight)
+        if last is None or not crowded or temperature >= SHORTLISTED_BELOW_TEMPERATURE:
+            return None
+        leeway = PRICE_LEEWAY * last.unit
+        if (np.abs(prices - last.prices) > leeway / 2).any():
+            return None  # prices would leave it before it had paid for itself
+        return Shortlist(self.program, np.maximum(prices - leeway, 0), prices + leeway, reach)
 
     def allocation(self) -> Allocation:
-        return Allocation(*(column[: self._share_count].copy() for column in self._shares))
+        shares = Allocation(*(column[: self._share_count].copy() for column in self._shares))
+        return shares._replace(bids=self._shortlist.bids[shares.bids]) if self._shortlist else shares
 
     def newton_step(self, slack: np.ndarray, damping: np.ndarray, forced: np.ndarray) -> np.ndarray:
         """Roughly solve (Hessian + damping) step = -slack. A row whose damping is inf moves as forced."""

@@ -17,6 +17,7 @@ PACE_TOLERANCE = 0.1
 
 
 class State(StrEnum):
+    WAITING = "waiting"
     SCHEDULED = "scheduled"
     ON_PACE = "on_pace"
     AHEAD = "ahead"
@@ -82,7 +83,7 @@ class Standing:
         if campaign.status == "paused":
             return State.PAUSED
         if self.clock_ms < campaign.start_ms and not self.wins:
-            return State.SCHEDULED
+            return State.SCHEDULED if self.clock_ms else State.WAITING
         if campaign.house:
             return State.HOUSE
         left_micros = campaign.budget_micros - self.committed_micros

@@ -35,3 +35,9 @@ def test_it_gives_the_forecast_and_the_shortfall():
     scenario.send(impression(START + n * MINUTE, a=5) for n in range(10))
     (standing,) = standings_of([subject], scenario.network.statements(), {"a": Outlook(0.0, 50, 60 * 10**6)})
     assert "60.00 (60% of the budget), a shortfall of 40.00" in explanation_of(standing)
+
+
+def test_before_any_traffic_a_campaign_is_not_said_to_start_later():
+    scenario = Scenario(subject := campaign("a"))
+    (standing,) = standings_of([subject], scenario.network.statements(), {})
+    assert explanation_of(standing).startswith("a is waiting for traffic.")

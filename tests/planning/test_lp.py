@@ -4,7 +4,7 @@ import tempfile
 import numpy as np
 import pytest
 
-from pipeline.planning import cbc
+from pipeline.planning import cbc, softmax
 from pipeline.planning.lp import Problem, solve, solve_smooth
 from pipeline.planning.program import prepare
 from tests.planning.plain_lp import solve_plain
@@ -314,3 +314,21 @@ def test_wide_values_within_campaigns_that_share_groups(seed):
     spread = 10 ** np.random.default_rng(seed).uniform(0, 9, len(problem.value))
     problem = problem._replace(value=problem.value * spread)
     assert_certified(problem, solve(problem))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 5])  # not those where cost equals value, and so all bids tie
+def test_a_shortlist_of_bids_changes_no_price(seed, monkeypatch):
+    problem, sizes = random_problem(seed, 200, 30, bids=40, groups=5 * (seed % 2)), []
+
+    class Measured(softmax.Shortlist):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            sizes.append(len(self.bids))
+
+    monkeypatch.setattr(softmax, "Shortlist", Measured)
+    shortlisted = solve_smooth(problem, 1e-4)
+    assert sizes and min(sizes) < len(problem.value) / 2
+    monkeypatch.setattr(softmax, "SHORTLISTED_BELOW_TEMPERATURE", 0)
+    whole = solve_smooth(problem, 1e-4)
+    assert shortlisted.prices == pytest.approx(whole.prices, rel=1e-9)
+    assert shortlisted.value == pytest.approx(whole.value, rel=1e-9)
