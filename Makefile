@@ -12,7 +12,7 @@ demo: $(INSTALLED)
 	@.venv/bin/dualpace demo
 
 test: $(INSTALLED)
-	.venv/bin/python -m pytest
+	.venv/bin/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(INSTALLED)
 	.venv/bin/ruff check .

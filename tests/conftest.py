@@ -7,6 +7,19 @@ import pytest
 from pipeline.local.broker import LocalBroker
 from pipeline.streaming.cluster import Cluster
 
+_WITH_SERVERS = (
+    *("tests/streaming/", "tests/deploy/", "tests/local/", "tests/faults/test_processes.py"),
+    "tests/cli/test_broker_command.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests with servers mostly wait, so they take turns in one process while the rest compute in another."""
+    for item in items:
+        serves = item.nodeid.startswith(_WITH_SERVERS) or {"broker", "secured"} & set(item.fixturenames)
+        item.add_marker(pytest.mark.xdist_group("servers" if serves else item.path.name))
+
 
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
