@@ -19,7 +19,7 @@ from pipeline.offline.generator import Generator, Shape
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.publishing import Publisher
 from tests.commands import environment
-from tests.live import Deployment
+from tests.live import Deployment, eventually
 from tests.scenario import HOUR
 
 PAPER_RATE = 27_800
@@ -63,6 +63,8 @@ class Rig(Deployment):
         """With as many partitions as the impressions have."""
         topic, partitions = f"{self.cluster.prefix}.{name}", self.topics.partitions[self.topics.impressions]
         self._admin.create_topics([NewTopic(topic, partitions)])[topic].result()
+        # A baseline that starts before the broker lists the partitions does not look again for minutes.
+        eventually(lambda: len(self.partitions(topic)) == partitions)
         return topic
 
     def publish(self, batches, topic=None, arrow=False):
