@@ -21,6 +21,11 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group("servers" if serves else item.path.name))
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Both processes must give a test the same name, and bytes such as gzip's hold the time."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
     """Shared by every test, so a test that stops or kills Kafka starts a LocalBroker of its own."""
