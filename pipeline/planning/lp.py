@@ -123,7 +123,7 @@ def _close_gap(
             working_set = WorkingSet(program, stage)
             # Cooling thins out near-ties more cheaply than CBC settles them, but true ties stay.
             thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
-            nearly_fits = thinning and working_set.ties <= 3 * working_set.room
+            nearly_fits = thinning and working_set.nearly_holds_all_ties
             if not working_set.holds_all_ties and (nearly_fits or certificate.gap > gap):
                 continue
             cbc_answers = _finish(program, working_set, certificate, gap, deadline)

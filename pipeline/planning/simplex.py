@@ -26,18 +26,19 @@ class WorkingSet:
     def __init__(self, program: Program, stage: Stage) -> None:
         self._program, self._stage = program, stage
         self._box = PRICE_BOX * stage.temperature * stage.unit
-        self.room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
+        self._room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
         impression, bids, share = stage.allocation
         count = len(program.weight)
         largest = 1 - np.bincount(impression, share, count)
         np.maximum.at(largest, impression, share)
         # A sliver of an impression can be all that a small budget buys.
         self._matters = share > NEGLIGIBLE_SHARE * _most_share(program, impression, bids)
-        self._matters |= len(bids) <= self.room
+        self._matters |= len(bids) <= self._room
         sliver = self._matters & (share < NEGLIGIBLE_SHARE)
         self._clear = (largest > CLEAR_SHARE) & (np.bincount(impression, sliver, count) == 0)
         self.ties = int(np.count_nonzero(self._matters & ~self._clear[impression]))
-        self.holds_all_ties = self.ties <= self.room
+        self.holds_all_ties = self.ties <= self._room
+        self.nearly_holds_all_ties = self.ties <= 3 * self._room
         self._open = np.zeros(count, bool)
         self._priced_in = np.empty(0, np.int64)
         self._open_first(np.lexsort((largest, self._clear)))
@@ -74,7 +75,7 @@ class WorkingSet:
         """Open as many of `impressions`, in order, as one round has room for."""
         columns = np.bincount(self._stage.allocation.impression, self._matters, len(self._open))
         added = np.where(self._open, 0, columns)[impressions]
-        self._open[impressions[added.cumsum() - added < self.room]] = True
+        self._open[impressions[added.cumsum() - added < self._room]] = True
 
     def _columns(self) -> np.ndarray:
         impression, bids, _ = self._stage.allocation

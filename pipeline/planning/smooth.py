@@ -46,9 +46,12 @@ def cool(
     last_stride = 0
     while True:
         rough = temperature > max(SAMPLED_ABOVE_TEMPERATURE, coldest)
-        stride = max(1, sample_stride) if rough else 1
-        if not rough and temperature > max(THINNED_ABOVE_TEMPERATURE, coldest):
+        if rough:
+            stride = max(1, sample_stride)
+        elif temperature > max(THINNED_ABOVE_TEMPERATURE, coldest):
             stride = max(1, sample_stride // THINNED_TIMES_THE_SAMPLE)
+        else:
+            stride = 1
         if last is not None:
             prices = last.prices + drift * (temperature - last.temperature)
         point = _minimise(dual, prices, temperature, stride, 0.1 if rough else 0.02, deadline)

@@ -12,7 +12,7 @@ from pipeline.engine.campaign import FrequencyCap
 from pipeline.offline.generator import Generator, Shape
 from pipeline.offline.replay import Replay
 from tests.benchmarks.reporting import medians, report, seconds_of
-from tests.benchmarks.rig import Rig, first, market
+from tests.benchmarks.rig import Rig, cpu_seconds, first, market
 from tests.scenario import DAY, HOUR
 
 
@@ -48,9 +48,9 @@ def worker_memory(broker, folder):
         report("Memory", figures, peak / 1000, " GB", at_most=1)
 
         def idle_share():
-            before = sum(sum(each.cpu_times()[:4]) for each in _family(pid))
+            before = cpu_seconds(_family(pid))
             time.sleep(5)
-            return (100 * (sum(sum(each.cpu_times()[:4]) for each in _family(pid)) - before) / 5,)
+            return (100 * (cpu_seconds(_family(pid)) - before) / 5,)
 
         report("Idle CPU", "the same worker and planner, of one core", *medians(idle_share), "%", at_most=5)
 

@@ -40,6 +40,11 @@ def first(generator, count):
             return
 
 
+def cpu_seconds(processes):
+    """User and system time, with that of children that have ended."""
+    return sum(sum(each.cpu_times()[:4]) for each in processes)
+
+
 class Rig(Deployment):
     """Fresh topics with the market's campaigns, deleted on leaving."""
 
@@ -63,7 +68,7 @@ class Rig(Deployment):
         """With as many partitions as the impressions have."""
         topic, partitions = f"{self.cluster.prefix}.{name}", self.topics.partitions[self.topics.impressions]
         self._admin.create_topics([NewTopic(topic, partitions)])[topic].result()
-        # A baseline that starts before the broker lists the partitions does not look again for minutes.
+        # A baseline that starts before the broker lists the partitions may not look again for minutes.
         eventually(lambda: len(self.partitions(topic)) == partitions)
         return topic
 

@@ -4,7 +4,7 @@ import numpy as np
 import psutil
 
 from tests.benchmarks.reporting import medians
-from tests.benchmarks.rig import Rig, first, market
+from tests.benchmarks.rig import Rig, cpu_seconds, first, market
 from tests.live import eventually
 
 STAGES = "Admit", "Allocate and Sample", "solver", "Kafka"
@@ -21,7 +21,7 @@ def _costs(broker, folder, generator, count, arrow):
         def reading(answers):
             eventually(lambda: rig.stored(partitions) >= answers, seconds=300)
             families = [intake], [allocate], allocate.children(), [psutil.Process(broker.pid)]
-            seconds = [sum(sum(each.cpu_times()[:4]) for each in family) for family in families]
+            seconds = [cpu_seconds(family) for family in families]
             return np.array([rig.stored(partitions), *seconds])
 
         before = reading(count / 10)
