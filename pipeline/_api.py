@@ -105,7 +105,9 @@ class Allocator:
         paces = np.zeros(len(price), PACE)
         paces["price"] = price
         keys = np.array(list(map(campaign_key, self.campaign_ids)), np.int64)
-        self._shard.apply(Plan(self._rule, self._shard.clock_ms, keys, np.ones_like(keys), paces))
+        self._shard.apply(
+            Plan(self._rule, self._shard.progress.plan_clock_ms, keys, np.ones_like(keys), paces)
+        )
         self._decisions_left = 0
 
     def spend_micros(self) -> dict[str, int]:

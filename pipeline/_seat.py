@@ -10,14 +10,15 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
-from pipeline.engine.batch import IMPRESSION, Batch, mix
+from pipeline.engine.batch import IMPRESSION, Batch, audience_hash, mix
 from pipeline.engine.clock import observe
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.engine.decide import DECISION, Market, decide
+from pipeline.engine.decide import DECISION, Market, decide, note_clock
+from pipeline.engine.entries import FORMAT_VERSION
+from pipeline.engine.forgetting import sweep
 from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS
 from pipeline.engine.reasons import Reason
 from pipeline.engine.shard import Shard
-from pipeline.engine.timetable import FOREVER_MS
 
 BAD_INPUT = -1
 _FIELDS = ("market", "clocks", "batch", "rows", "room", "decisions", "rule")
@@ -44,8 +45,7 @@ def _bind(
 
 def seat_of(shard: Shard, rule: int, impressions: int) -> Seat:
     """Good for so many impressions, and until the shard is changed in any other way."""
-    shard.sweep()
-    shard.desks["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
+    sweep(shard)
     batch = Batch(
         np.zeros(1, IMPRESSION),
         np.empty(0, np.uint8),
@@ -82,11 +82,12 @@ def decide_one(
     batch, rows, decisions, clock = seat.batch, seat.rows, seat.decisions, seat.clocks[0]
     if not _load(batch, len(rows), campaign, value, cost):
         return BAD_INPUT, 0, 0, 0
-    observe(clock, time_ms)
     impression, decision = batch.rows[0], decisions[0]
     impression.time_ms, impression.user_hash = time_ms, user_hash
-    impression.id_hash = mix(clock.seen)  # only house campaigns look at it, to take turns
-    decision.reason, decision.clock_ms, decision.seen = Reason.UNDECIDED.value, clock.now_ms, clock.seen
-    decision.value_micros = decision.cost_micros = 0
-    decide(seat.market, batch, rows, seat.rule, seat.room, 0, decisions)
+    # With no id, a number that differs each time lets house campaigns take turns and tells voters apart.
+    impression.id_hash = mix(clock.seen + clock.strays.sum() + 1)
+    note_clock(clock, observe(clock, time_ms, audience_hash(impression)), decision)
+    decision.reason, decision.value_micros, decision.cost_micros = Reason.UNDECIDED.value, 0, 0
+    seat.market.desks[0].next_expiry_ms = clock.sure_ms + 1  # there are no holds to stop for
+    decide(seat.market, batch, rows, seat.rule, FORMAT_VERSION, seat.room, 0, decisions)
     return decision.reason, decision.row, decision.value_micros, decision.cost_micros

@@ -5,6 +5,7 @@ from datetime import datetime
 from itertools import count
 
 from pipeline.engine.campaign import Campaign
+from pipeline.engine.entries import FORMAT_VERSION, Upgrade
 from pipeline.engine.ledger import read_unbounded
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.rules import Rule
@@ -41,6 +42,11 @@ def impression(time=START, user=None, id=None, **bids):
     }
 
 
+def traffic(start, count=100, gap=SECOND, **bids):
+    """Impressions in order of time, each of a new user."""
+    return [impression(start + i * gap, f"u{next(_ids)}", **bids) for i in range(count)]
+
+
 def decoded(decode, records, first_offset=0):
     offsets = range(first_offset, first_offset + len(records))
     result, rejects = decode(
@@ -53,8 +59,8 @@ def decoded(decode, records, first_offset=0):
 class Scenario:
     """The real shards, with no planner."""
 
-    def __init__(self, *campaigns, shards=1, rule=Rule.GREEDY):
-        self.network = Network(shards, rule, self._note)
+    def __init__(self, *campaigns, shards=1, rule=Rule.GREEDY, format=FORMAT_VERSION):
+        self.network = Network(shards, rule, self._note, format)
         self.answers, self.rejects, self._offset = {}, [], 0
         self.edit(*campaigns)
 
@@ -71,10 +77,18 @@ class Scenario:
     def edit(self, *campaigns):
         self.network.edit(campaigns)
 
-    def send(self, impressions):
+    def upgrade(self):
+        self.network.format = FORMAT_VERSION
+        self.network.deliver(dict.fromkeys(range(len(self.network.shards)), Upgrade()))
+
+    @property
+    def clock_ms(self):
+        return max(shard.clock_ms for shard in self.network.shards)
+
+    def send(self, impressions, wall_ms=0):
         """Send one batch, and return its answers in the same order."""
         impressions = list(impressions)
-        self.network.send_impressions(self._decoded(decode_json, impressions))
+        self.network.send_impressions(self._decoded(decode_json, impressions), wall_ms)
         return [self.answers.get(impression["id"]) for impression in impressions]
 
     def winners(self, impressions):

@@ -85,9 +85,9 @@ def compare(
     with ExitStack() as stack:
         file = stack.enter_context(ImpressionFile(impressions))
         past_file = stack.enter_context(ImpressionFile(history)) if history else None
-        past = list(read_accepted(past_file, Rejects(past_file))) if past_file else []
+        past = list(read_accepted(past_file, [], Rejects(past_file))) if past_file else []
         rejects = Rejects(file)
-        stream = list(read_accepted(file, rejects))
+        stream = list(read_accepted(file, listed, rejects))
     conditions = Conditions(reverse, ignore_caps, spend_delay_ms, shards, gamma, kappa)
     with _progress() as show:
         comparison = compare_rules(listed, stream, past, conditions, show)

@@ -31,6 +31,10 @@ _FATES = {
         "stopped by the frequency cap",
         "Loosen its frequency cap, and check that impressions carry a user: none is won without one.",
     ),
+    Reason.TOO_LATE: (
+        "on impressions that came too late",
+        "Check the producers' clocks, and that no old file is being published. See `dualpace status`.",
+    ),
     Reason.PRICE: (
         "held back by its price, to pace the budget",
         "Its price is saving the budget for later. Set pacing to asap to spend sooner.",

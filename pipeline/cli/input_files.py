@@ -13,6 +13,7 @@ from pipeline.cli.progress import with_progress
 
 if TYPE_CHECKING:
     from pipeline.engine.batch import Batch
+    from pipeline.engine.campaign import Campaign
     from pipeline.formats.files import ImpressionFile, OutcomeFile
     from pipeline.formats.rejects import Reject
 
@@ -51,9 +52,9 @@ class Rejects:
             yield rows
 
 
-def read_accepted(file: "ImpressionFile", rejects: Rejects) -> "Iterator[Batch]":
+def read_accepted(file: "ImpressionFile", campaigns: "list[Campaign]", rejects: Rejects) -> "Iterator[Batch]":
     """The impressions that the engine would answer, with a progress bar on a terminal."""
     from pipeline.offline.screening import accepted
 
     with closing(with_progress(file.batches(), file)) as batches:
-        yield from accepted(rejects.sift(batches), rejects.report)
+        yield from accepted(rejects.sift(batches), campaigns, rejects.report)

@@ -68,7 +68,7 @@ def prices(
     listed = read_campaigns(campaigns, read_options)
     with ImpressionFile(impressions) as file:
         rejects = Rejects(file)
-        hindsight = hindsight_of(listed, read_accepted(file, rejects))
+        hindsight = hindsight_of(listed, read_accepted(file, listed, rejects))
     solution = hindsight.solve(time_limit_s=time_limit, gap=gap)
     if solution.gap > gap:
         click.echo(f"The solve stopped at a gap of {solution.gap:.2g}, short of {gap:g}.", err=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.engine.batch import NO_USER, mix
+from pipeline.engine.batch import mix
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND, Rows, append, before, newest
 from pipeline.engine.limits import DAY_MS, HOUR_MS
@@ -12,9 +12,9 @@ COLUMNS = 3
 
 
 @kernel
-def _grace_ms(terms: np.record) -> int:
-    """How far behind the clock an impression may be, and still find every win that bears on it."""
-    return min(max(terms.cap_period_ms, HOUR_MS), 2 * DAY_MS)
+def grace_ms(period_ms: int) -> int:
+    """For how long a win is kept beyond its period, for the sake of impressions that come late."""
+    return np.minimum(np.maximum(period_ms, HOUR_MS), 2 * DAY_MS)
 
 
 @kernel
@@ -32,10 +32,8 @@ def _wins_from(wins: Rows, first: int, from_ms: int, period_ms: int) -> int:
 
 
 @kernel
-def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int, clock_ms: int) -> bool:
+def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> bool:
     """Whether every period that holds `time_ms` has room for one more win."""
-    if user_hash == NO_USER or time_ms < clock_ms - _grace_ms(terms):
-        return False
     first, period_ms = newest(wins, _key(terms, user_hash)), terms.cap_period_ms
     earlier, later, index = 0, 0, first
     while index != NOT_FOUND:
@@ -73,5 +71,6 @@ def slot_charge(wins: Rows, terms: np.record, user_hash: int, time_ms: int, last
 
 @kernel
 def count_win(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> None:
-    index = append(wins, _key(terms, user_hash), time_ms + terms.cap_period_ms + _grace_ms(terms))
+    period_ms = terms.cap_period_ms
+    index = append(wins, _key(terms, user_hash), time_ms + period_ms + grace_ms(period_ms))
     wins.cells[index, TIME_MS] = time_ms

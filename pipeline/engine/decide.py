@@ -4,24 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.batch import Batch
-from pipeline.engine.caps import cap_allows, count_win, slot_charge
-from pipeline.engine.clock import QUORUM, observe
+from pipeline.engine import format1
+from pipeline.engine.batch import NO_USER, Batch, audience_hash
+from pipeline.engine.caps import cap_allows, count_win, grace_ms, slot_charge
+from pipeline.engine.clock import AHEAD, JUMPED, ON_TIME, STALE, is_too_distant, observe, side_of
 from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import HELD, hold_cost, is_pending
+from pipeline.engine.holds import HELD, expiry_is_due, hold_cost, is_pending
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Rows, append, newest
 from pipeline.engine.ledger import NO_SLOT, Books, add_unbounded, commit
-from pipeline.engine.limits import MAX_DISTANCE_MS, REPEAT_COUNT, REPEAT_MS
+from pipeline.engine.limits import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
 from pipeline.engine.roster import UNKNOWN_ROW
 from pipeline.engine.rules import Rule, barrier_price
+from pipeline.engine.timetable import OPEN
 
 NO_BID = -1
 
 # For an UNDECIDED impression, row, day and cost are those of the bid that is waiting for money.
 DECISION = np.dtype(
-    [(name, "i8") for name in ("reason", "row", "value_micros", "cost_micros", "day", "clock_ms", "seen")]
+    [
+        *((name, "i8") for name in ("reason", "row", "value_micros", "cost_micros", "day")),
+        # The clock when it came to this impression, and what `observe` said of its time.
+        *((name, "i8") for name in ("clock_ms", "sure_ms", "seen", "side")),
+    ]
 )
 
 
@@ -34,6 +40,7 @@ class Market(NamedTuple):
     houses: np.ndarray
     wins: Rows
     holds: Rows
+    days: Rows
     desks: np.ndarray
     # Scratch, with room for one impression's bids.
     scores: np.ndarray  # float64
@@ -49,6 +56,12 @@ class Bids(NamedTuple):
 
 
 @kernel
+def note_clock(clock: np.record, side: int, decision: np.record) -> None:
+    decision.clock_ms, decision.sure_ms = clock.now_ms, clock.sure_ms
+    decision.seen, decision.side = clock.seen, side
+
+
+@kernel
 def screen(
     clocks: np.ndarray,
     ids: Rows,
@@ -57,6 +70,7 @@ def screen(
     rows: np.ndarray,
     last_offset: int,
     last_row: int,
+    format: int,
     decisions: np.ndarray,
 ) -> None:
     """Run the clock over a batch, and mark UNDECIDED each impression that is to get an answer."""
@@ -68,18 +82,36 @@ def screen(
             continue
         index = newest(ids, row.id_hash)
         recent = index != NOT_FOUND and ids.used[0] - index <= REPEAT_COUNT
-        if (recent and ids.cells[index, EXPIRES_MS] > clock.now_ms) or is_pending(
+        # A true repeat has the time of the original, and so is caught wherever the clock has been since.
+        judged_ms = clock.now_ms if format == format1.FORMAT else min(clock.sure_ms, row.time_ms)
+        if (recent and ids.cells[index, EXPIRES_MS] > judged_ms) or is_pending(
             holds, desks[0], newest(holds, row.id_hash), HELD
         ):
             decision.reason = Reason.REPEATED_ID.value
             continue
-        observe(clock, row.time_ms)
-        decision.clock_ms, decision.seen = clock.now_ms, clock.seen
-        if clock.seen > 2 * QUORUM and abs(row.time_ms - clock.now_ms) > MAX_DISTANCE_MS:
+        if format == format1.FORMAT:
+            format1.observe(clock, row.time_ms)
+            side, is_rejected = ON_TIME, format1.is_too_distant(clock, row.time_ms)
+        elif is_too_distant(clock, row.time_ms):
+            side, is_rejected = AHEAD if row.time_ms > clock.now_ms else STALE, True
+            clock.strays[side] += 1
+        else:
+            side, is_rejected = observe(clock, row.time_ms, audience_hash(row)), False
+        note_clock(clock, side, decision)
+        if is_rejected:
             decision.reason = Reason.TOO_DISTANT.value
             continue
         append(ids, row.id_hash, max(row.time_ms, clock.now_ms) + REPEAT_MS)
         decision.reason = Reason.UNDECIDED.value
+
+
+@kernel
+def note_again(clocks: np.ndarray, rows: np.ndarray, format: int, decisions: np.ndarray) -> None:
+    """Make ready to decide impressions that have waited. The clock has run over them already."""
+    for j in range(len(rows)):
+        side = ON_TIME if format == format1.FORMAT else side_of(clocks[0], rows[j].time_ms)
+        note_clock(clocks[0], side, decisions[j])
+        decisions[j].reason = Reason.UNDECIDED.value
 
 
 @kernel
@@ -122,6 +154,21 @@ def _best(scores: np.ndarray) -> int:
 
 
 @kernel
+def _cap_hurdle(market: Market, row: int, user_hash: int, moment: Moment) -> int:
+    """OPEN if the campaign's frequency cap allows a win, or else the Reason why not."""
+    terms = market.terms[row]
+    if not terms.cap_count:
+        return OPEN
+    if user_hash == NO_USER:
+        return Reason.FREQUENCY_CAP.value
+    if moment.format == format1.FORMAT and moment.time_ms < moment.clock_ms - grace_ms(terms.cap_period_ms):
+        return Reason.FREQUENCY_CAP.value
+    if moment.time_ms < market.books.known[row].caps_from_ms:
+        return Reason.TOO_LATE.value
+    return OPEN if cap_allows(market.wins, terms, user_hash, moment.time_ms) else Reason.FREQUENCY_CAP.value
+
+
+@kernel
 def _auction(
     market: Market, rows: np.ndarray, bids: Bids, user_hash: int, moment: Moment, may_wait: bool
 ) -> int:
@@ -130,7 +177,7 @@ def _auction(
     scores, marks = market.scores[:count], market.marks[:count]
     b = _score(books.quotes, rows, bids, moment.time_ms, scores, marks, 0)
     while b < count:
-        requote(books, market.terms, market.calendar, rows[bids.campaign[b]], moment)
+        requote(books, market.terms, market.calendar, market.days, rows[bids.campaign[b]], moment)
         b = _score(books.quotes, rows, bids, moment.time_ms, scores, marks, b)
     for b in range(count if moment.rule == Rule.LOG.value else 0):
         row = rows[bids.campaign[b]]
@@ -147,11 +194,10 @@ def _auction(
             break
         row = rows[bids.campaign[b]]
         terms, quote = market.terms[row], books.quotes[row]
-        if terms.cap_count and not cap_allows(market.wins, terms, user_hash, moment.time_ms, moment.clock_ms):
-            hurdle = Reason.FREQUENCY_CAP.value
-        elif bids.cost[b] > quote.room_micros and not may_wait:
+        hurdle = _cap_hurdle(market, row, user_hash, moment)
+        if hurdle == OPEN and bids.cost[b] > quote.room_micros and not may_wait:
             hurdle = quote.refusal
-        else:
+        if hurdle == OPEN:
             last_slot_micros = books.paces[row].last_slot_micros if terms.cap_count else 0.0
             score = scores[b] - slot_charge(market.wins, terms, user_hash, moment.time_ms, last_slot_micros)
             hurdle = Reason.RIVAL.value if score > 0 else Reason.PRICE.value
@@ -179,12 +225,9 @@ def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
     """House campaigns take turns, by the impression's id."""
     for turn in range(len(market.houses)):
         row = market.houses[((impression.id_hash >> 32) + turn) % len(market.houses)]
-        requote(market.books, market.terms, market.calendar, row, moment)
-        terms = market.terms[row]
-        if market.books.quotes[row].refusal == Reason.HOUSE.value and (
-            not terms.cap_count
-            or cap_allows(market.wins, terms, impression.user_hash, moment.time_ms, moment.clock_ms)
-        ):
+        requote(market.books, market.terms, market.calendar, market.days, row, moment)
+        is_open = market.books.quotes[row].refusal == Reason.HOUSE.value
+        if is_open and _cap_hurdle(market, row, impression.user_hash, moment) == OPEN:
             return row
     return UNKNOWN_ROW
 
@@ -202,7 +245,7 @@ def _award(market: Market, impression: np.record, decision: np.record) -> None:
     commit(books.purses[row], quote.slot, cost)
     quote.until_ms = 0
     if terms.billed_on_outcome:
-        from_ms = max(impression.time_ms, decision.clock_ms)
+        from_ms = max(impression.time_ms, decision.sure_ms)
         day = NO_SLOT if quote.slot == NO_SLOT else quote.day  # a day with no purse must get nothing back
         hold_cost(books, market.holds, market.desks[0], impression.id_hash, row, day, value, cost, from_ms)
     else:
@@ -216,6 +259,7 @@ def decide(
     batch: Batch,
     rows: np.ndarray,
     rule: int,
+    format: int,
     waiting_room: np.ndarray,
     start: int,
     decisions: np.ndarray,
@@ -230,9 +274,13 @@ def decide(
         impression, decision = batch.rows[j], decisions[j]
         if decision.reason != Reason.UNDECIDED.value:
             continue
-        if decision.clock_ms >= market.desks[0].next_expiry_ms:
+        if expiry_is_due(market.desks[0], decision.sure_ms):
             return j
-        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule)
+        for row in range(len(market.terms) if decision.side == JUMPED else 0):
+            market.books.quotes[row].until_ms = 0
+            market.books.accounts[row].revision += 1
+        is_stale = decision.side == STALE
+        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
@@ -247,8 +295,8 @@ def decide(
             decision.row = rows[bids.campaign[best]]
             decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]
             quote = market.books.quotes[decision.row]
+            decision.day = quote.day
             if decision.cost_micros > quote.room_micros:
-                decision.day = quote.day
                 waiting_room[0] -= 1
                 waiting_room[1] -= end - first
                 continue

@@ -8,6 +8,10 @@ from msgspec import Struct
 
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
+from pipeline.engine.limits import HOUR_MS
+
+# The newest format. It rises when a stored layout changes, or what the engine decides from an entry.
+FORMAT_VERSION = 2
 
 
 class Source(NamedTuple):
@@ -22,6 +26,7 @@ class Impressions(Struct, frozen=True):
     source: Source
     rule: int
     batch: Batch
+    wall_ms: int = 0  # Admit's wall clock. A file has none.
 
 
 class Outcomes(Struct, frozen=True):
@@ -77,7 +82,7 @@ class Transfer(Struct, frozen=True, array_like=True):
     sequence: int
     purpose: Purpose
     round: int  # the asker's
-    clock_ms: int
+    clock_ms: int  # the time that the sender is sure of
     balances: list[Balance]
 
 
@@ -87,4 +92,23 @@ class Timeout(Struct, frozen=True, array_like=True):
     round: int
 
 
-Entry = Impressions | Outcomes | Edit | Plan | Transfer | Timeout
+class Tuning(Struct, frozen=True, array_like=True):
+    """How much evidence the clock wants. clock.py explains the words.
+
+    A shard starts with these defaults, so they are part of the format. Other values travel in an Upgrade.
+    """
+
+    proof_votes: int = 1100  # a run of so many impressions on one shard is no burst
+    proof_ms: int = 3 * HOUR_MS  # nor is one that lasts so long
+    patience_ms: int = 6 * HOUR_MS  # after a jump, nothing more is forgotten for so long
+    stale_votes: int = 1_000_000  # the most that it takes to move the clock back by days
+    future_wins: int = 2_000_000  # with fewer capped wins, nothing is forgotten ahead of the wall clock
+
+
+class Upgrade(Struct, frozen=True, array_like=True):
+    """Any entry of a newer format upgrades a shard. This one reaches the shards that have no traffic too."""
+
+    tuning: Tuning = Tuning()
+
+
+Entry = Impressions | Outcomes | Edit | Plan | Transfer | Timeout | Upgrade

@@ -8,7 +8,7 @@ A cut can leave a shard in debt. No shard then spends until it has heard from ev
 solvent under the new limit, and those who want to spend pay the debts first.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from msgspec import Struct, field
@@ -21,11 +21,11 @@ from pipeline.engine.ledger import (
     find_slot,
     free_micros,
     limit_of,
-    oldest_day,
-    open_slot,
     room_and_reach,
 )
 from pipeline.engine.roster import NO_DAILY_CAP, Roster
+
+_INT64 = range(-(1 << 63), 1 << 63)
 
 Needs = Mapping[tuple[int, int], int]  # micros, by (row, day)
 
@@ -53,8 +53,11 @@ class Talks(Struct, array_like=True):
 class Exchange:
     """One shard's side of the protocol. Its owner sends what gathers in `outbox`."""
 
-    def __init__(self, shard: int, shards: int, roster: Roster, books: Books) -> None:
-        self._shard, self._shards, self._roster = shard, shards, roster
+    def __init__(
+        self, shard: int, shards: int, roster: Roster, books: Books, open_day: Callable[[int, int], int]
+    ) -> None:
+        """`open_day` gives the slot of the purse of a roster row and a day."""
+        self._shard, self._shards, self._roster, self._open_day = shard, shards, roster, open_day
         self._peers = [other for other in range(shards) if other != shard]
         self.books = books
         self.talks = Talks()
@@ -77,7 +80,7 @@ class Exchange:
         talks.asked = list(needs)
         balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers}
         for (row, day), need in needs.items():
-            if (purse := self._open(row, day, clock_ms)) is None:
+            if (purse := self._open(row, day)) is None:
                 continue
             dealings = self.dealings[row][day]
             for peer in self._peers:
@@ -85,7 +88,7 @@ class Exchange:
             debts = sum(max(0, -dealings[peer].free_micros) for peer in self._peers)
             wanted = max(0, need + debts - self._free(row, purse))
             for peer in self._peers:
-                balances[peer].append(self._balance(row, purse, peer, wanted))
+                balances[peer].append(self._balance(row, purse, peer, Purpose.ASK, wanted))
         for peer in self._peers:
             self._send(peer, Purpose.ASK, talks.round, clock_ms, balances[peer])
 
@@ -98,7 +101,7 @@ class Exchange:
         replies = []
         for balance in transfer.balances:
             row = self._roster.rows.get(balance.key)
-            if row is None or (purse := self._open(row, balance.day, clock_ms)) is None:
+            if row is None or (purse := self._open(row, balance.day)) is None:
                 continue
             is_news = self._hear(row, purse, transfer, balance)
             if transfer.purpose == Purpose.ASK:
@@ -106,7 +109,7 @@ class Exchange:
                     # When two shards need the same crumbs, the lower number gets them.
                     kept = needs.get((row, balance.day), 0) if self._shard < peer else 0
                     self._give(row, purse, peer, self._offer(row, purse, balance, kept))
-                replies.append(self._balance(row, purse, peer, 0))
+                replies.append(self._balance(row, purse, peer, Purpose.REPLY))
         if transfer.purpose == Purpose.ASK:
             self._send(peer, Purpose.REPLY, transfer.round, clock_ms, replies)
 
@@ -115,18 +118,20 @@ class Exchange:
             self.talks.silent += self.talks.awaited
             self.talks.awaited = []
 
-    def close_round(self, clock_ms: int) -> None:
+    def close_round(self) -> None:
         """Count as out of reach whatever the silent shards may have, until they reply after all."""
         talks = self.talks
         for row, day in (talks.asked or ()) if talks.silent else ():
-            if (purse := self._open(row, day, clock_ms)) is None:
+            if (purse := self._open(row, day)) is None:
                 continue
             limit, _, cut_at = limit_of(self._roster.terms[row], purse)
             dealings = self.dealings[row][day]
             heard = sum(dealings[peer].free_micros for peer in self._peers if peer not in talks.silent)
             stuck = any(dealings[peer].solvent_at < cut_at for peer in talks.silent)
             reach = -1 if stuck else self._free(row, purse) + heard
-            purse["elsewhere_micros"] = limit - int(purse["committed_micros"]) - reach
+            # Balances that were heard under another limit, or under none, can add up to any amount.
+            elsewhere = limit - int(purse["committed_micros"]) - reach
+            purse["elsewhere_micros"] = elsewhere if elsewhere in _INT64 else 0
         talks.asked = None
 
     def announce_releases(self, clock_ms: int) -> None:
@@ -134,26 +139,18 @@ class Exchange:
         purses = self.books.purses
         rows, slots = np.nonzero(purses["told_micros"] > purses["committed_micros"])
         found = [(row, purses[row, slot]) for row, slot in zip(rows.tolist(), slots.tolist(), strict=True)]
-        found = [
-            (row, purse) for row, purse in found if self._open(row, int(purse["day"]), clock_ms) is not None
-        ]
+        found = [(row, purse) for row, purse in found if self._open(row, int(purse["day"])) is not None]
         for peer in self._peers if found else ():
-            balances = [self._balance(row, purse, peer, 0) for row, purse in found]
+            balances = [self._balance(row, purse, peer, Purpose.NOTE) for row, purse in found]
             self._send(peer, Purpose.NOTE, 0, clock_ms, balances)
 
-    def _open(self, row: int, day: int, clock_ms: int) -> np.record | None:
-        """The purse, ready to be changed, unless its day is out of range."""
-        first_day = oldest_day(clock_ms)
-        if WHOLE_FLIGHT < day < first_day:
-            return None
-        slot = open_slot(self.books.purses[row], day, clock_ms)
-        if slot == NO_SLOT:
+    def _open(self, row: int, day: int) -> np.record | None:
+        """The purse, ready to be changed, unless its day is lost. Opening another day may take its slot."""
+        if (slot := self._open_day(row, day)) == NO_SLOT:
             return None
         self.books.touch(row)
         days = self.dealings.setdefault(row, {})
         if day not in days:
-            for old in [old for old in days if WHOLE_FLIGHT < old < first_day]:
-                del days[old]
             days[day] = [Dealings() for _ in range(self._shards)]
         return self.books.purses[row, slot]
 
@@ -191,20 +188,17 @@ class Exchange:
         self.dealings[row][int(purse["day"])][peer].given_micros += micros
         return micros
 
-    def _balance(self, row: int, purse: np.record, peer: int, wanted: int) -> Balance:
+    def _balance(self, row: int, purse: np.record, peer: int, purpose: Purpose, wanted: int = 0) -> Balance:
+        """The purse as it is to be told to a peer."""
         terms, day, committed = self._roster.terms[row], int(purse["day"]), int(purse["committed_micros"])
         given = self.dealings[row][day][peer].given_micros
+        # A reply reaches one shard, and the others may remember more.
+        purse["told_micros"] = max(purse["told_micros"] if purpose == Purpose.REPLY else 0, committed)
         return Balance(
             int(terms["key"]), day, int(terms["version"]), committed, self._free(row, purse), given, wanted
         )
 
     def _send(self, peer: int, purpose: Purpose, round_: int, clock_ms: int, balances: list[Balance]) -> None:
-        for balance in balances:
-            purses = self.books.purses[self._roster.rows[balance.key]]
-            purse = purses[find_slot(purses, balance.day)]
-            # A reply reaches one shard, and the others may remember more.
-            remembered = purse["told_micros"] if purpose == Purpose.REPLY else 0
-            purse["told_micros"] = max(remembered, balance.committed_micros)
         self.talks.sequence += 1
         self.outbox.append(
             Transfer(self._shard, peer, self.talks.sequence, purpose, round_, clock_ms, balances)

@@ -2,21 +2,34 @@
 
 An impression's state is its newest row in the holds journal. A cursor walks the journal as rows fall
 due, so a HELD or EARLY row behind the cursor has expired.
+
+The clock may prove to have been wrong. A hold that is dated far ahead of a proven clock is given the
+usual time from now. One that expired too soon is still billed, if its money has not been spent since.
 """
 
 import numpy as np
 
 from pipeline.engine.batch import COST_OF_HOLD
-from pipeline.engine.clock import UNSET
+from pipeline.engine.clock import LATE_MS, UNSET
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Rows, append, newest
-from pipeline.engine.ledger import Books, add_unbounded, commit, find_slot
+from pipeline.engine.ledger import (
+    NO_SLOT,
+    WHOLE_FLIGHT,
+    Books,
+    add_unbounded,
+    commit,
+    find_slot,
+    room_and_reach,
+)
 from pipeline.engine.limits import DAY_MS, HOLD_MS
 from pipeline.engine.reasons import OutcomeResult
+from pipeline.engine.roster import NO_DAILY_CAP
 
 # A HELD row has the allocation's ROW, DAY, COST and VALUE. The others have the outcome's WON and COST.
 STATE, ROW, DAY, COST, VALUE, WON = range(2, 8)
 COLUMNS = 8
+OWN_DUE_MS = WON  # of a HELD row whose expiry was brought forward: when it would have been. Otherwise 0.
 HELD, EARLY, CLOSED = range(3)
 
 _MAX_EARLY_MS = 30 * DAY_MS
@@ -39,6 +52,32 @@ def is_pending(holds: Rows, desk: np.record, index: int, state: int) -> bool:
 
 
 @kernel
+def expiry_is_due(desk: np.record, clock_ms: int) -> bool:
+    """Also true if the clock has gone back since `expire` last ran."""
+    return not desk.next_expiry_ms - HOLD_MS <= clock_ms < desk.next_expiry_ms
+
+
+@kernel
+def _due_ms(hold: np.ndarray) -> int:
+    return max(hold[EXPIRES_MS], hold[OWN_DUE_MS])
+
+
+@kernel
+def _hold_again(books: Books, terms: np.record, hold: np.ndarray) -> bool:
+    """Commit an expired hold's money once more, if this shard has it to spare."""
+    purses = books.purses[hold[ROW]]
+    slot, room_micros = find_slot(purses, hold[DAY]), room_and_reach(terms, purses[WHOLE_FLIGHT])[0]
+    if terms.daily_micros != NO_DAILY_CAP:
+        room_micros = -1 if slot == NO_SLOT else min(room_micros, room_and_reach(terms, purses[slot])[0])
+    if room_micros < hold[COST]:
+        return False
+    commit(purses, slot, hold[COST])
+    books.accounts[hold[ROW]].held_micros += hold[COST]
+    books.accounts[hold[ROW]].returned -= hold[COST]
+    return True
+
+
+@kernel
 def _add_outcome(holds: Rows, key: int, due_ms: int, state: int, won: int, cost_micros: int) -> None:
     cells = holds.cells[append(holds, key, due_ms)]
     cells[STATE], cells[WON], cells[COST] = state, won, cost_micros
@@ -58,20 +97,22 @@ def _release(books: Books, desk: np.record, hold: np.ndarray, billed_micros: int
 
 
 @kernel
-def _close(books: Books, holds: Rows, desk: np.record, index: int, won: int, cost: int, time_ms: int) -> None:
+def _close(
+    books: Books, holds: Rows, desk: np.record, index: int, is_held: bool, won: int, cost: int, time_ms: int
+) -> None:
     hold = holds.cells[index]
     account = books.accounts[hold[ROW]]
     cost = (hold[COST] if cost == COST_OF_HOLD else cost) * won
     billed = 0
-    if index >= desk.cursor and time_ms < hold[EXPIRES_MS]:
+    if is_held and time_ms < _due_ms(hold):
         billed = min(cost, hold[COST])
         add_unbounded(account.value, hold[VALUE] * won)
         desk.results[OutcomeResult.SETTLED.value if won else OutcomeResult.RELEASED.value] += 1
         desk.results[OutcomeResult.ABOVE_HOLD.value] += cost > billed
     else:
         desk.results[OutcomeResult.LATE.value] += 1
-        desk.results[OutcomeResult.EXPIRED.value] += index >= desk.cursor
-    if index >= desk.cursor:
+        desk.results[OutcomeResult.EXPIRED.value] += is_held
+    if is_held:
         _release(books, desk, hold, billed)
     add_unbounded(account.late, cost - billed)
     account.revision += 1
@@ -98,7 +139,8 @@ def hold_cost(
     cells[STATE], cells[ROW], cells[DAY], cells[COST], cells[VALUE] = HELD, row, day, cost, value
     books.accounts[row].held_micros += cost
     if is_pending(holds, desk, earlier, EARLY):
-        _close(books, holds, desk, index, holds.cells[earlier, WON], holds.cells[earlier, COST], from_ms)
+        outcome = holds.cells[earlier]
+        _close(books, holds, desk, index, True, outcome[WON], outcome[COST], from_ms)
 
 
 @kernel
@@ -110,7 +152,15 @@ def _agrees(first: np.ndarray, outcome: np.record) -> bool:
 
 
 @kernel
-def settle(books: Books, holds: Rows, desks: np.ndarray, outcomes: np.ndarray, clock_ms: int) -> None:
+def settle(
+    books: Books,
+    terms: np.ndarray,
+    holds: Rows,
+    desks: np.ndarray,
+    outcomes: np.ndarray,
+    clock_ms: int,
+    may_hold_again: bool,
+) -> None:
     """Apply outcomes. Each takes up to one row."""
     desk = desks[0]
     for j in range(len(outcomes)):
@@ -123,7 +173,11 @@ def settle(books: Books, holds: Rows, desks: np.ndarray, outcomes: np.ndarray, c
             _add_outcome(holds, outcome.id_hash, from_ms + HOLD_MS, EARLY, outcome.won, outcome.cost_micros)
             desk.results[OutcomeResult.EARLY.value] += 1
         elif holds.cells[index, STATE] == HELD:
-            _close(books, holds, desk, index, outcome.won, outcome.cost_micros, outcome.time_ms)
+            hold, is_held = holds.cells[index], index >= desk.cursor
+            if not is_held and may_hold_again and outcome.won:
+                is_in_time = max(outcome.time_ms, clock_ms) < _due_ms(hold)
+                is_held = is_in_time and _hold_again(books, terms[hold[ROW]], hold)
+            _close(books, holds, desk, index, is_held, outcome.won, outcome.cost_micros, outcome.time_ms)
         elif _agrees(holds.cells[index], outcome):
             desk.results[OutcomeResult.REPEATED.value] += 1
         else:
@@ -131,7 +185,7 @@ def settle(books: Books, holds: Rows, desks: np.ndarray, outcomes: np.ndarray, c
 
 
 @kernel
-def expire(books: Books, holds: Rows, desks: np.ndarray, clock_ms: int) -> None:
+def expire(books: Books, holds: Rows, desks: np.ndarray, clock_ms: int, is_proven: bool) -> None:
     """Move the cursor over all that is due. Takes up to one row for each that is ahead of the cursor."""
     desk = desks[0]
     desk.next_expiry_ms = clock_ms + HOLD_MS
@@ -143,6 +197,10 @@ def expire(books: Books, holds: Rows, desks: np.ndarray, clock_ms: int) -> None:
                 moved = holds.cells[append(holds, cells[KEY], cells[EXPIRES_MS])]
                 for column in range(STATE, COLUMNS):
                     moved[column] = cells[column]
+                if is_proven and cells[EXPIRES_MS] > clock_ms + HOLD_MS + LATE_MS:
+                    moved[EXPIRES_MS] = clock_ms + HOLD_MS
+                    if cells[STATE] == HELD:
+                        moved[OWN_DUE_MS] = _due_ms(cells)
             elif cells[EXPIRES_MS] > clock_ms:
                 desk.next_expiry_ms = max(cells[EXPIRES_MS], clock_ms + _EXPIRY_STEP_MS)
                 return

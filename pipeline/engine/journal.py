@@ -1,4 +1,4 @@
-"""An append-only table with a hash index: the store behind recent ids, frequency caps and holds.
+"""An append-only table with a hash index: the store behind recent ids, frequency caps, holds and days.
 
 A row keeps its position for good and never changes. So a full page of rows is checkpointed once, and
 the page is the same whichever worker writes it. The index is rebuilt from the rows, never stored.
@@ -13,7 +13,6 @@ from pipeline.engine.compiling import kernel
 
 KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
-PAGE_ROWS = 2048
 
 
 class Rows(NamedTuple):
@@ -70,12 +69,14 @@ def before(rows: Rows, index: int) -> int:
 class Journal:
     """The rows from position `head`, always the start of a page, to `tail`."""
 
+    page_rows = 2048  # part of the stored format; only the simulator makes it smaller
+
     def __init__(self, columns: int) -> None:
         self.columns = columns
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
-        capacity = len(cells) + room + len(cells) // 2 + PAGE_ROWS
+        capacity = len(cells) + room + len(cells) // 2 + self.page_rows
         self.head = head
         self.rows = Rows(
             np.zeros((capacity, self.columns), np.int64),
@@ -103,7 +104,7 @@ class Journal:
 
     def drop_front(self, count: int) -> int:
         """Forget the whole pages among the first `count` rows, and return how many rows that was."""
-        count -= count % PAGE_ROWS
+        count -= count % self.page_rows
         if count > 0:
             self.load(self.head + count, self.cells[count:])
         return max(count, 0)
@@ -113,16 +114,20 @@ class Journal:
         alive = self.cells[:, EXPIRES_MS] > now_ms
         return int(alive.argmax()) if alive.any() else len(self)
 
-    def drop_expired(self, now_ms: int) -> None:
-        """Forget expired rows wherever they are. The rest move to new pages only if they are the fewer."""
-        alive = self.cells[:, EXPIRES_MS] > now_ms
-        front = self.expired_front(now_ms)
-        if len(self) - front > max(2 * int(alive.sum()), PAGE_ROWS):
-            self.load(self.tail + -self.tail % PAGE_ROWS, self.cells[alive])
-        else:
-            self.drop_front(front)
+    def drop_expired(self, now_ms: int) -> np.ndarray:
+        """Forget expired rows wherever they are, and return those that went.
+
+        The rest move to new pages only if they are the fewer.
+        """
+        cells = self.cells
+        alive, front = cells[:, EXPIRES_MS] > now_ms, self.expired_front(now_ms)
+        if len(self) - front <= max(2 * int(alive.sum()), self.page_rows):
+            return cells[: self.drop_front(front)]
+        self.load(self.tail + -self.tail % self.page_rows, cells[alive])
+        return cells[~alive]
 
 
 def page_spans(head: int, tail: int) -> Iterator[tuple[int, int]]:
     """The first position of each page, and the position after its last row."""
-    return ((start, min(start + PAGE_ROWS, tail)) for start in range(head, tail, PAGE_ROWS))
+    size = Journal.page_rows
+    return ((start, min(start + size, tail)) for start in range(head, tail, size))

@@ -8,17 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.clock import UNSET
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import DAY_MS, LATE_DAYS
 from pipeline.engine.reasons import FUNNEL_STEPS
 
 WHOLE_FLIGHT = 0  # the slot, and the day, of the budget's purse
 NO_SLOT = -1
-# Days are kept by their distance from the clock's UTC day, and a local day is within one of that.
-_DAYS_BACK, _DAYS_AHEAD = LATE_DAYS + 1, 2
-_STRAY_DAYS = 3  # slots for days further ahead, so that stray times cannot crowd out tomorrow
-SLOTS = 1 + (_DAYS_BACK + 1 + _DAYS_AHEAD) + _STRAY_DAYS
+SLOTS = 10  # the budget's, and nine for days
 
 CARRY_MICROS = 10**18
 
@@ -57,6 +52,8 @@ QUOTE = np.dtype(
         ("day", "i8"),
     ]
 )
+# How far back a campaign's limits are known. Some of what lies before has been forgotten.
+KNOWN = np.dtype([("caps_from_ms", "i8"), ("first_day", "i8")])
 
 
 class Books(NamedTuple):
@@ -67,6 +64,7 @@ class Books(NamedTuple):
     quotes: np.ndarray  # QUOTE
     paces: np.ndarray  # rules.PACE
     funnel: np.ndarray  # int64 [row, Reason]: what became of its bids
+    known: np.ndarray  # KNOWN
 
     @classmethod
     def empty(cls, pace: np.dtype) -> "Books":
@@ -76,6 +74,7 @@ class Books(NamedTuple):
             np.zeros(1, QUOTE),
             np.zeros(1, pace),
             np.zeros((1, FUNNEL_STEPS), np.int64),
+            np.zeros(1, KNOWN),
         )
 
     def touch(self, rows: int | list[int] | np.ndarray | slice) -> None:
@@ -124,32 +123,6 @@ def find_slot(purses: np.ndarray, day: int) -> int:
         if purses[slot].day == day:
             return slot
     return NO_SLOT
-
-
-@kernel
-def oldest_day(clock_ms: int) -> int:
-    return max(1, clock_ms // DAY_MS - _DAYS_BACK)
-
-
-@kernel
-def open_slot(purses: np.ndarray, day: int, clock_ms: int) -> int:
-    """The slot of a day's purse, opened if need be. A day that loses its slot is never opened again."""
-    slot = find_slot(purses, day)
-    if slot != NO_SLOT or day < oldest_day(clock_ms):
-        return slot
-    last_near_day = 0 if clock_ms == UNSET else clock_ms // DAY_MS + _DAYS_AHEAD
-    strays = 0
-    for other in range(1, SLOTS):
-        strays += purses[other].day > last_near_day
-        if purses[other].day < oldest_day(clock_ms):
-            slot = other
-    if slot == NO_SLOT or (day > last_near_day and strays >= _STRAY_DAYS):
-        return NO_SLOT
-    purse = purses[slot]
-    purse.day = day
-    purse.committed_micros = purse.transferred_micros = purse.elsewhere_micros = 0
-    purse.told_micros = purse.solvent_at = 0
-    return slot
 
 
 @kernel

@@ -19,14 +19,15 @@ class Reason(IntEnum):
     BUDGET = 7
     DAILY_CAP = 8
     FREQUENCY_CAP = 9
-    PRICE = 10
-    RIVAL = 11  # of a bid only
+    TOO_LATE = 10
+    PRICE = 11
+    RIVAL = 12  # of a bid only
 
     # An impression with one of these gets no allocation record, or none yet.
-    UNDECIDED = 12
-    SEEN = 13  # the same source position again, which was answered the first time
-    REPEATED_ID = 14
-    TOO_DISTANT = 15
+    UNDECIDED = 13
+    SEEN = 14  # the same source position again, which was answered the first time
+    REPEATED_ID = 15
+    TOO_DISTANT = 16
 
 
 ANSWER_REASONS = tuple(Reason(number) for number in range(Reason.RIVAL))

@@ -6,9 +6,11 @@ from pipeline.engine.batch import Batch, route, take
 from pipeline.engine.entries import Impressions, Outcomes, Source
 
 
-def route_impressions(source: Source, rule: int, batch: Batch, shards: int) -> dict[int, Impressions]:
+def route_impressions(
+    source: Source, rule: int, batch: Batch, shards: int, wall_ms: int = 0
+) -> dict[int, Impressions]:
     return {
-        shard: Impressions(source, rule, batch if len(picked) == batch.size else take(batch, picked))
+        shard: Impressions(source, rule, batch if len(picked) == batch.size else take(batch, picked), wall_ms)
         for shard, picked in route(batch.rows, shards).items()
     }
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.engine.clock import AHEAD
 from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, read_unbounded
 from pipeline.engine.reasons import FUNNEL_STEPS
 from pipeline.engine.roster import UNKNOWN_ROW
@@ -37,11 +38,15 @@ class Statement(NamedTuple):
     unknown_bids: int
     outcome_results: list[int]  # by OutcomeResult
     unmatched_micros: int
+    format: int
+    # Impressions whose times the clock did not go along with. Format 1 counts none.
+    ahead: int
+    behind: int
     lines: np.ndarray  # LINE, one for each campaign
 
 
 def statement_of(shard: Shard) -> Statement:
-    books, desk = shard.books, shard.desks[0]
+    books, desk, ahead = shard.books, shard.desks[0], int(shard.clocks["strays"][0, AHEAD])
     lines = np.empty(len(books.accounts), LINE)
     for name in ("key", "version"):
         lines[name] = shard.roster.terms[name]
@@ -60,5 +65,8 @@ def statement_of(shard: Shard) -> Statement:
         int(books.funnel[UNKNOWN_ROW].sum()),
         desk["results"].tolist(),
         read_unbounded(desk["unmatched"]),
+        shard.format,
+        ahead,
+        shard.strays - ahead,
         lines[UNKNOWN_ROW + 1 :],
     )

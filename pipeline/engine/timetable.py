@@ -44,6 +44,12 @@ def stretch_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[in
     return Reason.DAYPART.value, from_ms, until_ms, day
 
 
+def local_day(terms: np.void, calendar: np.ndarray, time_ms: int) -> int:
+    """The campaign's day at any time, in its flight or not."""
+    offsets = calendar[terms["offsets_first"] : terms["offsets_end"]].tolist()
+    return (time_ms + next((offset for since, offset in reversed(offsets) if since <= time_ms), 0)) // DAY_MS
+
+
 @kernel
 def open_ms(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int) -> int:
     """For how long the campaign may serve between two times. Whole weeks ignore changes of the clocks."""

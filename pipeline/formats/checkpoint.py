@@ -15,15 +15,17 @@ from msgspec import Struct
 
 from pipeline.engine.entries import Source
 from pipeline.engine.exchange import Dealings, Talks
-from pipeline.engine.journal import PAGE_ROWS, Journal, page_spans
+from pipeline.engine.journal import Journal, page_spans
+from pipeline.engine.ledger import Books
 from pipeline.engine.roster import Listing
 from pipeline.engine.shard import Progress, Shard, Waiting
 from pipeline.errors import DualpaceError
-from pipeline.formats.internal import Kind, raw, seal, unseal
+from pipeline.formats import format1
+from pipeline.formats.internal import Kind, format_of, raw, seal, unseal
 from pipeline.formats.log import PackedBatch, pack_batch, unpack_batch
 
 CAMPAIGNS_PER_PAGE = 128
-JOURNALS = ("ids", "wins", "holds")
+JOURNALS = ("ids", "wins", "holds", "days")
 
 Writes = dict["Key", bytes | None]  # None deletes
 
@@ -70,12 +72,12 @@ class Checkpoint(NamedTuple):
 
 def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
     """What to write, given the shard's keys that the tables hold already."""
-    stored, books = set(stored), shard.books
+    stored, books, is_old = set(stored), shard.books, shard.format == format1.FORMAT
     starts = np.arange(0, len(books.accounts), CAMPAIGNS_PER_PAGE)
     root = _Root(
         shard.shards,
-        shard.progress,
-        shard.clocks.tobytes(),
+        format1.pack_progress(shard.progress) if is_old else shard.progress,
+        format1.pack_clock(shard.clocks[0]) if is_old else shard.clocks.tobytes(),
         shard.desks.tobytes(),
         shard.exchange.talks,
         [
@@ -91,13 +93,13 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
     current = {(key.part, key.page): key.version for key in (root_key, *keys)}
 
     def is_outdated(key: Key) -> bool:
-        if key.part in JOURNALS and key.page < root.journals[key.part][0] // PAGE_ROWS:
+        if key.part in root.journals and key.page < root.journals[key.part][0] // Journal.page_rows:
             return True
         return key.version < current.get((key.part, key.page), 0)
 
     return Checkpoint(
         {key: _encode_page(shard, key) for key in keys if key not in stored},
-        {root_key: seal(Kind.ROOT, root, compress=True)},
+        {root_key: seal(Kind.ROOT, root, shard.format, compress=True)},
         dict.fromkeys(filter(is_outdated, stored)),
     )
 
@@ -110,6 +112,7 @@ def newest_position(keys: Iterable[Key]) -> int:
 def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: bool = True) -> Shard:
     """The shard at its newest whole checkpoint, or a new one if it has none.
 
+    A new one is in format 1, since its log may begin so. The first entry of a newer format upgrades it.
     Without `journals` it is fit only for a statement.
     """
     roots = sorted((key for key in stored if key.part == "root"), reverse=True)
@@ -123,57 +126,71 @@ def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: 
         keys = [key for key in _page_keys(number, root) if journals or key.part not in JOURNALS]
         # Reading takes time, in which another worker may have moved on. An older root is as true.
         if all(key in stored for key in keys):
-            return _assemble(number, root, partial(_pages_of, keys, stored), journals)
+            shard = Shard(number, shards, format_of(stored[root_key]))
+            _fill(shard, root, partial(_pages_of, keys, stored), journals)
+            return shard
     if roots:
         raise DualpaceError(f"shard {number}: the checkpoint at log offset {roots[0].version} lacks pages")
-    return Shard(number, shards)
+    return Shard(number, shards, format1.FORMAT)
 
 
 def _journals(shard: Shard) -> dict[str, Journal]:
-    return {name: getattr(shard, name) for name in JOURNALS}
+    names = format1.JOURNALS if shard.format == format1.FORMAT else JOURNALS
+    return {name: getattr(shard, name) for name in names}
 
 
 def _page_keys(number: int, root: _Root) -> list[Key]:
     keys = [Key(number, "roster", *page) for page in enumerate(root.roster_versions)]
     keys += [Key(number, "books", *page) for page in enumerate(root.books_versions)]
     for name, span in root.journals.items():
-        keys += [Key(number, name, start // PAGE_ROWS, end - start) for start, end in page_spans(*span)]
+        for start, end in page_spans(*span):
+            keys.append(Key(number, name, start // Journal.page_rows, end - start))
     return keys
 
 
 def _encode_page(shard: Shard, key: Key) -> bytes:
     if key.part in JOURNALS:
         journal = _journals(shard)[key.part]
-        start = key.page * PAGE_ROWS - journal.head
+        start = key.page * Journal.page_rows - journal.head
         # Column by column, which compresses far better.
-        return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), compress=True)
+        return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), shard.format, compress=True)
     rows = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
     if key.part == "roster":
         listings = shard.roster.listings
-        return seal(Kind.PAGE, [listings[row] for row in rows if row in listings], compress=True)
+        return seal(
+            Kind.PAGE, [listings[row] for row in rows if row in listings], shard.format, compress=True
+        )
     dealings = shard.exchange.dealings
+    books = Books(*(array[rows.start : rows.stop] for array in shard.books))
     page = _BooksPage(
-        [array[rows.start : rows.stop].tobytes() for array in shard.books],
+        list(map(raw, format1.pack_books(books) if shard.format == format1.FORMAT else books)),
         {row: dealings[row] for row in rows if row in dealings},
     )
-    return seal(Kind.PAGE, page, compress=True)
+    return seal(Kind.PAGE, page, shard.format, compress=True)
 
 
 def _pages_of(keys: list[Key], stored: Mapping[Key, bytes], part: str) -> list[bytes]:
     return [stored[key] for key in keys if key.part == part]
 
 
-def _assemble(number: int, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> Shard:
-    shard = Shard(number, root.shards)
-    shard.progress, shard.exchange.talks = root.progress, root.talks
-    shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
+def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> None:
+    is_old = shard.format == format1.FORMAT
+    shard.progress = format1.unpack_progress(root.progress) if is_old else root.progress
+    if is_old:
+        format1.unpack_clock(root.clock, shard.clocks[0])
+    else:
+        shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
+    shard.exchange.talks = root.talks
     shard.desks[:] = np.frombuffer(root.desk, shard.desks.dtype)
     shard.waiting = [Waiting(source, unpack_batch(batch), *rest) for source, batch, *rest in root.waiting]  # type: ignore[arg-type]
     shard.roster.update(listing for page in pages_of("roster") for listing in unseal(page, list[Listing]))
-    shard.fit_books()
+    shard.fit_to_roster()
     books = [unseal(page, _BooksPage) for page in pages_of("books")]
-    for i, array in enumerate(shard.books):
-        array[:] = np.frombuffer(b"".join(page.arrays[i] for page in books), array.dtype).reshape(array.shape)
+    stored = [b"".join(parts) for parts in zip(*(page.arrays for page in books), strict=True)]
+    for array, data in zip(
+        shard.books, format1.unpack_books(stored) if is_old else stored, strict=not is_old
+    ):
+        array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
     for page in books:
         shard.exchange.dealings.update(page.dealings)
     for name, journal in _journals(shard).items() if journals else ():
@@ -182,4 +199,3 @@ def _assemble(number: int, root: _Root, pages_of: Callable[[str], list[bytes]], 
             for page in pages_of(name)
         ]
         journal.load(root.journals[name][0], np.concatenate([journal.cells.T, *columns], axis=1).T)
-    return shard

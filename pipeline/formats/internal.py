@@ -8,16 +8,15 @@ import cramjam
 import msgspec
 import numpy as np
 
+from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
-
-# A release that changes a layout, or what the engine decides from an entry, raises this. It must go on
-# reading the older versions, and apply their entries as they were applied before.
-FORMAT_VERSION = 1
 
 Body = TypeVar("Body")
 
 
 class Kind(IntEnum):
+    """In every format these are below _KINDS, so that no text can pass for an internal record."""
+
     IMPRESSIONS = 1
     OUTCOMES = 2
     EDIT = 3
@@ -28,8 +27,10 @@ class Kind(IntEnum):
     PAGE = 8
     REPORT = 9
     WINDOW = 10
+    UPGRADE = 11
 
 
+_KINDS = 32
 _COMPRESSED = 0x80
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -39,18 +40,30 @@ def _decoder(body_type: Any) -> msgspec.msgpack.Decoder:
     return msgspec.msgpack.Decoder(body_type)
 
 
-def seal(kind: Kind, body: object, *, compress: bool = False) -> bytes:
+def seal(kind: Kind, body: object, format: int, *, compress: bool = False) -> bytes:
     if compress:
-        return bytes((FORMAT_VERSION, kind | _COMPRESSED)) + cramjam.zstd.compress(_encode(body), 1).read()
-    return bytes((FORMAT_VERSION, kind)) + _encode(body)
+        return bytes((format, kind | _COMPRESSED)) + cramjam.zstd.compress(_encode(body), 1).read()
+    return bytes((format, kind)) + _encode(body)
+
+
+def is_foreign(record: bytes | None) -> bool:
+    """Whether no release of dualpace, past or future, can have written it."""
+    return record is None or len(record) < 2 or not record[0] or not 0 < record[1] & ~_COMPRESSED < _KINDS
+
+
+def format_of(record: bytes) -> int:
+    if is_foreign(record):
+        raise DualpaceError("a record is not dualpace's: something else writes to its internal topics")
+    if record[0] > FORMAT_VERSION:
+        raise DualpaceError(
+            f"an internal record is in format {record[0]}, and this release reads up to {FORMAT_VERSION}: "
+            "a newer dualpace wrote it"
+        )
+    return record[0]
 
 
 def kind_of(record: bytes) -> Kind:
-    if len(record) < 2 or record[0] != FORMAT_VERSION:
-        raise DualpaceError(
-            f"an internal record is not in format {FORMAT_VERSION}, the one that this release reads: "
-            "either a newer dualpace wrote it, or something else writes to dualpace's internal topics"
-        )
+    format_of(record)
     return Kind(record[1] & ~_COMPRESSED)
 
 

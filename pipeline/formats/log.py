@@ -4,8 +4,20 @@ import numpy as np
 from msgspec import Struct
 
 from pipeline.engine.batch import IMPRESSION, OUTCOME, Batch
-from pipeline.engine.entries import Edit, Entry, Impressions, Outcomes, Plan, Source, Timeout, Transfer
+from pipeline.engine.entries import (
+    FORMAT_VERSION,
+    Edit,
+    Entry,
+    Impressions,
+    Outcomes,
+    Plan,
+    Source,
+    Timeout,
+    Transfer,
+    Upgrade,
+)
 from pipeline.engine.rules import PACE
+from pipeline.formats import format1
 from pipeline.formats.internal import Kind, kind_of, raw, seal, unseal
 
 _WORTH_NARROWING = 1000  # bids
@@ -22,6 +34,13 @@ class PackedBatch(Struct, array_like=True):
     campaign: bytearray
     value: bytearray
     cost: bytearray
+
+
+class _PackedImpressions(Struct, array_like=True):
+    source: Source
+    rule: int
+    batch: PackedBatch
+    wall_ms: int = 0  # absent in format 1
 
 
 def _narrow(column: np.ndarray) -> np.ndarray:
@@ -56,28 +75,31 @@ def unpack_batch(packed: PackedBatch) -> Batch:
     )
 
 
-def encode_entry(entry: Entry) -> bytes:
+def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
     match entry:
         case Impressions():
-            return seal(Kind.IMPRESSIONS, (entry.source, entry.rule, pack_batch(entry.batch)))
+            wall = () if format == format1.FORMAT else (entry.wall_ms,)
+            return seal(Kind.IMPRESSIONS, (entry.source, entry.rule, pack_batch(entry.batch), *wall), format)
         case Outcomes():
-            return seal(Kind.OUTCOMES, (entry.source, raw(entry.rows)))
+            return seal(Kind.OUTCOMES, (entry.source, raw(entry.rows)), format)
         case Plan():
             columns = map(raw, (entry.keys, entry.versions, entry.paces))
-            return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), compress=True)
+            return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), format, compress=True)
         case Edit():
-            return seal(Kind.EDIT, entry, compress=True)
+            return seal(Kind.EDIT, entry, format, compress=True)
         case Transfer():
-            return seal(Kind.TRANSFER, entry)
+            return seal(Kind.TRANSFER, entry, format)
         case Timeout():
-            return seal(Kind.TIMEOUT, entry)
+            return seal(Kind.TIMEOUT, entry, format)
+        case Upgrade():
+            return seal(Kind.UPGRADE, entry, format)
 
 
 def decode_entry(record: bytes) -> Entry:
     match kind := kind_of(record):
         case Kind.IMPRESSIONS:
-            source, rule, packed = unseal(record, tuple[Source, int, PackedBatch])
-            return Impressions(source, rule, unpack_batch(packed))
+            packed = unseal(record, _PackedImpressions)
+            return Impressions(packed.source, packed.rule, unpack_batch(packed.batch), packed.wall_ms)
         case Kind.OUTCOMES:
             source, rows = unseal(record, tuple[Source, bytearray])
             return Outcomes(source, np.frombuffer(rows, OUTCOME))
@@ -93,4 +115,6 @@ def decode_entry(record: bytes) -> Entry:
             return unseal(record, Transfer)
         case Kind.TIMEOUT:
             return unseal(record, Timeout)
+        case Kind.UPGRADE:
+            return unseal(record, Upgrade)
     raise ValueError(f"a record of kind {kind.name} is no log entry")

@@ -1,18 +1,19 @@
 """Reports, from the shards to the planner, as bytes."""
 
+from typing import Any
+
 import numpy as np
 from msgspec import Struct
 
 from pipeline.engine.statement import LINE, Statement
-from pipeline.formats.internal import Kind, raw, seal, unseal
+from pipeline.formats import format1
+from pipeline.formats.internal import Kind, format_of, raw, seal, unseal
 from pipeline.planning.sample import Sample
 from pipeline.planning.sampling import COUNT, Report
 
-_Totals = tuple[int, int, int, int, int, list[int], int, list[int], int]  # a Statement but for its lines
-
 
 class _PackedReport(Struct, array_like=True):
-    totals: _Totals | None
+    totals: list[Any] | None  # a Statement but for its lines
     lines: bytearray
     counts: bytearray
     rows: bytearray
@@ -20,15 +21,24 @@ class _PackedReport(Struct, array_like=True):
 
 
 def encode_report(report: Report) -> bytes:
-    statement = report.statement
-    head = (None, b"") if statement is None else (statement[:-1], raw(statement.lines))
-    return seal(Kind.REPORT, (*head, raw(report.counts), *map(raw, report.sample)), compress=True)
+    """In its shard's format. History is the same in every format, so it goes in the one that all can read."""
+    statement, format = report.statement, format1.FORMAT
+    if statement is None:
+        totals, lines = None, np.empty(0)
+    elif statement.format == format1.FORMAT:
+        totals, lines = format1.pack_statement(statement)
+    else:
+        totals, lines, format = statement[:-1], statement.lines, statement.format
+    body = totals, *map(raw, (lines, report.counts, *report.sample))
+    return seal(Kind.REPORT, body, format, compress=True)
 
 
 def decode_report(record: bytes) -> Report:
     packed = unseal(record, _PackedReport)
-    return Report(
-        None if packed.totals is None else Statement(*packed.totals, np.frombuffer(packed.lines, LINE)),
-        np.frombuffer(packed.counts, COUNT),
-        Sample.from_bytes(packed.rows, packed.bids),
-    )
+    if packed.totals is None:
+        statement = None
+    elif format_of(record) == format1.FORMAT:
+        statement = format1.unpack_statement(packed.totals, packed.lines)
+    else:
+        statement = Statement._make([*packed.totals, np.frombuffer(packed.lines, LINE)])
+    return Report(statement, np.frombuffer(packed.counts, COUNT), Sample.from_bytes(packed.rows, packed.bids))

@@ -12,7 +12,8 @@ import numpy as np
 
 from pipeline.engine.batch import Batch, take
 from pipeline.engine.compiling import kernel
-from pipeline.engine.ledger import Books
+from pipeline.engine.journal import Journal, Rows
+from pipeline.engine.ledger import SLOTS, Books
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.roster import UNKNOWN_ROW
 from pipeline.engine.rules import PACE, Rule, barrier_price
@@ -74,8 +75,12 @@ class SpendDelay:
             real_paces.append(known.paces)
             flat = np.zeros(len(books.paces), PACE)
             flat["until_ms"], flat["step_ms"] = FOREVER_MS, self._tick_ms
-            moments = tuple(Moment(ms, ms, shard.seen, self._rule) for ms in (first_ms, last_ms))
-            _price_all(known, roster.terms, roster.calendar, moments, flat)
+            moments = tuple(
+                Moment(ms, ms, shard.seen, self._rule, shard.format, False) for ms in (first_ms, last_ms)
+            )
+            days = Journal(shard.days.columns)  # for days that the copy puts away, and the shard must not see
+            days.reserve(SLOTS * len(flat))
+            _price_all(known, roster.terms, roster.calendar, days.rows, moments, flat)
             books.paces[:] = flat
             books.touch(slice(None))
         self._network.send_impressions(batch)
@@ -85,12 +90,17 @@ class SpendDelay:
 
 @kernel
 def _price_all(
-    known: Books, terms: np.ndarray, calendar: np.ndarray, moments: tuple[Moment, ...], flat: np.ndarray
+    known: Books,
+    terms: np.ndarray,
+    calendar: np.ndarray,
+    days: Rows,
+    moments: tuple[Moment, ...],
+    flat: np.ndarray,
 ) -> None:
     """Give `flat` the engine's own price for each campaign, at the first moment when it may serve."""
     for row in range(UNKNOWN_ROW + 1, len(flat)):
         for moment in moments:
-            requote(known, terms, calendar, row, moment)
+            requote(known, terms, calendar, days, row, moment)
             quote = known.quotes[row]
             if quote.reach_micros >= 0:
                 barrier = 0.0 if terms[row].asap else barrier_price(known.paces[row], quote.room_micros)

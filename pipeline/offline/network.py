@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.entries import Change, Edit, Entry, Source
+from pipeline.engine.entries import FORMAT_VERSION, Change, Edit, Entry, Source
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
@@ -17,8 +17,15 @@ IMPRESSIONS, OUTCOMES = Source("impressions", 0), Source("outcomes", 0)
 
 
 class Network:
-    def __init__(self, shards: int, rule: Rule, on_decided: Callable[[Shard, Decided], None]) -> None:
-        self.shards = [Shard(number, shards) for number in range(shards)]
+    def __init__(
+        self,
+        shards: int,
+        rule: Rule,
+        on_decided: Callable[[Shard, Decided], None],
+        format: int = FORMAT_VERSION,
+    ) -> None:
+        self.shards = [Shard(number, shards, format) for number in range(shards)]
+        self.format = format  # of the entries
         self._rule, self._on_decided = rule, on_decided
         self._versions: dict[str, int] = {}
         self._version = 0
@@ -29,9 +36,9 @@ class Network:
         self._versions.update((change.campaign.id, self._version) for change in changes)
         self.deliver(dict.fromkeys(range(len(self.shards)), Edit(self._version, changes)))
 
-    def send_impressions(self, batch: Batch) -> None:
+    def send_impressions(self, batch: Batch, wall_ms: int = 0) -> None:
         """Positions must rise from call to call, as in a topic."""
-        self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards)))
+        self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards), wall_ms))
 
     def send_outcomes(self, rows: np.ndarray) -> None:
         self.deliver(route_outcomes(OUTCOMES, rows, len(self.shards)))
@@ -41,7 +48,7 @@ class Network:
         queue = deque(entries.items())
         while queue:
             number, entry = queue.popleft()
-            effects = self.shards[number].apply(entry)
+            effects = self.shards[number].apply(entry, self.format)
             for decided in effects.decided:
                 self._on_decided(self.shards[number], decided)
             queue.extend((transfer.receiver, transfer) for transfer in effects.transfers)

@@ -18,4 +18,4 @@ def history_reports(batches: Iterable[Batch]) -> Iterator[Report]:
         for decided in shard.apply(Impressions(Source("history", 0), Rule.GREEDY, batch)).decided:
             sampler.observe(decided)
         traffic.absorb(sampler.report(shard))
-    return traffic.as_history()
+    return traffic.as_history(shard.sure_ms)

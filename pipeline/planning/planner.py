@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from pipeline.engine.clock import LATE_MS
 from pipeline.engine.entries import Plan
-from pipeline.engine.limits import DAY_MS, MINUTE_MS
+from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS
 from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
@@ -76,11 +77,12 @@ class Planner:
         self._due_seen = 0.0
 
     def due(self, listings: Sequence[Listing], statements: Sequence[Statement], traffic: Traffic) -> bool:
-        if not listings or len(statements) < self._shards or not traffic.has_sample:
+        if not listings or len(statements) < self._shards:
             return False
         seen = sum(statement.seen for statement in statements)
         edited = listings is not self._listings and listings != self._listings
-        return edited or traffic.clock_ms >= self._due_ms or seen >= self._due_seen
+        is_current = self._clock_ms - LATE_MS <= traffic.clock_ms < self._due_ms
+        return (edited or not is_current or seen >= self._due_seen) and traffic.has_sample
 
     def plan(
         self,
@@ -107,12 +109,14 @@ class Planner:
         paced &= settings.rule != Rule.GREEDY
         paces[:, ~paced] = np.zeros(1, paces.dtype)
         memory.paces, memory.prices = paces, found.prices
+        # A shard that disagrees about the time is better off with the pace that it has.
+        elsewhere = {each.shard for each in statements if 0 < each.clock_ms < situation.now_ms - HOUR_MS}
         plans = {
             shard: Plan(
                 settings.rule, situation.now_ms, terms["key"][paced], terms["version"][paced], each[paced]
             )
             for shard, each in enumerate(paces)
-            if paced.any()
+            if paced.any() and shard not in elsewhere
         }
         prices = np.where(paced, paces["price"][0], situation.quoted * _in_play(situation.horizons))
         return Advice(
@@ -154,7 +158,11 @@ class Planner:
         ahead, now_ms, terms = situation.horizons, situation.now_ms, self._roster.terms
         in_play, is_rolling = _in_play(ahead), self._settings.rule == Rule.ROLLING
         lesson = self._lesson
-        if lesson is not None and now_ms < lesson.until_ms and not (in_play & ~lesson.in_play).any():
+        if (
+            lesson is not None
+            and 0 < lesson.until_ms - now_ms <= DAY_MS
+            and not (in_play & ~lesson.in_play).any()
+        ):
             return lesson.estimate
 
         money, traffic_left = ahead["money"], ahead["future"]

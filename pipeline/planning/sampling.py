@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.batch import NO_USER, audience_hash
-from pipeline.engine.clock import UNSET
+from pipeline.engine.clock import LATE_MS, ON_TIME, UNSET
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import MAX_BIDS, MINUTE_MS
+from pipeline.engine.limits import DAY_MS, MAX_BIDS, MINUTE_MS
 from pipeline.engine.reasons import Reason
 from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement, statement_of
@@ -16,7 +16,9 @@ from pipeline.planning.sample import BID, SAMPLED, Sample, join, thin, ticket
 TICK_MS = 5_000  # impressions are counted by the tick
 WINDOW_MS = MINUTE_MS
 WINDOW_BIDS = 60_000  # what the sampling rate aims at
-LATE_MS = 10 * MINUTE_MS  # a time further behind the clock, or ahead of it, counts as the clock's
+# A time that is some hours off is taken for present traffic from a wrong clock, and counted at the shard's
+# time. One that is over a day off is no part of the present, and is counted under this tick.
+NO_TICK = -1
 
 COUNT = np.dtype([("tick", "i8"), ("impressions", "i8")])
 
@@ -41,7 +43,7 @@ class Report(NamedTuple):
 def _rate(cursor: np.record, clock_ms: int, size: int) -> float:
     """The share of users to keep, for a window like the last one or this one so far."""
     window = clock_ms // WINDOW_MS
-    if window > cursor.window:
+    if not 0 <= cursor.window - window <= 1:
         cursor.offered_before = cursor.offered if window == cursor.window + 1 else 0.0
         cursor.window, cursor.offered = window, 0.0
     cursor.offered += size
@@ -73,11 +75,15 @@ def _record(
         if cursor.rows == len(rows) or cursor.counts == len(counts) or cursor.bids + size > len(bids):
             return j
         time_ms = impression.time_ms if 0 <= clock_ms - impression.time_ms <= LATE_MS else clock_ms
-        if cursor.counts == 0 or counts[cursor.counts - 1].tick != time_ms // TICK_MS:
-            counts[cursor.counts].tick, counts[cursor.counts].impressions = time_ms // TICK_MS, 0
+        is_present = decisions[j].side >= ON_TIME or abs(clock_ms - impression.time_ms) <= DAY_MS
+        tick = time_ms // TICK_MS if is_present else NO_TICK
+        if cursor.counts == 0 or counts[cursor.counts - 1].tick != tick:
+            counts[cursor.counts].tick, counts[cursor.counts].impressions = tick, 0
             cursor.counts += 1
         counts[cursor.counts - 1].impressions += 1
         cursor.number += 1
+        if not is_present:
+            continue
         cursor.passed_over += 1
 
         rate, audience = _rate(cursor, clock_ms, size + 1), audience_hash(impression)
@@ -131,9 +137,8 @@ class Sampler:
         self._empty_buffers()
         counts, sample = np.concatenate(self._counts), join(self._samples)
         self._counts, self._samples = [], []
-        if counts["tick"].min(initial=1) == UNSET:
-            unset = counts["tick"] == UNSET
-            first_tick = counts["tick"].min(where=~unset, initial=shard.clock_ms // TICK_MS)
+        if (unset := counts["tick"] == UNSET).any():
+            first_tick = counts["tick"].min(where=counts["tick"] > UNSET, initial=shard.clock_ms // TICK_MS)
             counts["tick"][unset] = first_tick
             times_ms = sample.rows["time_ms"]
             times_ms[times_ms == UNSET] = times_ms.min(where=times_ms != UNSET, initial=shard.clock_ms)

@@ -2,26 +2,35 @@
 
 It is kept as entries, each named and filed under the start of a window of event time, so that a table
 can store it and another process can mirror it. Only `absorb` merges and expires; a mirror just loads.
+
+The shards' clocks can jump, rightly or wrongly, and history must outlast a wrong jump. So it ages only
+by hours that had traffic. What is far from the clock, or ahead of it, is left out of plans but is kept.
 """
 
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Mapping
+from math import inf
 from typing import NamedTuple
 
 import cramjam
 import msgspec
 import numpy as np
 
+from pipeline.engine.clock import LATE_MS
 from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
 from pipeline.engine.reasons import Reason
+from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
 from pipeline.planning.sample import Sample, join, thin
-from pipeline.planning.sampling import COUNT, TICK_MS, WINDOW_BIDS, WINDOW_MS, Report
+from pipeline.planning.sampling import COUNT, NO_TICK, TICK_MS, WINDOW_BIDS, WINDOW_MS, Report
 
 __all__ = ["WINDOW_MS", "Traffic"]
 
 FORMAT_VERSION = 1
 COUNTS_KEPT_MS = 4 * WEEK_MS + HOUR_MS
 TICKS_AN_HOUR = HOUR_MS // TICK_MS
+_IDLE_AFTER = 1000  # impressions on other shards, after which a shard with none has no say in the time
+_AHEAD_KEPT_MS = 2 * DAY_MS  # what the clock went back from is dropped when it has run for so long
 
 Key = tuple[str, int]
 _ROOT: Key = ("root", 0)
@@ -58,39 +67,49 @@ class Traffic:
         self._changed: dict[Key, bool] = {}  # whether the store has an older value
         self._open: dict[int, Key] = {}  # by window, a piece that the store has not seen
         self._tidied_window = self._size_since = 0
+        self._impressions = 0  # reported to this object
+        self._shard_clocks: dict[int, tuple[int, int]] = {}  # each with `_impressions` at its last traffic
+        self._ran_ms = 0  # since the clock last went back, less its jumps
 
     @property
     def clock_ms(self) -> int:
-        """The latest clock that a shard has reported, or before any has, the end of the history."""
+        """The latest clock among the shards that have traffic, or before any has, the end of the history."""
         return self._root.clock_ms or max(self._counts, default=-HOUR_MS) + HOUR_MS
 
     @property
     def has_sample(self) -> bool:
-        return any(len(piece.rows) for piece in self._pieces.values())
+        return any(len(piece.rows) for piece in self.samples()) and len(self.counts()[1]) > 0
 
     def counts(self) -> tuple[int, np.ndarray]:
         """The time of the first tick that had traffic, and the impressions of every tick from then on."""
-        if not self._counts:
+        now_ms = self.clock_ms
+        hours_ms = [hour_ms for hour_ms in self._counts if -LATE_MS <= now_ms - hour_ms <= COUNTS_KEPT_MS]
+        if not hours_ms:
             return 0, np.zeros(0)
-        first_ms = min(self._counts)
-        counts = np.zeros((max(self._counts) - first_ms + HOUR_MS) // TICK_MS)
-        for hour_ms, ticks in self._counts.items():
-            counts[(hour_ms - first_ms) // TICK_MS :][:TICKS_AN_HOUR] = ticks
-        busy = np.flatnonzero(counts)
+        first_ms = min(hours_ms)
+        counts = np.zeros((max(hours_ms) - first_ms + HOUR_MS) // TICK_MS)
+        for hour_ms in hours_ms:
+            counts[(hour_ms - first_ms) // TICK_MS :][:TICKS_AN_HOUR] = self._counts[hour_ms]
+        busy = np.flatnonzero(counts[: (now_ms + LATE_MS - first_ms) // TICK_MS + 1])
+        if not len(busy):
+            return 0, np.zeros(0)
         return first_ms + int(busy[0]) * TICK_MS, counts[busy[0] : busy[-1] + 1]
 
     def samples(self) -> list[Sample]:
         """The pieces of the sample, oldest first."""
-        return [self._pieces[key] for key in sorted(self._pieces, key=lambda key: key[::-1])]
+        now_ms = self.clock_ms
+        keys = [key for key in self._pieces if -LATE_MS <= now_ms - key[1] <= TIERS[-1].age_ms]
+        return [self._pieces[key] for key in sorted(keys, key=lambda key: key[::-1])]
 
     def absorb(self, report: Report) -> None:
         """Add what is new in a report."""
         if report.statement is None:
             counts, sample = self._unknown_part(report)
         else:
-            self._root.clock_ms = max(self._root.clock_ms, report.statement.clock_ms)
             accepted = sum(report.statement.reasons[: Reason.UNDECIDED])
             counts, sample = self._unreported_part(report, report.statement.shard, accepted)
+            self._follow_clock(report.statement, int(counts["impressions"].sum()))
+        counts = counts[counts["tick"] != NO_TICK]
         if not len(counts):
             return
         self._count(counts)
@@ -103,8 +122,9 @@ class Traffic:
         if self.clock_ms // WINDOW_MS != self._tidied_window or self._size_since > 2 * WINDOW_BIDS:
             self._tidy()
 
-    def as_history(self) -> Iterator[Report]:
-        """Reports that would seed another Traffic with all of this one, an hour or a few at a time."""
+    def as_history(self, until_ms: int) -> Iterator[Report]:
+        """Reports that would seed another Traffic with this one up to a time, an hour or a few at a time."""
+        self._root.clock_ms = until_ms
         span_ms = TIERS[-1].span_ms
         first_ms, counts = self.counts()
         ticks = first_ms // TICK_MS + np.flatnonzero(counts)
@@ -161,6 +181,19 @@ class Traffic:
             return None
         return bytes([FORMAT_VERSION]) + cramjam.zstd.compress(body, 1).read()
 
+    def _follow_clock(self, statement: Statement, impressions: int) -> None:
+        if not impressions:
+            return
+        self._impressions += impressions
+        self._shard_clocks[statement.shard] = statement.clock_ms, self._impressions
+        since = self._impressions - impressions - _IDLE_AFTER
+        now_ms = max(clock_ms for clock_ms, heard in self._shard_clocks.values() if heard > since)
+        step_ms = now_ms - self._root.clock_ms
+        if step_ms < -LATE_MS:
+            self._root.clock_ms, self._ran_ms = now_ms, 0
+        elif step_ms > 0:
+            self._root.clock_ms, self._ran_ms = now_ms, self._ran_ms + min(step_ms, HOUR_MS)
+
     def _unreported_part(self, report: Report, shard: int, accepted: int) -> tuple[np.ndarray, Sample]:
         """After a crash a shard decides some impressions again, and cuts its reports at other places."""
         impressions = report.counts["impressions"]
@@ -210,15 +243,31 @@ class Traffic:
         if self._changed.setdefault(key, True) is False:
             del self._changed[key]
 
+    def _ages(self) -> Callable[[int], float]:
+        """How old a time is, not counting the hours since then that had no traffic."""
+        now_ms, hours_ms = self.clock_ms, sorted(self._counts)
+        this_hour_ms = now_ms // HOUR_MS * HOUR_MS
+        busy_before = bisect_left(hours_ms, this_hour_ms)
+
+        def age_ms(time_ms: int) -> float:
+            if time_ms > now_ms + LATE_MS and self._ran_ms > _AHEAD_KEPT_MS:
+                return inf
+            hours_between = (this_hour_ms - time_ms - 1) // HOUR_MS
+            silent = hours_between - (busy_before - bisect_right(hours_ms, time_ms))
+            return now_ms - time_ms - HOUR_MS * (silent if hours_between > 0 else 0)
+
+        return age_ms
+
     def _tidy(self) -> None:
         now_ms = self.clock_ms
         self._tidied_window, self._size_since = now_ms // WINDOW_MS, 0
-        for hour_ms in [hour_ms for hour_ms in self._counts if abs(now_ms - hour_ms) > COUNTS_KEPT_MS]:
+        age_ms = self._ages()
+        for hour_ms in [hour_ms for hour_ms in self._counts if age_ms(hour_ms) > COUNTS_KEPT_MS]:
             del self._counts[hour_ms]
             self._note_deleted(("counts", hour_ms))
         windows: dict[tuple[int, Tier | None], list[Key]] = {}
         for key in self._pieces:
-            windows.setdefault(_window_of(key[1], now_ms), []).append(key)
+            windows.setdefault(_window_of(key[1], age_ms), []).append(key)
         for (start_ms, tier), keys in windows.items():
             size = sum(self._pieces[key].size for key in keys)
             if tier is not None:
@@ -232,12 +281,12 @@ class Traffic:
                 self._put(start_ms, thin(join(pieces), tier.size))
 
 
-def _window_of(start_ms: int, now_ms: int) -> tuple[int, Tier | None]:
+def _window_of(start_ms: int, age_ms: Callable[[int], float]) -> tuple[int, Tier | None]:
     """The coarsest window that holds this time and is old enough as a whole. No tier means expired."""
-    if abs(now_ms - start_ms) > TIERS[-1].age_ms:
+    if age_ms(start_ms) > TIERS[-1].age_ms:
         return 0, None
     for younger, tier in zip(TIERS[-2::-1], TIERS[:0:-1], strict=True):
         window_ms = start_ms // tier.span_ms * tier.span_ms
-        if window_ms + tier.span_ms + younger.age_ms <= now_ms:
+        if age_ms(window_ms + tier.span_ms) >= younger.age_ms:
             return window_ms, tier
     return start_ms, TIERS[0]

@@ -29,6 +29,7 @@ class Catalogue:
         self._current: dict[str, tuple[int, Change]] = {}  # replaced whole, never changed in place
         self._refreshing = threading.Lock()
         self.version = 0
+        self.format = 2
 
     def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
         with self._refreshing:
@@ -81,7 +82,9 @@ class Catalogue:
         return pairs
 
     def _store(self, publisher: Publisher, changes: list[Change]) -> bool:
-        version = publisher.store(self._topics.campaigns, seal(Kind.EDIT, changes, compress=True)) + 1
+        version = (
+            publisher.store(self._topics.campaigns, seal(Kind.EDIT, changes, self.format, compress=True)) + 1
+        )
         counted = []
         self.refresh(lambda edit: counted.append(edit.version))
         return version in counted

@@ -1,22 +1,14 @@
 import pytest
 
 from pipeline.engine.campaign import FrequencyCap
-from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, Scenario, campaign, impression
-
-
-def traffic(start, count=100, gap=SECOND, **bids):
-    return [impression(start + i * gap, **bids) for i in range(count)]
-
-
-def clock(scenario):
-    return max(shard.clock_ms for shard in scenario.network.shards)
+from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, Scenario, campaign, impression, traffic
 
 
 @pytest.mark.parametrize("gap", [1, SECOND, 10 * MINUTE, HOUR])
 def test_the_clock_keeps_up_with_dense_and_sparse_traffic(gap):
     scenario = Scenario(campaign("a"))
     scenario.send(traffic(START, gap=gap))
-    assert clock(scenario) == START + 99 * gap
+    assert scenario.clock_ms == START + 99 * gap
 
 
 @pytest.mark.parametrize("shards", [1, 4])
@@ -29,7 +21,7 @@ def test_stray_times_are_answered_or_rejected_and_move_nothing(shards):
     answers = scenario.send(strays)
     assert [answer is None for answer in answers] == [False] * 5 + [True]
     assert [reject.reason for reject in scenario.rejects] == ["over_limit"]
-    assert clock(scenario) == START + 299 * SECOND
+    assert scenario.clock_ms == START + 299 * SECOND
     now = START + 300 * SECOND
     assert scenario.reasons([impression(now, "u", a=1), impression(now, "v", a=2)]) == [
         "frequency_cap",
@@ -41,7 +33,7 @@ def test_stray_times_are_answered_or_rejected_and_move_nothing(shards):
 def test_a_stray_time_in_first_place_does_not_set_the_clock():
     scenario = Scenario(campaign("a"))
     scenario.send([impression(START + 11_000 * DAY), *traffic(START)])
-    assert clock(scenario) == START + 99 * SECOND
+    assert scenario.clock_ms == START + 99 * SECOND
 
 
 @pytest.mark.parametrize("shards", [1, 4])
@@ -49,7 +41,7 @@ def test_the_clock_follows_traffic_that_resumes_after_a_week(shards):
     scenario = Scenario(campaign("a", daily_cap_micros=200), shards=shards)
     for start in (START, START + 7 * DAY):
         assert scenario.winners(traffic(start, 200, a=1)) == ["a"] * 200
-        assert clock(scenario) == start + 199 * SECOND
+        assert scenario.clock_ms == start + 199 * SECOND
 
 
 @pytest.mark.parametrize("shards", [1, 4])

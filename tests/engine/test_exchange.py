@@ -64,6 +64,19 @@ def test_a_daily_cap_added_at_noon_counts_the_morning(shards):
     assert scenario.winners(impression(a=1) for _ in range(100)).count("a") == 10
 
 
+@pytest.mark.parametrize("format", [1, 2])
+def test_a_daily_cap_that_is_cleared_while_a_peer_is_silent_stops_nothing(format):
+    scenario = Scenario(campaign("a", daily_cap_micros=80), shards=8, format=format)
+    network = scenario.network
+    batch = decoded(decode_json, [impression(user="only", a=50)])
+    ((number, entry),) = route_impressions(IMPRESSIONS, Rule.GREEDY, batch, 8).items()
+    _, *asks = network.shards[number].apply(entry, format).transfers
+    scenario.edit(campaign("a"))
+    network.deliver({ask.receiver: ask for ask in asks})
+    network.deliver({number: Timeout(network.shards[number].open_round)})
+    assert [answer["campaign"] for answer in scenario.answers.values()] == ["a"]
+
+
 def test_a_silent_shard_delays_one_round_only_and_its_money_is_used_when_it_returns():
     scenario = Scenario(campaign("a", budget=10), campaign("b"), shards=2)
     network = scenario.network

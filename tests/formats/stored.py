@@ -12,17 +12,18 @@ from msgspec.structs import replace
 
 from pipeline.engine.batch import take
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.entries import Timeout
+from pipeline.engine.entries import FORMAT_VERSION, Source, Upgrade
+from pipeline.engine.routing import route_impressions
+from pipeline.engine.rules import Rule
 from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.checkpoint import checkpoint_of
-from pipeline.formats.internal import FORMAT_VERSION
 from pipeline.formats.log import encode_entry
 from pipeline.formats.outcomes import decode_outcomes
 from pipeline.formats.reports import encode_report
 from pipeline.offline.generator import Generator, Shape
 from pipeline.offline.replay import Replay
 from pipeline.planning.sampling import Sampler
-from tests.scenario import DAY, HOUR, decoded
+from tests.scenario import DAY, HOUR, START, decoded
 
 FOLDER = Path(__file__).parent / "specimens"
 SHARDS = 2
@@ -53,8 +54,8 @@ def answers_of(shard, effects):
 def _record(shard, stored):
     apply = shard.apply
 
-    def recording(entry):
-        effects = apply(entry)
+    def recording(entry, format):
+        effects = apply(entry, format)
         stored.log.append(encode_entry(entry))
         stored.answers.append(answers_of(shard, effects))
         return effects
@@ -73,16 +74,21 @@ def _specimen():
         {},
     )
     campaigns = [replace(each, **more) for each, more in zip(generator.campaigns(), terms, strict=True)]
+    campaigns[2] = replace(campaigns[2], end_ms=campaigns[2].end_ms + 30 * DAY, pacing="asap")
     replay, stored = Replay([], shards=SHARDS), [StoredShard() for _ in range(SHARDS)]
     shards, (batch,) = replay.network.shards, generator.batches()
     for shard, each in zip(shards, stored, strict=True):
-        each.log, each.answers = [encode_entry(Timeout(0))], [[]]  # in place of the empty first edit
+        each.log, each.answers = [encode_entry(Upgrade())], [[]]  # in place of the empty first edit
         _record(shard, each)
     replay.edit(campaigns)
     replay.run([take(batch, np.arange(300))])
     for shard, each in zip(shards, stored, strict=True):
         pages, root, _ = checkpoint_of(shard, ())
         each.checkpoint = {bytes(key): value for key, value in (pages | root).items()}
+    wrong = take(batch, np.arange(100))  # the same users, under other ids, on days spread over a month
+    wrong.rows["time_ms"] += np.arange(100) // 8 * 2 * DAY + DAY
+    wrong.rows["id_hash"] += 1
+    replay.network.deliver(route_impressions(Source("wrong", 0), Rule.ROLLING, wrong, SHARDS, wall_ms=START))
     replay.edit([replace(campaigns[-1], budget_micros=campaigns[-1].budget_micros * 3 // 4)])
     answers = [msgspec.json.decode(value) for each in stored for values in each.answers for value in values]
     won = [{**answer, "won": True} for answer in answers if answer["campaign"] == campaigns[1].id]

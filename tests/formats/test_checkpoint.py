@@ -93,4 +93,4 @@ def test_a_checkpoint_that_lacks_a_page_or_has_other_shards_is_refused(log):
 
 def test_a_record_of_a_newer_format_is_refused(log):
     with pytest.raises(DualpaceError, match="newer dualpace"):
-        decode_entry(b"\x02" + log[0][1:])
+        decode_entry(b"\x03" + log[0][1:])

@@ -2,9 +2,9 @@
 
 import pytest
 
-from pipeline.engine.shard import Shard
+from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.formats.checkpoint import Key, restore
-from pipeline.formats.internal import FORMAT_VERSION
+from pipeline.formats.internal import format_of
 from pipeline.formats.log import decode_entry
 from pipeline.formats.reports import decode_report
 from pipeline.planning.traffic import Traffic
@@ -21,9 +21,12 @@ def test_a_stored_log_gives_the_stored_answers(specimen, from_checkpoint):
     spend = 0
     for number, stored in enumerate(specimen.shards):
         table = {Key.parse(key): value for key, value in stored.checkpoint.items()}
-        shard = restore(number, SHARDS, table) if from_checkpoint else Shard(number, SHARDS)
+        shard = restore(number, SHARDS, table if from_checkpoint else {})
         start = shard.progress.position
-        answers = [answers_of(shard, shard.apply(decode_entry(record))) for record in stored.log[start:]]
+        answers = [
+            answers_of(shard, shard.apply(decode_entry(record), format_of(record)))
+            for record in stored.log[start:]
+        ]
         assert answers == stored.answers[start:] and any(answers)
         spend += shard.books.accounts["spend_micros"].sum()
     assert spend == specimen.spend_micros > 0

@@ -1,0 +1,69 @@
+"""Dropping old state, and noting what is then no longer known, so that no limit ever starts afresh.
+
+An impression whose time bears on something that was dropped is refused as `too_late`.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pipeline.engine import caps, days, format1
+from pipeline.engine.clock import UNSET
+from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
+from pipeline.engine.limits import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, HOUR_MS, REPEAT_COUNT
+
+if TYPE_CHECKING:
+    from pipeline.engine.shard import Shard
+
+_SWEEP_MS = 12 * HOUR_MS
+
+
+def sweep(shard: "Shard") -> None:
+    """Forget what has expired, whenever the journals have grown by a third or the clock by half a day."""
+    progress, forget_ms = shard.progress, shard.forget_ms
+    written = shard.seen + shard.strays + shard.holds.tail
+    if written < progress.sweep_at_rows and forget_ms < progress.sweep_at_ms:
+        return
+    progress.sweep_at_ms = forget_ms + _SWEEP_MS
+    wall_ms = int(shard.clocks["wall_ms"][0])
+    if wall_ms != UNSET and len(shard.wins) < progress.tuning.future_wins:
+        # Traffic from the future may be a simulation, or every producer wrong at once for a long time.
+        forget_ms = min(forget_ms, wall_ms)
+
+    ids, holds = shard.ids, shard.holds
+    ids.drop_front(max(len(ids) - REPEAT_COUNT, ids.expired_front(forget_ms)))
+    closed = max(len(holds) - CLOSED_HOLD_COUNT, holds.expired_front(forget_ms - CLOSED_HOLD_MS))
+    shard.desks["cursor"] -= holds.drop_front(min(closed, int(shard.desks["cursor"][0])))
+    wins = shard.wins.drop_expired(forget_ms)
+    if len(wins) and shard.format != format1.FORMAT:
+        note_lost_wins(shard, int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max()))
+    _note_lost_days(shard, shard.days.drop_expired(forget_ms))
+    largest = max(len(ids), len(shard.wins), len(holds))
+    progress.sweep_at_rows = written + largest // 3 + Journal.page_rows
+
+
+def caps_known_from_ms(terms: np.ndarray, last_time_ms: int, last_expiry_ms: int) -> np.ndarray:
+    """For each campaign, the first time that no dropped win bears on, given the latest of those wins."""
+    period_ms = terms["cap_period_ms"]
+    return np.minimum(last_time_ms + period_ms, last_expiry_ms - caps.grace_ms.py_func(period_ms))  # type: ignore[attr-defined]
+
+
+def note_lost_wins(shard: "Shard", last_time_ms: int, last_expiry_ms: int) -> None:
+    # A win's row does not name its campaign, so it may be of any that has won and is not long over.
+    terms, known_ms = shard.roster.terms, shard.books.known["caps_from_ms"]
+    from_ms = caps_known_from_ms(terms, last_time_ms, last_expiry_ms)
+    from_ms = np.minimum(from_ms, terms["end_ms"] + terms["cap_period_ms"])
+    rows = np.flatnonzero((shard.books.accounts["wins"] > 0) & (from_ms > known_ms))
+    known_ms[rows] = from_ms[rows]
+    shard.books.accounts["revision"][rows] += 1
+
+
+def _note_lost_days(shard: "Shard", dropped: np.ndarray) -> None:
+    books, first_days = shard.books, shard.books.known["first_day"]
+    np.maximum.at(first_days, dropped[:, days.ROW], dropped[:, days.DAY] + 1)
+    for row in np.unique(dropped[:, days.ROW]).tolist():
+        books.touch(row)
+        dealings = shard.exchange.dealings.get(row, {})
+        for day in [day for day in dealings if day < first_days[row] and day not in books.purses["day"][row]]:
+            if days.find_day(shard.days.rows, row, day) == NOT_FOUND:
+                del dealings[day]

@@ -1,0 +1,29 @@
+import pytest
+
+from pipeline.engine.invariants import BrokenInvariant
+from tests.scenario import Scenario, campaign, impression
+
+
+def test_books_that_do_not_add_up_stop_the_shard():
+    scenario = Scenario(campaign("a"))
+    scenario.network.shards[0].books.accounts["spend_micros"][1] = 1
+    with pytest.raises(BrokenInvariant, match="'a' has spend and holds"):
+        scenario.send([impression()])
+
+
+def test_a_win_beyond_the_allowance_is_never_answered():
+    scenario = Scenario(campaign("a", budget=10))
+    scenario.send(impression(a=11) for _ in range(10))
+    quotes = scenario.network.shards[0].books.quotes
+    quotes["room_micros"] = quotes["reach_micros"] = 11
+    with pytest.raises(BrokenInvariant, match="'a' won more than"):
+        scenario.send([impression(id="over", a=11)])
+    assert "over" not in scenario.answers
+
+
+def test_money_that_nobody_gave_stops_the_shard():
+    scenario = Scenario(campaign("a", budget=10), shards=2)
+    for shard in scenario.network.shards:
+        shard.books.purses["transferred_micros"][1, 0] = 1
+    with pytest.raises(BrokenInvariant, match="given and taken"):
+        scenario.send([impression(a=9)])
