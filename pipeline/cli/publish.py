@@ -32,6 +32,7 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
       dualpace publish impressions.jsonl --speed 100
     """
     from pipeline.formats.files import ImpressionFile, OutcomeFile
+    from pipeline.offline.disorder import Disorder
     from pipeline.streaming.feeding import Schedule, feed_arrow, feed_lines
     from pipeline.streaming.publishing import Publisher
     from pipeline.streaming.topics import ensure_topics
@@ -50,10 +51,12 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
         topics = ensure_topics(cluster)
         topic = topics.outcomes if as_outcomes else topics.impressions
         with Publisher(cluster) as publisher:
-            schedule = Schedule(speed, publisher.poll)
+            schedule, disorder = Schedule(speed, publisher.poll), Disorder()
             if isinstance(source, ImpressionFile) and (arrow or source.is_parquet):
-                counts = feed_arrow(source, topic, publisher, schedule, report)
+                counts = feed_arrow(source, topic, publisher, schedule, disorder, report)
             else:
-                counts = feed_lines(source, topic, publisher, schedule)
+                counts = feed_lines(source, topic, publisher, schedule, disorder)
             count = sum(with_progress(counts, source))
+    if warning := disorder.warning(source.name):
+        click.echo(printable(warning), err=True)
     click.echo(f"Published {counted(count, 'outcome' if as_outcomes else 'impression')} to {topic}.")

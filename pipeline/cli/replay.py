@@ -12,7 +12,7 @@ from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths
 from pipeline.cli.progress import with_progress
 from pipeline.cli.rule_options import rule_options
-from pipeline.cli.tables import money, table
+from pipeline.cli.tables import money, printable, table
 from pipeline.engine.limits import MAX_SHARDS
 from pipeline.errors import DualpaceError
 
@@ -63,10 +63,12 @@ def replay(
     """
     from pipeline.formats.campaigns import read_campaigns
     from pipeline.formats.files import ImpressionFile, OutcomeFile
+    from pipeline.offline.disorder import Disorder
     from pipeline.offline.replay import Replay
 
     check_paths(campaigns, impressions, history, outcomes, out=out)
     listed = read_campaigns(campaigns, read_options)
+    disorder = Disorder()
     with ExitStack() as stack:
         stream = stack.enter_context(ImpressionFile(impressions))
         past = stack.enter_context(ImpressionFile(history)) if history else None
@@ -80,7 +82,8 @@ def replay(
                     run.seed(history_rejects.sift(batches))
             with closing(with_progress(stream.batches(), stream)) as batches:
                 totals = run.run(
-                    rejects.sift(batches), outcome_rejects.sift(settled.batches() if settled else ())
+                    disorder.watch(rejects.sift(batches)),
+                    outcome_rejects.sift(settled.batches() if settled else ()),
                 )
             stack.close()
         except BrokenPipeError:
@@ -90,6 +93,8 @@ def replay(
                 raise
             raise DualpaceError(f"Cannot write {out}: {error.strerror}") from None
 
+    if warning := disorder.warning(stream.name):
+        click.echo(printable(warning), err=True)
     totals = totals._replace(rejected=rejects.count + outcome_rejects.count)
     rule = settings.rule.name.lower()
     text = _as_json(totals, rule, shards) if as_json else _summary(totals, rule)

@@ -12,7 +12,7 @@ from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
 from pipeline.offline.hindsight import Hindsight, hindsight_of
-from pipeline.offline.merging import vouched_times
+from pipeline.offline.order import steady_times
 from pipeline.offline.replay import Replay, Totals
 from pipeline.offline.scoring import WIN, Course, Score
 from pipeline.planning.lp import Solution
@@ -65,7 +65,7 @@ def compare_rules(
     rows = np.concatenate([np.empty(0, IMPRESSION), *(batch.rows for batch in stream)])
     if conditions.reverse:
         stream = list(_reversed(stream, rows))
-    times_ms = vouched_times(rows["time_ms"], 0) if len(rows) else rows["time_ms"]
+    times_ms = steady_times(rows["time_ms"])
 
     on_progress("hindsight", 0)
     hindsight = hindsight_of(campaigns, stream)

@@ -6,43 +6,50 @@ from itertools import pairwise
 import numpy as np
 
 from pipeline.engine.batch import OUTCOME, Batch, concatenate, take
-from pipeline.engine.limits import MINUTE_MS
+from pipeline.engine.limits import DAY_MS, MINUTE_MS
+from pipeline.offline.order import measure_impressions, measure_outcomes, with_steady_times
 
 STEP_MS = 5 * MINUTE_MS
-_WITNESSES = 3
-
-
-def vouched_times(times_ms: np.ndarray, floor_ms: int) -> np.ndarray:
-    """Times that never fall, and that pass over a stray one which none of the next few bears out."""
-    padded = np.append(times_ms, np.full(_WITNESSES, times_ms[-1]))
-    following = np.maximum.reduce([padded[n:][: len(times_ms)] for n in range(1, _WITNESSES + 1)])
-    return np.maximum.accumulate(np.maximum(np.minimum(times_ms, following), floor_ms))
+_OUTCOME_BLOCK = 4_096
 
 
 def steps(batches: Iterable[Batch], size: int) -> Iterator[tuple[Batch, np.ndarray]]:
-    """Batches of at most `size` within one STEP_MS, each with the times by which to merge it."""
-    source, floor_ms = (batch for batch in batches if batch.size), 0
-    held = next(source, None)
-    while held is not None:
-        following = next(source, None)
-        times_ms = vouched_times(held.rows["time_ms"], floor_ms)
-        periods, start = times_ms // STEP_MS, 0
-        while start < held.size:
-            end = min(start + size, int(periods.searchsorted(periods[start], "right")))
-            if following is not None and end + _WITNESSES >= held.size:
-                break
-            yield take(held, np.arange(start, end)), times_ms[start:end]
-            start, floor_ms = end, int(times_ms[end - 1])
-        held = (
-            None if following is None else concatenate([take(held, np.arange(start, held.size)), following])
-        )
+    """Batches of at most `size` within one STEP_MS, each with the steady times by which to merge it."""
+    unfinished: tuple[Batch, np.ndarray] | None = None  # the last step, which the next batch may add to
+    for batch, times_ms in with_steady_times((each for each in batches if each.size), measure_impressions):
+        if unfinished is not None:
+            batch, times_ms = concatenate([unfinished[0], batch]), np.concatenate([unfinished[1], times_ms])
+        edges = [0, *(np.flatnonzero(np.diff(times_ms // STEP_MS)) + 1).tolist(), batch.size]
+        starts = [start for first, end in pairwise(edges) for start in range(first, end, size)]
+        for start, end in pairwise(starts):
+            yield take(batch, np.arange(start, end)), times_ms[start:end]
+        unfinished = take(batch, np.arange(starts[-1], batch.size)), times_ms[starts[-1] :]
+    if unfinished is not None:
+        yield unfinished
+
+
+def _blocks(outcomes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same outcomes in blocks of one size, so that how far the queue has read depends on them alone."""
+    held = np.empty(0, OUTCOME)
+    for rows in outcomes:
+        held = np.concatenate([held, rows])
+        while len(held) >= _OUTCOME_BLOCK:
+            yield held[:_OUTCOME_BLOCK]
+            held = held[_OUTCOME_BLOCK:]
+    if len(held):
+        yield held
 
 
 class OutcomeQueue:
-    """Outcomes in order of time, from a stream that is roughly in that order."""
+    """Outcomes in order of time, from a stream that is roughly in that order.
+
+    It reads a block ahead and sorts. A time over a day from its steady time is taken to be wrong, and that
+    outcome keeps its place in the stream.
+    """
 
     def __init__(self, outcomes: Iterable[np.ndarray]) -> None:
-        self._source: Iterator[np.ndarray] | None = (rows for rows in outcomes if len(rows))
+        self._source: Iterator[tuple[np.ndarray, np.ndarray]] | None
+        self._source = with_steady_times(_blocks(outcomes), measure_outcomes)
         self._rows = np.empty(0, OUTCOME)
         self._times_ms = np.empty(0, np.int64)
         self._read_to_ms = self._taken = 0
@@ -69,13 +76,15 @@ class OutcomeQueue:
 
     def _read_past(self, time_ms: int) -> None:
         while self._source is not None and self._read_to_ms <= time_ms:
-            if (rows := next(self._source, None)) is None:
+            if (block := next(self._source, None)) is None:
                 self._source = None
                 return
-            self._read_to_ms = int(np.quantile(rows["time_ms"], 0.25, method="lower"))
-            rows = np.concatenate([self._rows, rows])
-            self._rows = rows[rows["time_ms"].argsort(kind="stable")]
-            self._times_ms = self._rows["time_ms"].copy()
+            rows, steady_ms = block
+            self._read_to_ms = int(steady_ms[0])
+            times_ms = np.where(abs(rows["time_ms"] - steady_ms) > DAY_MS, steady_ms, rows["time_ms"])
+            times_ms = np.concatenate([self._times_ms, times_ms])
+            order = times_ms.argsort(kind="stable")
+            self._rows, self._times_ms = np.concatenate([self._rows, rows])[order], times_ms[order]
 
     def _take(self, count: int) -> np.ndarray:
         rows, self._rows, self._times_ms = self._rows[:count], self._rows[count:], self._times_ms[count:]
