@@ -56,6 +56,8 @@ class Advice(NamedTuple):
     clock_ms: int
     solve_seconds: float
     gap: float
+    interval_ms: int = LONGEST_INTERVAL_MS  # between plans, at present
+    due_ms: int = 0  # the time of the next plan, unless traffic surges
 
 
 class _Lesson(NamedTuple):
@@ -120,7 +122,13 @@ class Planner:
         }
         prices = np.where(paced, paces["price"][0], situation.quoted * _in_play(situation.horizons))
         return Advice(
-            plans, self._outlooks(situation, found, prices), situation.now_ms, found.seconds, found.gap
+            plans,
+            self._outlooks(situation, found, prices),
+            situation.now_ms,
+            found.seconds,
+            found.gap,
+            interval_ms=situation.interval_ms,
+            due_ms=self._due_ms,
         )
 
     def _survey(self, statements: Sequence[Statement], traffic: Traffic) -> Situation:

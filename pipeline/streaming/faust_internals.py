@@ -10,7 +10,7 @@ Faust assigns partitions, runs the agents and recovers the tables. What changes:
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Container, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import aiokafka
@@ -40,6 +40,7 @@ class Run(NamedTuple):
 
     tp: TP
     records: list[Any]
+    epoch: int  # of rebalances, when it was fetched
 
 
 class Host(Protocol):
@@ -48,6 +49,9 @@ class Host(Protocol):
 
     async def on_recovered(self, assigned: set[TP]) -> Mapping[TP, int]:
         """The tables are whole. Returns where to resume; other partitions resume at the group's offset."""
+
+    def on_serving(self, assigned: set[TP]) -> None:
+        """The partitions are in place, and fetching starts."""
 
 
 class _Listener(aiokafka.abc.ConsumerRebalanceListener):
@@ -65,6 +69,7 @@ class _Listener(aiokafka.abc.ConsumerRebalanceListener):
 class RunConsumer(faust_consumer.Consumer):
     app: "RunApp"
     serving = False  # the tables are recovered and the streams are in place
+    watched: Container[TP] = ()  # the partitions whose runs `on_the_way` keeps track of
     _client: Any = None
     _epoch = 0  # of rebalances
     _assigned_epoch = -1
@@ -72,6 +77,7 @@ class RunConsumer(faust_consumer.Consumer):
     async def on_start(self) -> None:
         self._held: set[TP] = set()
         self._skipped: set[TP] = set()
+        self.on_the_way: dict[TP, Run] = {}  # each partition's last run, until an agent accepts it
         self._client = aiokafka.AIOKafkaConsumer(
             **self.app.cluster.aiokafka_settings(),
             group_id=self.app.conf.id,
@@ -97,6 +103,7 @@ class RunConsumer(faust_consumer.Consumer):
 
     def begin_rebalance(self) -> None:
         self._epoch += 1
+        self.on_the_way = {}
         self.serving = False
         self.app.on_rebalance_start()
 
@@ -121,6 +128,7 @@ class RunConsumer(faust_consumer.Consumer):
             for tp, offset in offsets.items():
                 self._client.seek(TopicPartition(*tp), offset)
             self.serving, self._held, self._skipped = True, set(), set()
+            self.app.host.on_serving(streams)
             self._follow_flow()
 
     def pause_partitions(self, tps: Iterable[TP]) -> None:
@@ -165,6 +173,7 @@ class RunConsumer(faust_consumer.Consumer):
                 await self.can_resume_flow.wait()
             epoch, generation = self._epoch, self.app.consumer_generation_id
             runs = self._take_runs()
+            self.on_the_way |= {run.tp: run for run in runs if run.tp in self.watched}
             if not runs:
                 await self._wait_for_records()
             for run in runs:
@@ -191,7 +200,7 @@ class RunConsumer(faust_consumer.Consumer):
                     records = result._partition_records
                     records._consumer_record = lambda tp, record: record  # not a second object for each
                     if run := list(records._records_iterator):
-                        runs.append(Run(TP(*tp), run))
+                        runs.append(Run(TP(*tp), run, self._epoch))
                     result._update_position()
         return runs
 
@@ -219,6 +228,20 @@ class RunConsumer(faust_consumer.Consumer):
             tp,
             generation_id=generation,
         )
+
+    def accept(self, run: Run) -> bool:
+        """Note that a run has reached its agent. False if a rebalance has begun since it was fetched."""
+        if self.on_the_way.get(run.tp) is run:
+            del self.on_the_way[run.tp]
+        return run.epoch == self._epoch
+
+    def has_unread(self, tp: TP) -> bool:
+        """Whether the last fetch left committed records unread, or there has been no fetch yet."""
+        subscription = self._client._subscription.subscription
+        state = subscription.assignment and subscription.assignment.state_value(tp)
+        if tp in self.on_the_way or not state or state.lso is None or not state.has_valid_position:
+            return True
+        return state.position < state.lso
 
     def lag(self) -> dict[TP, int]:
         """Records not yet taken from each stream that is being fetched."""

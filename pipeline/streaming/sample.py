@@ -13,22 +13,26 @@ from faust.types import TP
 from faust.windows import TumblingWindow
 
 from pipeline.engine.roster import Listing
+from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
 from pipeline.formats.prices import encode_price
 from pipeline.formats.reports import decode_report
-from pipeline.planning.planner import Advice, Outlook, PlannerSettings
+from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, Outlook, PlannerSettings
 from pipeline.planning.traffic import WINDOW_MS, Traffic
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.faust_internals import Run, RunApp
 from pipeline.streaming.metrics import Metrics
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.overview import Overview
+from pipeline.streaming.progress import Planning, Progress
 from pipeline.streaming.solver import Solver, SolverFailed, TrafficChanges
 
 log = logging.getLogger(__name__)
 
 _ASK_S = 0.2
+_BACKLOG_ASK_S = 0.003
+_MID_STEP_S = 1.0
 _RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
 
 
@@ -47,10 +51,16 @@ class WindowKey(NamedTuple):
 
 class Sample:
     def __init__(
-        self, app: RunApp, outlets: Outlets, metrics: Metrics, catalogue: Catalogue, settings: PlannerSettings
+        self,
+        app: RunApp,
+        outlets: Outlets,
+        metrics: Metrics,
+        catalogue: Catalogue,
+        progress: Progress,
+        settings: PlannerSettings,
     ) -> None:
         self._outlets, self._topics, self._metrics = outlets, outlets.topics, metrics
-        self._catalogue, self._settings = catalogue, settings
+        self._catalogue, self._progress, self._settings = catalogue, progress, settings
         # No `expires`: Faust would go by the wall clock. Traffic expires its windows by event time.
         self._window = TumblingWindow(WINDOW_MS / 1000)
         self._table = app.run_table(self._topics.sample, WindowKey.parse, self._window)
@@ -67,6 +77,9 @@ class Sample:
         self._outlooks: dict[str, Outlook] = {}
         self._unsaved: TrafficChanges = {}
         self._unplanned: TrafficChanges = {}
+        self._considered: dict[int, int] = {}  # by shard, the position of its statement in the last pass
+        self._interval_ms, self._due_ms = LONGEST_INTERVAL_MS, 0
+        self._rested_at = 0.0
 
     def adopt(self, assigned: set[TP]) -> None:
         if TP(self._topics.reports, 0) not in assigned:
@@ -82,6 +95,7 @@ class Sample:
             self._planning.cancel()
             self._planning, self.is_warm = None, True
             self._forget()
+            self._progress.say_planning(None)
             self._metrics.note_planning_moved()
 
     def sample(self, run: Run) -> None:
@@ -124,8 +138,10 @@ class Sample:
         retry_s = _RETRY_S
         while True:
             try:
+                self._announce(is_warming=True)
                 solver = await Solver.start(self._settings, self._topics.shards)
                 self.is_warm = True
+                self._announce()
                 try:
                     self.save()
                     self._unplanned, self._sent_listings = self._stored(), []
@@ -138,28 +154,66 @@ class Sample:
                 log.warning("The solver failed: %s. The last prices stay in use; starting it again.", failure)
                 self._metrics.solve_failures.inc()
             self.is_warm = True
+            self._announce()
             await self._read_campaigns()
             await asyncio.sleep(retry_s)
             self._news.set()
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
 
     async def _plan_once(self, solver: Solver) -> bool:
-        while not self._news.is_set():
+        while not self._is_time_for_a_pass():
             if solver.has_exited:
                 raise SolverFailed("its process ended")
-            await asyncio.sleep(_ASK_S)
+            await asyncio.sleep(_BACKLOG_ASK_S if self._progress.backlogs() else _ASK_S / 2)
         self._news.clear()
         await self._read_campaigns()
         self._collect_changes()
         changes, self._unplanned = self._unplanned, {}
         listings = None if self._listings is self._sent_listings else self._listings
         self._sent_listings, started = self._listings, time.monotonic()
-        advice = await solver.plan(listings, list(self._statements.values()), changes)
+        statements = list(self._statements.values())
+        advice = await solver.plan(listings, statements, changes)
         if advice is not None:
             self._publish(advice)
+        self._considered = {statement.shard: statement.position for statement in statements}
+        self._announce()
         # Resting half as long as the solve took leaves the processor to the answers.
-        await asyncio.sleep(max(_ASK_S, (time.monotonic() - started) / 2))
+        now = time.monotonic()
+        self._rested_at = now + max(_ASK_S, (now - started) / 2)
         return advice is not None
+
+    def _is_time_for_a_pass(self) -> bool:
+        if not self._news.is_set():
+            return False
+        backlogs = self._progress.backlogs()
+        if any(self._can_release(backlog.awaited) for backlog in backlogs):
+            return True
+        # In the middle of a backlog's step, the shards' reports may be from times that are far apart.
+        return time.monotonic() >= self._rested_at + (_MID_STEP_S if backlogs else 0)
+
+    def _can_release(self, awaited: dict[int, int]) -> bool:
+        """Whether a pass now would end a backlog's wait for these positions."""
+        behind = [shard for shard, position in awaited.items() if self._considered.get(shard, 0) < position]
+        reported = self._statements
+        return bool(behind) and all(
+            shard in reported and reported[shard].position >= awaited[shard] for shard in behind
+        )
+
+    def _announce(self, is_warming: bool = False) -> None:
+        clock_ms = self._traffic.clock_ms
+        is_pacing = self._settings.rule != Rule.GREEDY and any(
+            listing.campaign.pacing != "asap" and listing.campaign.end_ms > clock_ms
+            for listing in self._listings
+        )
+        self._progress.say_planning(
+            Planning(
+                positions=self._considered,
+                clock_ms=clock_ms,
+                interval_ms=self._interval_ms if is_pacing else None,
+                due_ms=self._due_ms,
+                is_warming=is_warming,
+            )
+        )
 
     async def _read_campaigns(self) -> None:
         versions = (statement.lines["version"].max(initial=0) for statement in self._statements.values())
@@ -169,6 +223,7 @@ class Sample:
 
     def _publish(self, advice: Advice) -> None:
         self._outlooks = dict(advice.outlooks)
+        self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
         self._metrics.note_advice(advice.solve_seconds, advice.gap, advice.clock_ms)
         for shard, plan in advice.plans.items():
             self._outlets.append(shard, plan)

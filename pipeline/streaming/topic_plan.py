@@ -89,4 +89,5 @@ def plan_topics(shards: int, input_partitions: int) -> dict[str, TopicPlan]:
         "journal": TopicPlan(shards, COMPACTED),
         "reports": TopicPlan(1, _kept_for(HOUR_MS, 10 * MINUTE_MS)),
         "sample": TopicPlan(1, COMPACTED),
+        "progress": TopicPlan(1, _kept_for(10 * MINUTE_MS, 10 * MINUTE_MS)),
     }

@@ -29,6 +29,7 @@ class Topics:
     journal: str
     reports: str
     sample: str
+    progress: str
     group: str
     shards: int
     # Both by full name, as in `topics.partitions[topics.log]`.

@@ -15,6 +15,7 @@ from aiokafka.errors import KafkaError
 from faust.types import TP
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from pipeline.engine.entries import Entry
 from pipeline.errors import DualpaceError
 from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming import web
@@ -28,6 +29,7 @@ from pipeline.streaming.ledger_metrics import LedgerMetrics
 from pipeline.streaming.live_page import LivePage
 from pipeline.streaming.metrics import Metrics
 from pipeline.streaming.outlets import Outlets
+from pipeline.streaming.progress import Progress
 from pipeline.streaming.sample import Sample
 from pipeline.streaming.sender import Sender
 from pipeline.streaming.topics import Topics, ensure_topics
@@ -37,6 +39,7 @@ from pipeline.streaming.watchdog import Watchdog
 log = logging.getLogger(__name__)
 
 _TICK_S = 0.05
+_BACKLOG_TICK_S = 0.003
 _COMMIT_S = 1.0
 _HANDOVER_S = 2.0
 _SHUTDOWN_S = 8.0
@@ -71,6 +74,7 @@ class Worker:
         self._sender, self._metrics = Sender(cluster, fail), Metrics()
         self._outlets = Outlets(topics, self._sender, self._metrics)
         self._catalogue = Catalogue(cluster, topics)
+        self._progress = Progress(cluster, topics, self._sender)
         self._app = app = RunApp(cluster, topics.group, self._sender)
         app.host = self
         self._inputs: set[TP] = set()
@@ -78,26 +82,29 @@ class Worker:
         self._tasks: set[asyncio.Task[None]] = set()
         self._ticks = 0
         self._is_stopping = False
+        self._reported_for: dict[int, int] = {}  # by shard, the last position that a backlog wanted reported
+        self._admit: Admit | None = None
         self._allocate: Allocate | None = None
         self._sample: Sample | None = None
 
         if settings.admits:
-            self._add_agent(
-                "admit",
-                Admit(self._outlets, settings.planner.rule).admit,
-                topics.impressions,
-                topics.outcomes,
-            )
+            self._admit = Admit(app, self._outlets, self._progress, settings.planner.rule)
+            self._admit.on_full_changed = self._push_back
+            self._add_agent("admit", self._admit.admit, topics.impressions, topics.outcomes, commits=False)
             self._add_agent(
                 "relay", lambda run: self._spawn(self._relay(run)), topics.campaigns, commits=False
             )
         if settings.allocates:
             self._allocate = Allocate(app, self._outlets, self._metrics)
-            self._sample = Sample(app, self._outlets, self._metrics, self._catalogue, settings.planner)
+            self._sample = Sample(
+                app, self._outlets, self._metrics, self._catalogue, self._progress, settings.planner
+            )
             self._add_agent("allocate", self._allocate.allocate, topics.log, commits=False)
             self._add_agent("sample", self._sample.sample, topics.reports)
             self._metrics.registry.register(LedgerMetrics(self._sample.overview, settings.metrics_campaigns))
             self._metrics.stream_time_ms = self._stream_time_ms
+        if self._admit:
+            self._also_on_appended(self._admit.lockstep.steps.note_stored)
         self._metrics.shard_count = topics.shards
         planners_view = self._sample.overview if self._sample else lambda: None
         self._page = LivePage(self._metrics, planners_view, Follower(cluster, topics))
@@ -111,6 +118,15 @@ class Worker:
         )
         self._oldest_send: int | None = None
         self._last_fetch_ms: int | None = None
+
+    def _also_on_appended(self, listener: Callable[[int, Entry, int], None]) -> None:
+        first = self._outlets.on_appended
+
+        def tell_both(shard: int, entry: Entry, offset: int) -> None:
+            first(shard, entry, offset)
+            listener(shard, entry, offset)
+
+        self._outlets.on_appended = tell_both
 
     def _add_agent(
         self, name: str, handle: Callable[[Run], None], *topics: str, commits: bool = True
@@ -151,11 +167,19 @@ class Worker:
         self._done[run.tp] = max(self._done.get(run.tp, 0), run.records[-1].offset + 1)
 
     def _push_back(self) -> None:
-        """Read nothing that causes records while the broker is behind with those queued already."""
-        self._app.consumer.hold(self._inputs if self._sender.is_full or self._is_stopping else set())
+        """Read nothing that causes records while the broker is behind, and nothing into a full queue."""
+        if self._sender.is_full or self._is_stopping:
+            self._app.consumer.hold(self._inputs)
+        else:
+            self._app.consumer.hold(self._admit.full if self._admit else set())
+
+    def _stop_admitting(self) -> None:
+        if self._admit:
+            self._done |= self._admit.give_up_partitions()
 
     async def on_revoked(self) -> None:
         self._metrics.shards = ()
+        self._stop_admitting()
         # Only to spare the next owner repeating work, so it is not worth holding up the group for.
         with suppress(TimeoutError):
             await asyncio.wait_for(asyncio.shield(self._save_all()), _HANDOVER_S)
@@ -176,8 +200,12 @@ class Worker:
         log.info("Serving shards %s of %d.", shards, self._topics.shards)
         return positions
 
+    def on_serving(self, assigned: set[TP]) -> None:
+        if self._admit and not self._is_stopping:
+            self._admit.adopt(assigned)
+
     async def _commit(self) -> None:
-        offsets, self._done = self._done, {}
+        offsets, self._done = self._done | (self._admit.take_offsets() if self._admit else {}), {}
         if self._sample:
             self._sample.save()
         await self._sender.barrier()
@@ -205,13 +233,31 @@ class Worker:
                 raise self._app.crash_reason or RuntimeError("Faust crashed")
             self._ticks += 1
             self._oldest_send, self._last_fetch_ms = self._sender.oldest_ticket, consumer.last_fetch_ms()
+            queued = self._admit.queued() if self._admit else {}
             self._metrics.lag = {
-                (topic.rpartition(".")[2], n): lag for (topic, n), lag in consumer.lag().items()
+                (tp.topic.rpartition(".")[2], tp.partition): unread + queued.get(tp, 0)
+                for tp, unread in consumer.lag().items()
             }
             self._metrics.tally()
             self._metrics.unacknowledged.set(self._sender.pending_bytes)
             if self._allocate and consumer.serving:
                 self._allocate.tend(self._spawn)
+
+    async def _keep_in_step(self) -> None:
+        while True:
+            await asyncio.sleep(_BACKLOG_TICK_S if self._progress.backlogs() else 2 * _TICK_S)
+            self._progress.exchange()
+            if self._allocate and self._app.consumer.serving:
+                self._report_for_backlogs(self._allocate)
+
+    def _report_for_backlogs(self, allocate: Allocate) -> None:
+        """A shard reports as soon as it has decided what a backlog is waiting to have planned."""
+        for backlog in self._progress.backlogs():
+            for number, position in backlog.awaited.items():
+                owned = allocate.owned.get(number)
+                if owned and self._reported_for.get(number, 0) < position <= owned.position:
+                    self._reported_for[number] = owned.position
+                    owned.report()
 
     def _stream_time_ms(self) -> int:
         overview = self._sample and self._sample.overview()
@@ -249,7 +295,8 @@ class Worker:
         gc.set_threshold(_GC_ALLOCATIONS)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
-        for work in (self._app.start(), self._keep_house(), self._keep_committing()):
+        self._progress.start()
+        for work in (self._app.start(), self._keep_house(), self._keep_committing(), self._keep_in_step()):
             self._spawn(work)
         self._watchdog.start()
         await stop.wait()
@@ -257,6 +304,7 @@ class Worker:
 
     async def _stop(self) -> None:
         self._is_stopping = True
+        self._stop_admitting()
         self._push_back()
         try:
             async with asyncio.timeout(_SHUTDOWN_S):

@@ -1,0 +1,156 @@
+"""The progress topic, on which intake workers and the planner tell each other how far they have come.
+
+It is only advice. A note that is lost, late or unreadable can cost order, but never an answer or money.
+"""
+
+import math
+import secrets
+import time
+from contextlib import suppress
+
+import msgspec
+from confluent_kafka import OFFSET_END, Consumer, TopicPartition
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.sender import Sender
+from pipeline.streaming.topics import Topics
+
+SILENCE_S = 8.0  # after which a worker counts as gone
+_HEARTBEAT_S = 1.0
+_NEWS_MS = 20_000  # A smaller move in a worker's time can wait for its next heartbeat.
+
+
+class Intake(Struct, frozen=True, tag=True):
+    """What a worker that admits says."""
+
+    partitions: list[tuple[str, int]]
+    time_ms: int | None = None  # of its oldest waiting record: None with no backlog, and 0 if not yet known
+    is_waiting: bool = False  # for another worker or for the planner, and so it is not stuck
+    awaited: dict[int, int] = {}  # by shard, the position in the log that it waits for the planner to reach
+
+
+class Planning(Struct, frozen=True, tag=True):
+    """What the planner says after each pass, whether or not a plan was due."""
+
+    positions: dict[int, int] = {}  # by shard, the position in the log that it has considered
+    clock_ms: int = 0
+    interval_ms: int | None = None  # between plans; None if nothing is paced
+    due_ms: int = 0  # the time of the next plan
+    is_warming: bool = False
+
+
+class _Note(Struct):
+    worker: str
+    body: Intake | Planning
+
+
+class Heard(Struct):
+    intake: Intake
+    at: float
+    moved_at: float  # when it last moved on, or had a reason not to
+
+
+class Progress:
+    """Until `start` it neither reads nor writes, so the topic need not exist."""
+
+    def __init__(self, cluster: Cluster, topics: Topics, sender: Sender) -> None:
+        self._cluster, self._topics, self._sender = cluster, topics, sender
+        self._name = secrets.token_hex(8)
+        self._consumer: Consumer | None = None
+        # What this worker says. `intake` is None unless it admits, and `_own_planning` unless it plans.
+        self.intake: Intake | None = None
+        self._own_planning: Planning | None = None
+        self._sent_ms: int | None = None
+        self._heartbeat_at = 0.0
+        self._peers: dict[str, Heard] = {}
+        self.planning, self._planning_at = Planning(), -math.inf
+
+    @property
+    def is_started(self) -> bool:
+        return self._consumer is not None
+
+    def start(self) -> None:
+        if self._consumer is None:
+            settings = {
+                # confluent-kafka insists on a group's name, though this consumer never joins it.
+                "group.id": f"{self._cluster.prefix}.readers",
+                "enable.auto.commit": False,
+                "enable.auto.offset.store": False,
+                "fetch.error.backoff.ms": 50,
+            }
+            self._consumer = Consumer(self._cluster.librdkafka_settings() | settings)
+            self._consumer.assign([TopicPartition(self._topics.progress, 0, OFFSET_END)])
+
+    def peers(self) -> list[Heard]:
+        """The other intake workers that have spoken lately."""
+        return list(self._peers.values())
+
+    def backlogs(self) -> list[Intake]:
+        """The intake workers that are catching up, this one included."""
+        intakes = [self.intake, *(peer.intake for peer in self._peers.values())]
+        return [each for each in intakes if each and each.time_ms is not None and self.is_started]
+
+    @property
+    def solver_is_warming(self) -> bool:
+        return self.planning.is_warming and time.monotonic() - self._planning_at < SILENCE_S
+
+    def forget_peers(self) -> None:
+        self._peers = {}
+
+    def say_intake(self, intake: Intake | None) -> None:
+        before, self.intake = self.intake, intake
+        if intake is None or intake == before:
+            return
+        is_small_move = (
+            before is not None
+            and intake.time_ms is not None
+            and self._sent_ms is not None
+            and abs(intake.time_ms - self._sent_ms) < _NEWS_MS
+            and replace(before, time_ms=intake.time_ms) == intake
+        )
+        if not is_small_move:
+            self._send(intake)
+
+    def say_planning(self, planning: Planning | None) -> None:
+        """None when this worker stops planning."""
+        self._own_planning = planning
+        if planning is not None:
+            self._hear(_Note(self._name, planning))
+            self._send(planning)
+
+    def exchange(self) -> None:
+        """Take in what the others have said, and send a heartbeat if one is due. It never blocks."""
+        if self._consumer is None:
+            return
+        while (message := self._consumer.poll(0)) is not None:
+            if not message.error():  # The client gets over its errors by itself.
+                with suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+                    note = msgspec.json.decode(message.value() or b"", type=_Note)
+                    if note.worker != self._name:
+                        self._hear(note)
+        now = time.monotonic()
+        if now >= self._heartbeat_at:
+            self._heartbeat_at = now + _HEARTBEAT_S
+            self._peers = {name: peer for name, peer in self._peers.items() if now - peer.at < SILENCE_S}
+            self.say_planning(self._own_planning)
+            if self.intake is not None:
+                self._send(self.intake)
+
+    def _hear(self, note: _Note) -> None:
+        now = time.monotonic()
+        if isinstance(note.body, Planning):
+            self.planning, self._planning_at = note.body, now
+            return
+        known = self._peers.get(note.worker)
+        if known is None or note.body.is_waiting or note.body.time_ms != known.intake.time_ms:
+            self._peers[note.worker] = Heard(note.body, at=now, moved_at=now)
+        else:
+            self._peers[note.worker] = Heard(note.body, at=now, moved_at=known.moved_at)
+
+    def _send(self, body: Intake | Planning) -> None:
+        if isinstance(body, Intake):
+            self._sent_ms = body.time_ms
+        if self.is_started:
+            self._sender.send(self._topics.progress, 0, msgspec.json.encode(_Note(self._name, body)))
