@@ -44,5 +44,11 @@ def test_only_streaming_and_what_is_above_it_know_kafka(layer):
 
 
 def test_the_auditor_shares_no_accounting_with_the_engine():
-    ours = [name for name in imports(ROOT / "pipeline/audit/tally.py") if name.startswith("pipeline")]
-    assert ours == ["pipeline.engine.campaign.Campaign"]
+    """It may know the records and the limits. Only progress.py opens the ledger, which is what it checks."""
+    allowed = {"campaign", "entries", "limits", "batch"}
+    ours = {
+        name.split(".")[2]
+        for path, name in imports_of("audit")
+        if name.startswith(("pipeline.engine", "pipeline.planning")) and not path.endswith("progress.py")
+    }
+    assert ours == allowed

@@ -1,75 +1,140 @@
-"""The audit of a live prefix. Workers may be running: the ledger is read before and after the allocations."""
+"""The audit of a live prefix.
+
+Workers may be running, so the order of reading matters. Their progress comes first, so that every answer
+that it vouches for is read. Then come the answers, the logs and the campaigns, each before its own cause:
+whatever an answer was decided from is then in what is read after it.
+"""
 
 import time
-from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import groupby
+from typing import Any
 
-from pipeline.audit.tally import Booked, Finding, Tally
-from pipeline.engine.campaign import Campaign
-from pipeline.engine.entries import Edit
+from confluent_kafka import Message
+
+from pipeline.audit.auditor import Audit, Auditor
+from pipeline.audit.evidence import NEVER, Evidence, Record
+from pipeline.audit.progress import (
+    impression_sources,
+    ledger_of,
+    progress_of,
+    read_checkpoints,
+    read_committed,
+)
+from pipeline.audit.totals import Booked
+from pipeline.engine.entries import Source
+from pipeline.formats.arrow import decode_arrow
+from pipeline.formats.impressions import decode_json
+from pipeline.formats.records import ARROW_CONTENT_TYPE
 from pipeline.streaming.admin import Admin
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.overview import read_overview
 from pipeline.streaming.reading import read_topic
 from pipeline.streaming.topics import Topics
 
 _CHECKPOINT_WAIT_S = 5.0
-
-
-class Audit(NamedTuple):
-    tally: Tally
-    findings: list[Finding]
-    notes: list[str]
+_PART_BYTES, _PART_RECORDS = 2 << 20, 2_000
 
 
 def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
-    ledger = _read_ledger(cluster, topics)
-    # Its end is fixed now, so the campaigns read next include every version that it can reflect.
-    allocations = read_topic(cluster, topics.allocations)
-    versions = _read_versions(cluster, topics)
-    tally = Tally(versions)
-    for message in allocations:
-        tally.add(
-            message.key(), message.value(), f"at partition {message.partition()}, offset {message.offset()}"
+    committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics)
+    auditor, catalogue = Auditor(topics.shards), Catalogue(cluster, topics)
+    evidence = auditor.evidence
+    for record in _records(cluster, topics, topics.allocations, lambda _, ms: evidence.note_removal(ms)):
+        evidence.add_allocation(record)
+    has_every_allocation = evidence.answers_kept_from_ms is None
+    for record in _records(cluster, topics, topics.rejects, lambda _, ms: evidence.note_removal(ms)):
+        evidence.add_reject(record)
+    for record in _records(cluster, topics, topics.log, lambda n, ms: auditor.logs[n].note_removal(ms)):
+        auditor.logs[record.partition].add(record)
+    for source in impression_sources(topics):
+        _read_inputs(cluster, source, evidence)
+    catalogue.refresh(auditor.add_edit)
+
+    audit = auditor.judge(progress_of(committed or {}, shards))
+    totals, findings, ledger = audit.totals, audit.findings, ledger_of(catalogue, shards)
+    findings.notes += _notes_of_cuts(auditor, ledger)
+    if committed is None:
+        findings.notes.append(
+            f"Kafka did not give the offsets of the group {topics.group}, which takes the right to describe "
+            "it. So an input that never reached a shard counts as not processed yet."
         )
-
-    findings = tally.findings()
-    notes = [
-        f"{name!r} has spent more than its present budget, which was cut from a larger one."
-        for name, booked in ledger.items()
-        if versions[name][-1].budget_micros
-        < booked.spend_micros
-        <= max(v.budget_micros for v in versions[name])
-    ]
-    places = [(topics.allocations, partition) for partition in range(topics.partitions[topics.allocations])]
-    if any(Admin(cluster).offsets(places, end=False).values()):
-        notes.append("Retention has removed the oldest allocations, so only the rest were checked.")
+    differences = list(totals.overspent_in(ledger))
+    if has_every_allocation:
+        differences += totals.unanswered_in(ledger)
     else:
-        findings += tally.unanswered_in(ledger)
+        findings.notes.append("Retention has removed the oldest allocations, so only the rest were checked.")
 
-    deadline = time.monotonic() + _CHECKPOINT_WAIT_S
-    while (unbooked := list(tally.unbooked_in(ledger))) and time.monotonic() < deadline:
+    # The ledger trails the answers by up to a checkpoint.
+    deadline, is_overdue = time.monotonic() + _CHECKPOINT_WAIT_S, False
+    while (unbooked := list(totals.unbooked_in(ledger))) and not is_overdue:
         time.sleep(0.3)
-        ledger = {name: booked for name, booked in _read_ledger(cluster, topics).items() if name in versions}
+        is_overdue = time.monotonic() > deadline
+        ledger = ledger_of(catalogue, read_checkpoints(cluster, topics))
     if unbooked:
-        notes.append("If a worker was killed, the ledger lacks its last answers until a worker runs again.")
-    return Audit(tally, findings + unbooked, notes)
+        findings.notes.append(
+            "If a worker was killed, the ledger lacks its last answers until one runs again."
+        )
+    for finding in differences + unbooked:
+        findings.add(*finding)
+    return audit
 
 
-def _read_ledger(cluster: Cluster, topics: Topics) -> dict[str, Booked]:
-    return {
-        standing.campaign.id: Booked(standing.spend_micros, standing.held_micros, standing.wins)
-        for standing in read_overview(cluster, topics).standings()
-    }
+def _records(
+    cluster: Cluster, topics: Topics, topic: str, note_removal: Callable[[int, int], None]
+) -> Iterator[Record]:
+    """`note_removal` gets the partition of each gap in the offsets, and the next record's timestamp."""
+    expected = dict.fromkeys(range(topics.partitions[topic]), 0)
+    for message in read_topic(cluster, topic, expected):
+        partition, offset, timestamp_ms = (
+            message.partition() or 0,
+            message.offset() or 0,
+            message.timestamp()[1],
+        )
+        if offset > expected[partition]:
+            note_removal(partition, timestamp_ms)
+        expected[partition] = offset + 1
+        yield Record(message.key(), message.value(), partition, offset, timestamp_ms)
+    starts = Admin(cluster).offsets([(topic, partition) for partition in expected], end=False)
+    for (_, partition), start in starts.items():
+        if start > expected[partition]:
+            note_removal(partition, NEVER)
 
 
-def _read_versions(cluster: Cluster, topics: Topics) -> dict[str, list[Campaign]]:
-    versions = defaultdict(list)
+def _read_inputs(cluster: Cluster, source: Source, evidence: Evidence) -> None:
+    for is_arrow, messages in groupby(read_topic(cluster, source.topic, [source.partition]), _is_arrow):
+        records = ((message.value(), message.offset() or 0, message.timestamp()[1]) for message in messages)
+        if is_arrow:
+            for record in records:
+                evidence.add_inputs(source, *decode_arrow(*record))
+        else:
+            for part in _parts(records):
+                evidence.add_inputs(source, *decode_json(*zip(*part, strict=True)))
 
-    def note(edit: Edit) -> None:
-        for change in edit.changes:
-            versions[change.campaign.id].append(change.campaign)
 
-    Catalogue(cluster, topics).refresh(note)
-    return dict(versions)
+def _is_arrow(message: Message) -> bool:
+    headers: Any = message.headers() or ()
+    return any(
+        name.lower() == "content-type"
+        and (value or b"").strip().lower().startswith(ARROW_CONTENT_TYPE.encode())
+        for name, value in headers
+    )
+
+
+def _parts(records: Iterator[tuple[bytes | None, int, int]]) -> Iterator[list[tuple[bytes | None, int, int]]]:
+    part, size = [], 0
+    for record in records:
+        part.append(record)
+        size += len(record[0] or b"")
+        if size >= _PART_BYTES or len(part) >= _PART_RECORDS:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part
+
+
+def _notes_of_cuts(auditor: Auditor, ledger: dict[str, Booked]) -> Iterator[str]:
+    for name, booked in ledger.items():
+        budgets_micros = [campaign.budget_micros for campaign in auditor.versions[name].values()]
+        if budgets_micros[-1] < booked.spend_micros <= max(budgets_micros):
+            yield f"{name!r} has spent more than its present budget, which was cut from a larger one."

@@ -15,13 +15,16 @@ _SHOWN = 50
 
 
 @click.command()
-@click.option("--json", "as_json", is_flag=True, help="One JSON object, with every finding.")
+@click.option(
+    "--json", "as_json", is_flag=True, help="One JSON object, with up to 1,000 findings of each kind."
+)
 @kafka_options
 def audit(cluster: "Cluster", as_json: bool) -> None:
-    """Check the published allocations against the campaigns and the ledger.
+    """Check the published allocations against the inputs, the campaigns and the ledger.
 
-    It reports overspend, passed caps, contradictions and differences from the ledger, and exits with
-    status 1 if it finds any. Workers may be running.
+    It reports overspend, passed caps, allocations outside a flight or daypart or during a pause, inputs
+    with no answer, contradictions and differences from the ledger, and exits with status 1 if it finds
+    any. Workers may be running.
 
     \b
     Example:
@@ -30,22 +33,27 @@ def audit(cluster: "Cluster", as_json: bool) -> None:
     from pipeline.audit.topics import audit_topics
     from pipeline.streaming.topics import ensure_topics
 
-    tally, findings, notes = audit_topics(cluster, ensure_topics(cluster))
-    cost_micros = sum(tally.cost_micros.values())
+    totals, _, findings = audit_topics(cluster, ensure_topics(cluster))
+    cost_micros, count = sum(totals.cost_micros.values()), findings.counts.total()
     if as_json:
-        counts = {"answers": tally.answers, "repeats": tally.repeats, "cost_micros": cost_micros}
-        click.echo(
-            json.dumps({**counts, "findings": [finding._asdict() for finding in findings], "notes": notes})
-        )
+        report = {
+            "answers": totals.answers,
+            "repeats": totals.repeats,
+            "cost_micros": cost_micros,
+            "findings": [finding._asdict() for finding in findings.kept],
+            "finding_counts": findings.counts,
+            "notes": findings.notes,
+        }
+        click.echo(json.dumps(report))
     else:
         click.echo(
-            f"{counted(tally.answers, 'answer')}, {counted(tally.repeats, 'identical repeat')}, "
+            f"{counted(totals.answers, 'answer')}, {counted(totals.repeats, 'identical repeat')}, "
             f"{money(cost_micros)} allocated."
         )
-        for line in [f"{kind}: {detail}" for kind, detail in findings[:_SHOWN]] + [
-            f"Note: {n}" for n in notes
-        ]:
-            click.echo(line)
-        click.echo(f"FAILED, with {len(findings):,} finding(s)." if findings else "Every promise holds.")
-    if findings:
+        for kind, detail in findings.kept[:_SHOWN]:
+            click.echo(f"{kind}: {detail}")
+        for note in findings.notes:
+            click.echo(f"Note: {note}")
+        click.echo(f"FAILED, with {count:,} finding(s)." if count else "Every promise holds.")
+    if count:
         raise SystemExit(1)

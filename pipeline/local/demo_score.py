@@ -8,8 +8,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from pipeline.audit.tally import Finding, Tally
+from pipeline.audit.auditor import Auditor
+from pipeline.audit.evidence import Record
+from pipeline.audit.findings import Finding
 from pipeline.engine.campaign import Campaign
+from pipeline.engine.entries import Change, Edit
 from pipeline.engine.rules import Rule
 from pipeline.formats.prices import PriceRecord
 from pipeline.formats.records import Allocation
@@ -93,7 +96,8 @@ def greedy_wins(generator: Generator) -> Wins:
 class Scoreboard:
     def __init__(self, campaigns: Sequence[Campaign], greedy: Wins) -> None:
         self._campaigns, self._greedy, self._wins = campaigns, greedy, Wins(campaigns)
-        self._tally = Tally({each.id: [each] for each in campaigns})
+        self._auditor = Auditor.without_logs()
+        self._auditor.add_edit(Edit(1, [Change(each) for each in campaigns]))
         self._prices: dict[str, PriceRecord] = {}
         self._latencies_ms: list[float] = []
         self._clock_ms = campaigns[0].start_ms
@@ -104,7 +108,7 @@ class Scoreboard:
         self._prices[record.campaign] = record
 
     def note_answer(self, key: bytes | None, value: bytes, published_ms: int) -> None:
-        self._tally.add(key, value)
+        self._auditor.evidence.add_allocation(Record(key, value))
         answer = msgspec.json.decode(value, type=Allocation)
         if (sent_ms := self.unanswered.pop(answer.id, None)) is None:
             return
@@ -121,7 +125,7 @@ class Scoreboard:
             return Line(
                 campaign.id,
                 campaign.budget_micros,
-                self._tally.cost_micros[campaign.id],
+                self._wins.spend_micros(campaign.id, answered),
                 record.planned_spend_micros if record else None,
                 record.price if record else None,
                 self._greedy.spend_micros(campaign.id, answered),
@@ -132,7 +136,7 @@ class Scoreboard:
         return Score(answered, self._clock_ms, plan_ms, *values, [line(each) for each in self._campaigns])
 
     def summary(self, seconds: float) -> Summary:
-        score = self.score()
+        score, audit = self.score(), self._auditor.judge()
         # The last plan was made a little before the end, by when every budget was to be spent.
         score = score._replace(lines=[x._replace(planned_micros=x.budget_micros) for x in score.lines])
         p50_ms, p99_ms = np.percentile(self._latencies_ms, [50, 99]).tolist()
@@ -142,8 +146,8 @@ class Scoreboard:
             seconds=seconds,
             early=self._wins.spent_out(score.answered * 3 // 4),
             greedy_early=self._greedy.spent_out(score.answered * 3 // 4),
-            overspend_micros=sum(self._tally.overspend_micros().values()),
-            findings=self._tally.findings(),
+            overspend_micros=audit.overspend_micros,
+            findings=audit.findings.kept,
             p50_ms=p50_ms,
             p99_ms=p99_ms,
         )

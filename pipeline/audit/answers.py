@@ -1,0 +1,154 @@
+"""The promise of one answer: every input gets an allocation or a reject, and no id gets two answers."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence
+from pipeline.audit.findings import Findings, quoted
+from pipeline.audit.shard_log import ShardLog
+from pipeline.engine.entries import Source
+from pipeline.engine.limits import REPEAT_COUNT, REPEAT_MS
+
+
+class Progress(NamedTuple):
+    """How far the workers had surely come before any answer was read."""
+
+    committed: Mapping[Source, int] = {}  # Admit has passed on every input before this offset.
+    checkpointed: Mapping[int, int] = {}  # By shard: the answers to all entries before this are published,
+    waiting: Sequence[tuple[Source, int, int]] = ()  # except to the impressions at these offsets and rows.
+
+
+def list_accepted(evidence: Evidence, progress: Progress) -> None:
+    """Make the table `accepted`, of the inputs that have no reject.
+
+    `is_due` says that the workers have passed the input, and `is_kept` that retention cannot have removed
+    its answer.
+    """
+    evidence.query("CREATE TABLE sources (source INTEGER PRIMARY KEY, topic, part, committed)")
+    evidence.query("CREATE TABLE checkpoints (shard INTEGER PRIMARY KEY, position)")
+    evidence.query("CREATE TABLE waiting (source, offset, row, PRIMARY KEY (source, offset, row))")
+    evidence.insert("waiting", [(evidence.number_of(source), *rest) for source, *rest in progress.waiting])
+    evidence.insert("checkpoints", progress.checkpointed.items())
+    evidence.insert(
+        "sources",
+        [
+            (number, source.topic, source.partition, progress.committed.get(source, 0))
+            for source, number in evidence.sources.items()
+        ],
+    )
+    evidence.query("CREATE INDEX rejects_by_place ON rejects (topic, part, offset, row)")
+    evidence.query(
+        """CREATE TABLE accepted AS
+        WITH kept AS MATERIALIZED (
+            SELECT source, min(offset) AS from_offset FROM inputs
+            WHERE ?1 IS NOT NULL AND is_first AND appended_ms > ?1 GROUP BY source
+        )
+        SELECT i.*,
+            iif(i.shard IS NULL, i.offset < s.committed, i.position < ifnull(c.position, 0))
+                AND w.source IS NULL AS is_due,
+            ?1 IS NULL OR ifnull(
+                iif(i.shard IS NULL, i.offset > k.from_offset, i.is_first AND i.appended_ms > ?1), 0
+            ) AS is_kept
+        FROM inputs i
+        JOIN sources s USING (source)
+        LEFT JOIN checkpoints c USING (shard)
+        LEFT JOIN waiting w USING (source, offset, row)
+        LEFT JOIN kept k USING (source)
+        WHERE NOT EXISTS (
+            SELECT 1 FROM rejects r
+            WHERE (r.topic, r.part, r.offset, r.row) = (s.topic, s.part, i.offset, i.row)
+                AND ifnull(r.id = i.id, 1)
+        ) AND NOT EXISTS (
+            SELECT 1 FROM rejects r
+            WHERE (r.topic, r.part, r.offset) = (s.topic, s.part, i.offset) AND r.row IS NULL
+                AND ifnull(r.id = i.id, 1)
+        )""",
+        evidence.answers_kept_from_ms,
+    )
+    evidence.query("CREATE INDEX accepted_by_id ON accepted (id, user, time_ms)")
+
+
+def list_answers(evidence: Evidence) -> None:
+    """Make the table `answers`, of the distinct records, each where it was first published."""
+    # Beside min(), SQLite takes the other columns from the row that has the minimum.
+    evidence.query(
+        """CREATE TABLE answers AS
+        SELECT id, user, time_ms, campaign, cost_micros, part, offset, published_ms,
+            min(rowid) AS sequence, count(*) AS copies
+        FROM records GROUP BY id, digest"""
+    )
+    evidence.query("CREATE INDEX answers_by_id ON answers (id, user, time_ms)")
+
+
+def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog], findings: Findings) -> None:
+    """Report and forget each answer beyond the number of times that its id was accepted."""
+    logs_from_ms = max((log.kept_from_ms for log in logs if log.kept_from_ms is not None), default=None)
+    # Where the log is gone it cannot show that an id came again, so a long gap has to stand for that.
+    evidence.query(
+        """CREATE TABLE surplus AS
+        SELECT * FROM (
+            SELECT rowid AS answer, id, part, offset,
+                row_number() OVER by_id AS nth,
+                count(*) FILTER (WHERE published_ms <= ?1) OVER by_id AS unlogged,
+                abs(time_ms - lag(time_ms) OVER by_id) >= ?2
+                    OR published_ms - lag(published_ms) OVER by_id > ?3 AS is_far
+            FROM answers WHERE id IN (SELECT id FROM answers GROUP BY id HAVING count(*) > 1)
+            WINDOW by_id AS (PARTITION BY id ORDER BY sequence)
+        ) AS a
+        WHERE nth > 1 AND NOT (unlogged AND is_far)
+            AND nth > (SELECT count(shard) FROM accepted WHERE id = a.id)""",
+        None if logs_from_ms is None else min(logs_from_ms + MARGIN_MS, NEVER),
+        REPEAT_MS,
+        MARGIN_MS,
+    )
+    for id_, part, offset in evidence.query("SELECT id, part, offset FROM surplus"):
+        place = f"at partition {part}, offset {offset}"
+        findings.add("contradiction", f"impression {quoted(id_)} has a second answer {place}")
+    evidence.query("DELETE FROM answers WHERE rowid IN (SELECT answer FROM surplus)")
+
+
+def check_repeated_ids(evidence: Evidence, findings: Findings) -> None:
+    """A shard must reject an id that it cannot yet have forgotten."""
+    repeats = evidence.query(
+        """SELECT DISTINCT id FROM (
+            SELECT id, number - lag(number) OVER by_id AS apart, latest_ms - lag(time_ms) OVER by_id AS age_ms
+            FROM accepted
+            WHERE id IN (SELECT id FROM accepted GROUP BY id HAVING count(*) > 1)
+                AND is_first AND is_due AND is_kept
+            WINDOW by_id AS (PARTITION BY id, shard ORDER BY number)
+        ) AS a
+        WHERE apart < ? AND age_ms < ? AND (SELECT sum(copies) FROM answers WHERE id = a.id) > 1""",
+        REPEAT_COUNT,
+        REPEAT_MS,
+    )
+    for (id_,) in repeats:
+        findings.add("contradiction", f"impression {quoted(id_)} came twice, and the second was not rejected")
+
+
+def check_answered(evidence: Evidence, findings: Findings) -> None:
+    # Inputs that are alike share their answers, which go first to those that must have one.
+    unanswered = evidence.query(
+        """SELECT topic, part, offset, row, id, is_due, is_kept FROM (
+            SELECT *,
+                row_number() OVER (PARTITION BY id, user, time_ms ORDER BY is_due AND is_kept DESC) AS nth
+            FROM accepted a
+            WHERE id IN (SELECT id FROM accepted GROUP BY id HAVING count(*) > 1)
+                OR NOT EXISTS (SELECT 1 FROM answers WHERE (id, user, time_ms) = (a.id, a.user, a.time_ms))
+        ) AS a JOIN sources USING (source)
+        WHERE nth > (
+            SELECT total(copies) FROM answers WHERE (id, user, time_ms) = (a.id, a.user, a.time_ms)
+        )"""
+    )
+    excused: Counter[str] = Counter()
+    for topic, part, offset, row, id_, is_due, is_kept in unanswered:
+        if is_due and is_kept:
+            name = "the input" if id_ is None else f"impression {quoted(id_)}"
+            place = f"{topic}, partition {part}, offset {offset}" + (f", row {row}" if row else "")
+            findings.add("unanswered", f"{name} at {place} has neither an allocation nor a reject")
+        else:
+            excused["removed" if is_due else "pending"] += 1
+    if count := excused["pending"]:
+        findings.notes.append(f"{count:,} input(s) have no answer yet: the workers have not come to them.")
+    if count := excused["removed"]:
+        findings.notes.append(f"{count:,} input(s) have no answer left, and retention may have removed it.")

@@ -1,0 +1,75 @@
+"""The auditor: it takes records from anywhere, and then judges them all at once."""
+
+from collections import defaultdict
+from contextlib import closing
+from typing import NamedTuple
+
+from pipeline.audit import answers
+from pipeline.audit.answers import Progress
+from pipeline.audit.evidence import NEVER, Evidence
+from pipeline.audit.findings import Findings
+from pipeline.audit.frequency import check_frequency_caps
+from pipeline.audit.shard_log import ShardLog
+from pipeline.audit.spend import check_budgets, check_daily_caps
+from pipeline.audit.terms import History
+from pipeline.audit.totals import Totals
+from pipeline.audit.wins import list_wins
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.entries import Edit
+
+
+class Audit(NamedTuple):
+    totals: Totals
+    overspend_micros: int
+    findings: Findings
+
+
+class Auditor:
+    """Give allocations, rejects and inputs to `evidence`, each shard's log to `logs`, and then `judge`."""
+
+    def __init__(self, shards: int) -> None:
+        self._findings = Findings()
+        self.evidence = Evidence(self._findings)
+        self.logs = [ShardLog(shard, self.evidence) for shard in range(shards)]
+        self.versions: dict[str, dict[int, Campaign]] = defaultdict(dict)
+
+    @classmethod
+    def without_logs(cls) -> "Auditor":
+        """For allocations alone. Each is checked against the loosest version of its campaign."""
+        auditor = cls(1)
+        auditor.logs[0].note_removal(NEVER)
+        return auditor
+
+    def add_edit(self, edit: Edit) -> None:
+        """Every stored edit must be added, whether or not a log has it."""
+        for change in edit.changes:
+            self.versions[change.campaign.id][edit.version] = change.campaign
+
+    def judge(self, progress: Progress | None = None) -> Audit:
+        """This uses up the evidence. With no `progress`, no input is taken to be overdue."""
+        histories = {name: History(versions) for name, versions in self.versions.items()}
+        logs, findings = self.logs, self._findings
+        with closing(self.evidence) as evidence:
+            answers.list_accepted(evidence, progress or Progress())
+            answers.list_answers(evidence)
+            answers.drop_contradictions(evidence, logs, findings)
+            answers.check_repeated_ids(evidence, findings)
+            answers.check_answered(evidence, findings)
+            list_wins(evidence, logs, histories, findings)
+            overspend_micros = check_budgets(evidence, logs, histories, findings)
+            check_daily_caps(evidence, logs, histories, findings)
+            check_frequency_caps(evidence, histories, findings)
+            totals = Totals(evidence, histories)
+        self._note_gaps()
+        return Audit(totals, overspend_micros, findings)
+
+    def _note_gaps(self) -> None:
+        if shortened := [str(log.shard) for log in self.logs if not log.is_whole]:
+            self._findings.notes.append(
+                f"Retention has removed the start of the log of shard(s) {', '.join(shortened)}. Where the "
+                "rest does not show a campaign's version, allocations were checked against the loosest."
+            )
+        if foreign := sum(log.foreign_records for log in self.logs):
+            self._findings.notes.append(
+                f"{foreign:,} record(s) of the log were skipped, since this release cannot read them."
+            )

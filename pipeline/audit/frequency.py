@@ -1,0 +1,60 @@
+"""Checking frequency caps against the versions that the wins were decided under.
+
+One shard decides all of a user's wins, and its version of a campaign only rises. So the last of several
+wins was decided under the newest version among them, and that version's cap had to allow them all. An
+earlier win counts only if it was made under a cap with a period as long, since others are not remembered.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
+
+from pipeline.audit.evidence import Evidence
+from pipeline.audit.findings import Findings, quoted
+from pipeline.audit.terms import History
+from pipeline.engine.campaign import FrequencyCap
+
+
+def check_frequency_caps(evidence: Evidence, histories: Mapping[str, History], findings: Findings) -> None:
+    evidence.query("CREATE TABLE overexposed (campaign, user, PRIMARY KEY (campaign, user)) WITHOUT ROWID")
+    windows = evidence.query(
+        "SELECT DISTINCT campaign, first, last FROM wins WHERE counted_for_ms ORDER BY 1"
+    )
+    for name, group in groupby(windows, itemgetter(0)):
+        caps, cap_of = histories[name].frequency_caps()
+        # Versions that share a cap are checked together, so edits to other terms cost no further pass.
+        for first_cap, last_cap in {(cap_of[first], cap_of[last]) for _, first, last in group}:
+            versions = [index for index, cap in enumerate(cap_of) if first_cap <= cap <= last_cap]
+            candidates = list(filter(None, caps[first_cap : last_cap + 1]))
+            for user in _overexposed(evidence, name, versions[0], versions[-1], candidates):
+                evidence.insert("overexposed", [(name, user)])
+    for name, user in evidence.query("SELECT * FROM overexposed"):
+        whom = f"the user {quoted(user)}" if user else "an impression with no user"
+        findings.add("frequency_cap", f"{name!r} passed its frequency cap for {whom}")
+
+
+def _overexposed(
+    evidence: Evidence, name: str, first: int, last: int, caps: list[FrequencyCap]
+) -> Iterator[bytes]:
+    """The users for whom a win under the versions from `first` to `last` passed all of their caps."""
+    count, periods_ms = max(cap.count for cap in caps), [cap.period_ms for cap in caps]
+    shortest_ms = min(periods_ms)
+    wins = evidence.query(
+        """SELECT user, time_ms, first >= ? FROM wins
+        WHERE campaign = ? AND last <= ? AND counted_for_ms >= ? ORDER BY user, time_ms""",
+        first,
+        name,
+        last,
+        max(periods_ms),
+    )
+    for user, group in groupby(wins, itemgetter(0)):
+        times_ms: deque[int] = deque(maxlen=count + 1)
+        since_bound = count + 1  # how many wins have come since the last one that these caps bound
+        for _, time_ms, is_bound in group:
+            times_ms.append(time_ms)
+            since_bound = 0 if is_bound else since_bound + 1
+            is_crowded = len(times_ms) > count and time_ms - times_ms[0] < shortest_ms
+            if since_bound <= count and (is_crowded or not user):
+                yield user
+                break

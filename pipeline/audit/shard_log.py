@@ -1,0 +1,127 @@
+"""Following one shard's log, to learn which version of each campaign the shard had at each position.
+
+With every impression it stores:
+
+- `number`, the count of impressions before it in this log;
+- `rounds`, the count of the shard's rounds of requests for money that the log has shown so far;
+- `latest_ms`, the latest time that the log has shown so far. The shard's clock cannot be past that, so
+  the auditor can tell what has surely not expired with no clock of its own;
+- `is_first`, which is false if it may be a repeat of an entry that retention has removed.
+
+A **turn** is an entry that can end a round of requests, and so decide impressions that were waiting.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+
+from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence, Record, impressions_of
+from pipeline.engine.campaign import campaign_key
+from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Source, Timeout, Transfer
+from pipeline.formats.log import decode_entry
+
+
+class ShardLog:
+    def __init__(self, shard: int, evidence: Evidence) -> None:
+        self.shard, self._evidence = shard, evidence
+        # When the oldest entry that is left was appended, or None if retention has removed nothing.
+        self.kept_from_ms: int | None = None
+        self.foreign_records = 0
+        self.has_turns = False
+        # By campaign key and the shard's own version: the newest version under which a peer sent it money.
+        self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
+        self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
+        self._first_appended_ms: dict[Source, int] = {}
+        self._impressions = self._rounds = self._newest_round = self._format = 0
+        self._earliest_ms, self._latest_ms = NEVER, 0
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kept_from_ms is None
+
+    def note_removal(self, until_ms: int) -> None:
+        """Retention has removed the start of the log. Say so before adding what is left."""
+        self.kept_from_ms = until_ms
+
+    def version_at(self, key: int, position: int) -> int:
+        """The newest version of a campaign that the log shows before a position, or 0."""
+        edits = self._edits.get(key, ())
+        count = bisect_left(edits, (position, 0))
+        return edits[count - 1][1] if count else 0
+
+    def add(self, record: Record) -> None:
+        value = record.value or b""
+        try:
+            entry = decode_entry(value)
+            impressions = list(impressions_of(entry.batch)) if isinstance(entry, Impressions) else []
+        except Exception:  # Foreign bytes can fail anywhere in the envelope, zstd, MessagePack or numpy.
+            self.foreign_records += 1
+            return
+        self._format = max(self._format, value[0])
+        match entry:
+            case Impressions() if impressions:
+                self._add_impressions(record, entry, impressions)
+            case Outcomes():
+                self._add_outcomes(record.offset, entry)
+            case Edit():
+                self._add_edit(record.offset, entry)
+            case Transfer():
+                self._add_transfer(record.offset, entry)
+            case Timeout():
+                self._add_turn(record.offset, entry.round)
+
+    def _note_times(self, *times_ms: int) -> None:
+        self._earliest_ms, self._latest_ms = (
+            min(self._earliest_ms, *times_ms),
+            max(self._latest_ms, *times_ms),
+        )
+
+    def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
+        rows, source = entry.batch.rows, self._evidence.number_of(entry.source)
+        self._note_times(*rows["time_ms"].tolist())
+        # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
+        first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)
+        is_first = self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
+        state = self._rounds, self._latest_ms, self._format, record.timestamp_ms, is_first
+        numbered = enumerate(zip(impressions, rows["id_hash"].tolist(), strict=True), self._impressions)
+        self._evidence.insert(
+            "inputs",
+            (
+                (source, *impression, self.shard, record.offset, number, id_hash, *state)
+                for number, (impression, id_hash) in numbered
+            ),
+        )
+        self._impressions += len(impressions)
+
+    def _add_outcomes(self, position: int, entry: Outcomes) -> None:
+        columns = (entry.rows[name].tolist() for name in ("id_hash", "time_ms", "won", "cost_micros"))
+        self._evidence.insert(
+            "outcomes",
+            (
+                (self.shard, id_hash, position, *outcome, self._earliest_ms, self._latest_ms)
+                for id_hash, *outcome in zip(*columns, strict=True)
+            ),
+        )
+
+    def _add_edit(self, position: int, edit: Edit) -> None:
+        for change in edit.changes:
+            key = campaign_key(change.campaign.id)
+            if edit.version > self.version_at(key, position):
+                self._edits.setdefault(key, []).append((position, edit.version))
+
+    def _add_transfer(self, position: int, transfer: Transfer) -> None:
+        if transfer.clock_ms:
+            self._note_times(transfer.clock_ms)
+        for balance in transfer.balances:
+            own_version = self.version_at(balance.key, position)
+            if balance.given_micros and balance.version > own_version:
+                funded = self.funded_under[balance.key]
+                funded[own_version] = max(funded.get(own_version, 0), balance.version)
+        if transfer.purpose == Purpose.REPLY:
+            self._add_turn(position, transfer.round)
+
+    def _add_turn(self, position: int, round_: int) -> None:
+        if round_ < self._newest_round:
+            return
+        self._rounds += round_ > self._newest_round
+        self._newest_round, self.has_turns = round_, True
+        self._evidence.insert("turns", [(self.shard, position, self._rounds, self._latest_ms)])
