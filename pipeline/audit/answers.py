@@ -17,6 +17,7 @@ class Progress(NamedTuple):
     committed: Mapping[Source, int] = {}  # Admit has passed on every input before this offset.
     checkpointed: Mapping[int, int] = {}  # By shard: the answers to all entries before this are published,
     waiting: Sequence[tuple[Source, int, int]] = ()  # except to the impressions at these offsets and rows.
+    spend_micros: Mapping[str, int] = {}  # By campaign. Leave it out if any allocation has been removed.
 
 
 def list_accepted(evidence: Evidence, progress: Progress) -> None:

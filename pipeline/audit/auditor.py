@@ -10,7 +10,7 @@ from pipeline.audit.evidence import NEVER, Evidence
 from pipeline.audit.findings import Findings
 from pipeline.audit.frequency import check_frequency_caps
 from pipeline.audit.shard_log import ShardLog
-from pipeline.audit.spend import check_budgets, check_daily_caps
+from pipeline.audit.spend import check_spend
 from pipeline.audit.terms import History
 from pipeline.audit.totals import Totals
 from pipeline.audit.wins import list_wins
@@ -48,16 +48,15 @@ class Auditor:
     def judge(self, progress: Progress | None = None) -> Audit:
         """This uses up the evidence. With no `progress`, no input is taken to be overdue."""
         histories = {name: History(versions) for name, versions in self.versions.items()}
-        logs, findings = self.logs, self._findings
+        logs, findings, progress = self.logs, self._findings, progress or Progress()
         with closing(self.evidence) as evidence:
-            answers.list_accepted(evidence, progress or Progress())
+            answers.list_accepted(evidence, progress)
             answers.list_answers(evidence)
             answers.drop_contradictions(evidence, logs, findings)
             answers.check_repeated_ids(evidence, findings)
             answers.check_answered(evidence, findings)
             list_wins(evidence, logs, histories, findings)
-            overspend_micros = check_budgets(evidence, logs, histories, findings)
-            check_daily_caps(evidence, logs, histories, findings)
+            overspend_micros = check_spend(evidence, logs, histories, progress.spend_micros, findings)
             check_frequency_caps(evidence, histories, findings)
             totals = Totals(evidence, histories)
         self._note_gaps()

@@ -34,10 +34,8 @@ CREATE TABLE inputs (
 ) WITHOUT ROWID;
 CREATE TABLE turns (shard, position, rounds, latest_ms, PRIMARY KEY (shard, position)) WITHOUT ROWID;
 CREATE INDEX turns_by_round ON turns (shard, rounds, position);
--- The first outcome for each id, which is the one that stands.
 CREATE TABLE outcomes (
-    shard, id_hash, position, time_ms, won, cost_micros, earliest_ms, latest_ms,
-    PRIMARY KEY (shard, id_hash)
+    source, offset, shard, id_hash, position, time_ms, won, cost_micros, PRIMARY KEY (source, offset)
 ) WITHOUT ROWID;
 """
 

@@ -1,6 +1,7 @@
 """Reading how far the workers have come: Admit's committed offsets, and the shards' checkpoints."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import closing
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
@@ -8,13 +9,13 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from pipeline.audit.answers import Progress
 from pipeline.audit.evidence import impressions_of
 from pipeline.audit.totals import Booked
+from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Source
 from pipeline.engine.shard import Shard
 from pipeline.engine.statement import statement_of
 from pipeline.formats.checkpoint import Key, restore
 from pipeline.planning.standings import standings_of
 from pipeline.streaming.admin import CONNECT_SECONDS
-from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.reading import SETTINGS, read_topic
 from pipeline.streaming.topics import Topics
@@ -51,7 +52,7 @@ def read_checkpoints(cluster: Cluster, topics: Topics) -> list[Shard]:
     return [restore(number, topics.shards, stored[number], journals=False) for number in range(topics.shards)]
 
 
-def progress_of(committed: dict[Source, int], shards: list[Shard]) -> Progress:
+def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[str, Booked]) -> Progress:
     return Progress(
         committed,
         checkpointed={shard.number: shard.progress.position for shard in shards},
@@ -61,12 +62,13 @@ def progress_of(committed: dict[Source, int], shards: list[Shard]) -> Progress:
             for waiting in shard.waiting
             for offset, row, *_ in impressions_of(waiting.batch)
         ],
+        spend_micros={name: booked.spend_micros for name, booked in ledger.items()},
     )
 
 
-def ledger_of(catalogue: Catalogue, shards: list[Shard]) -> dict[str, Booked]:
+def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
     statements = [statement_of(shard) for shard in shards]
     return {
         standing.campaign.id: Booked(standing.spend_micros, standing.held_micros, standing.wins)
-        for standing in standings_of(list(catalogue.campaigns().values()), statements, {})
+        for standing in standings_of(list(campaigns), statements, {})
     }

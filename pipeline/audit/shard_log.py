@@ -5,7 +5,7 @@ With every impression it stores:
 - `number`, the count of impressions before it in this log;
 - `rounds`, the count of the shard's rounds of requests for money that the log has shown so far;
 - `latest_ms`, the latest time that the log has shown so far. The shard's clock cannot be past that, so
-  the auditor can tell what has surely not expired with no clock of its own;
+  the auditor needs no clock of its own;
 - `is_first`, which is false if it may be a repeat of an entry that retention has removed.
 
 A **turn** is an entry that can end a round of requests, and so decide impressions that were waiting.
@@ -14,7 +14,7 @@ A **turn** is an entry that can end a round of requests, and so decide impressio
 from bisect import bisect_left
 from collections import defaultdict
 
-from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence, Record, impressions_of
+from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Source, Timeout, Transfer
 from pipeline.formats.log import decode_entry
@@ -31,8 +31,7 @@ class ShardLog:
         self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
         self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
         self._first_appended_ms: dict[Source, int] = {}
-        self._impressions = self._rounds = self._newest_round = self._format = 0
-        self._earliest_ms, self._latest_ms = NEVER, 0
+        self._impressions = self._rounds = self._newest_round = self._format = self._latest_ms = 0
 
     @property
     def is_whole(self) -> bool:
@@ -69,15 +68,9 @@ class ShardLog:
             case Timeout():
                 self._add_turn(record.offset, entry.round)
 
-    def _note_times(self, *times_ms: int) -> None:
-        self._earliest_ms, self._latest_ms = (
-            min(self._earliest_ms, *times_ms),
-            max(self._latest_ms, *times_ms),
-        )
-
     def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
         rows, source = entry.batch.rows, self._evidence.number_of(entry.source)
-        self._note_times(*rows["time_ms"].tolist())
+        self._latest_ms = max(self._latest_ms, int(rows["time_ms"].max()))
         # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
         first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)
         is_first = self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
@@ -93,13 +86,12 @@ class ShardLog:
         self._impressions += len(impressions)
 
     def _add_outcomes(self, position: int, entry: Outcomes) -> None:
-        columns = (entry.rows[name].tolist() for name in ("id_hash", "time_ms", "won", "cost_micros"))
+        source = self._evidence.number_of(entry.source)
+        names = "offset", "id_hash", "time_ms", "won", "cost_micros"
+        rows = zip(*(entry.rows[name].tolist() for name in names), strict=True)
         self._evidence.insert(
             "outcomes",
-            (
-                (self.shard, id_hash, position, *outcome, self._earliest_ms, self._latest_ms)
-                for id_hash, *outcome in zip(*columns, strict=True)
-            ),
+            ((source, offset, self.shard, id_hash, position, *rest) for offset, id_hash, *rest in rows),
         )
 
     def _add_edit(self, position: int, edit: Edit) -> None:
@@ -109,8 +101,7 @@ class ShardLog:
                 self._edits.setdefault(key, []).append((position, edit.version))
 
     def _add_transfer(self, position: int, transfer: Transfer) -> None:
-        if transfer.clock_ms:
-            self._note_times(transfer.clock_ms)
+        self._latest_ms = max(self._latest_ms, transfer.clock_ms)
         for balance in transfer.balances:
             own_version = self.version_at(balance.key, position)
             if balance.given_micros and balance.version > own_version:

@@ -3,11 +3,15 @@
 The shards' logs have no common order, but versions give one. After a cut no shard spends until all are
 within the new limit. So if a win was decided under some version, all the wins of that version and of older
 ones together are within its limit. A win with a window of versions gets the loosest of them.
+
+Under billing on outcome, the outcomes give only the most that each win was billed, since its hold may have
+expired. But the ledger has the campaign's spend, and so tells how much of that most went unbilled in all.
+Any set of wins was billed at least its own most, less that.
 """
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from itertools import accumulate, groupby
 from operator import itemgetter
@@ -18,38 +22,59 @@ from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.terms import History
 
 
-def check_budgets(
-    evidence: Evidence, logs: Sequence[ShardLog], histories: Mapping[str, History], findings: Findings
+class _Spend:
+    """The wins that count toward one limit, added up by the last version of their windows."""
+
+    def __init__(self, wins: Iterable[tuple]) -> None:
+        self._windows: set[tuple[int, int]] = set()
+        self._least_micros: Counter[int] = Counter()
+        self.most_micros: Counter[int] = Counter()
+        for *_, first, last, least_micros, most_micros in wins:
+            self._windows.add((first, last))
+            self._least_micros[last] += least_micros
+            self.most_micros[last] += most_micros
+
+    def excess_micros(
+        self, limits: Sequence[int | None], funding: Callable[[int], int], unbilled_micros: int
+    ) -> int:
+        """How far they are surely over the limit, given that of each version."""
+        lasts, excess_micros = sorted(self.most_micros), 0
+        least = list(accumulate(self._least_micros[last] for last in lasts))
+        most = list(accumulate(self.most_micros[last] for last in lasts))
+        for first, last in self._windows:
+            newest = funding(last)
+            candidates, up_to = limits[first : newest + 1], bisect_right(lasts, newest) - 1
+            if None not in candidates:
+                billed_micros = max(least[up_to], most[up_to] - unbilled_micros)
+                excess_micros = max(excess_micros, billed_micros - max(limit or 0 for limit in candidates))
+        return excess_micros
+
+
+def check_spend(
+    evidence: Evidence,
+    logs: Sequence[ShardLog],
+    histories: Mapping[str, History],
+    spend_micros: Mapping[str, int],
+    findings: Findings,
 ) -> int:
     """Returns the overspend of all campaigns together, in micros."""
     total_micros = 0
-    wins = evidence.query(
-        "SELECT campaign, first, last, billed_micros FROM wins WHERE cost_micros ORDER BY campaign"
-    )
-    for name, group in groupby(wins, itemgetter(0)):
-        history = histories[name]
-        limits = [campaign.budget_micros for campaign in history.campaigns]
-        if excess := max(_excesses(group, limits, _funding(history, logs)), default=0):
+    wins = "SELECT day, first, last, least_micros, most_micros FROM wins WHERE campaign = ? AND cost_micros"
+    for name, history in histories.items():
+        whole, funding = _Spend(evidence.query(wins, name)), _funding(history, logs)
+        unbilled_micros = max(0, whole.most_micros.total() - spend_micros.get(name, 0))
+        budgets = [campaign.budget_micros for campaign in history.campaigns]
+        if excess := whole.excess_micros(budgets, funding, unbilled_micros):
             findings.add("overspend", f"{name!r} is {excess:,} micros over its budget")
             total_micros += excess
-    return total_micros
-
-
-def check_daily_caps(
-    evidence: Evidence, logs: Sequence[ShardLog], histories: Mapping[str, History], findings: Findings
-) -> None:
-    wins = evidence.query(
-        """SELECT campaign, day, first, last, day_micros FROM wins
-        WHERE cost_micros AND day IS NOT NULL ORDER BY campaign, day"""
-    )
-    for name, of_campaign in groupby(wins, itemgetter(0)):
-        history = histories[name]
-        limits = [campaign.daily_cap_micros for campaign in history.campaigns]
-        funding = _funding(history, logs)
-        for day, group in groupby(of_campaign, itemgetter(1)):
-            if excess := max(_excesses(group, limits, funding), default=0):
+        caps = [campaign.daily_cap_micros for campaign in history.campaigns]
+        if all(cap is None for cap in caps):
+            continue
+        for day, group in groupby(evidence.query(f"{wins} AND day ORDER BY day", name), itemgetter(0)):
+            if excess := _Spend(group).excess_micros(caps, funding, unbilled_micros):
                 on = date(1970, 1, 1) + timedelta(day)
                 findings.add("daily_cap", f"{name!r} is {excess:,} micros over its daily cap on {on}")
+    return total_micros
 
 
 def _funding(history: History, logs: Sequence[ShardLog]) -> Callable[[int], int]:
@@ -72,23 +97,3 @@ def _funding(history: History, logs: Sequence[ShardLog]) -> Callable[[int], int]
         return index
 
     return newest
-
-
-def _excesses(
-    wins: Iterable[tuple], limits: Sequence[int | None], funding: Callable[[int], int]
-) -> Iterator[int]:
-    """The amount over one limit, for each window that has one. A win ends in (first, last, micros)."""
-    windows: set[tuple[int, int]] = set()
-    by_last: Counter[int] = Counter()
-    for *_, first, last, micros in wins:
-        windows.add((first, last))
-        by_last[last] += micros
-    lasts = sorted(by_last)
-    totals = list(accumulate(by_last[last] for last in lasts))
-    for first, last in windows:
-        newest = funding(last)
-        candidates = limits[first : newest + 1]
-        if None not in candidates:
-            excess = totals[bisect_right(lasts, newest) - 1] - max(limit or 0 for limit in candidates)
-            if excess > 0:
-                yield excess

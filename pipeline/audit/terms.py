@@ -47,6 +47,7 @@ class Window(NamedTuple):
     last: int
     timetables: frozenset[Timetable]
     is_charged_at_once: bool
+    is_held: bool  # Both are false if the versions differ in their billing.
     has_daily_cap: bool
     counted_for_ms: int  # A win surely counts toward frequency caps with periods up to this long.
 
@@ -73,6 +74,7 @@ class History:
                 Timetable(c.start_ms, c.end_ms, c.status, c.utc_offsets, c.dayparts) for c in campaigns
             ),
             is_charged_at_once=all(c.billing == "allocation" for c in campaigns),
+            is_held=all(c.billing == "outcome" for c in campaigns),
             has_daily_cap=all(c.daily_cap_micros is not None for c in campaigns),
             counted_for_ms=min(c.frequency_cap.period_ms if c.frequency_cap else 0 for c in campaigns),
         )

@@ -51,8 +51,9 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
         _read_inputs(cluster, source, evidence)
     catalogue.refresh(auditor.add_edit)
 
-    audit = auditor.judge(progress_of(committed or {}, shards))
-    totals, findings, ledger = audit.totals, audit.findings, ledger_of(catalogue, shards)
+    ledger = ledger_of(catalogue.campaigns().values(), shards)
+    audit = auditor.judge(progress_of(committed or {}, shards, ledger if has_every_allocation else {}))
+    totals, findings = audit.totals, audit.findings
     findings.notes += _notes_of_cuts(auditor, ledger)
     if committed is None:
         findings.notes.append(
@@ -70,7 +71,7 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     while (unbooked := list(totals.unbooked_in(ledger))) and not is_overdue:
         time.sleep(0.3)
         is_overdue = time.monotonic() > deadline
-        ledger = ledger_of(catalogue, read_checkpoints(cluster, topics))
+        ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics))
     if unbooked:
         findings.notes.append(
             "If a worker was killed, the ledger lacks its last answers until one runs again."

@@ -13,11 +13,10 @@ from typing import NamedTuple
 from pipeline.audit.evidence import NEVER, Evidence
 from pipeline.audit.findings import Findings, quoted
 from pipeline.audit.shard_log import ShardLog
-from pipeline.audit.terms import HURDLES, History, Window, furthest_hurdle
+from pipeline.audit.terms import HURDLES, History, furthest_hurdle
 from pipeline.engine.limits import DAY_MS, HOLD_MS, MAX_WAITING_IMPRESSIONS
 
 _MOST_ROUNDS = 8  # No impression waits through more rounds of requests than this.
-_MOST_EARLY_MS = 30 * DAY_MS  # An outcome further ahead of the clock may not wait for its impression.
 _COST_OF_HOLD = -1
 
 
@@ -35,7 +34,8 @@ class Traced(NamedTuple):
     rounds: int
     latest_ms: int
     format: int
-    id_hash: int | None  # None if the id was accepted more than once.
+    id_hash: int
+    accepted: int  # how many inputs with this id were
 
 
 _COLUMNS = ", ".join(Traced._fields)
@@ -46,13 +46,14 @@ def list_wins(
 ) -> None:
     """Make the table `wins`.
 
-    `first` and `last` are the window of versions. `billed_micros` is what was surely billed, and
-    `day_micros` what of that surely counts toward a daily cap on the local `day`.
+    `first` and `last` are the window of versions. What a win was billed lies between `least_micros` and
+    `most_micros`. `day` is the local day that it surely counts toward, if there is one.
     """
     _trace(evidence, logs)
+    evidence.query("CREATE INDEX outcomes_by_id ON outcomes (shard, id_hash, position, offset)")
     evidence.query(
         """CREATE TABLE wins (
-            campaign, user, time_ms, first, last, counted_for_ms, cost_micros, billed_micros, day, day_micros
+            campaign, user, time_ms, first, last, counted_for_ms, cost_micros, least_micros, most_micros, day
         )"""
     )
     window_of = lru_cache(maxsize=4096)(History.window)
@@ -70,13 +71,15 @@ def list_wins(
         if not days:
             hurdle = furthest_hurdle(window.timetables, win.time_ms)
             findings.add(hurdle, f"{went} {HURDLES[hurdle]}")
-        billed_micros = _billed_micros(evidence, win, window, last_position, latest_ms)
-        day = days.pop() if len(days) == 1 else None
+        least_micros = win.cost_micros if window.is_charged_at_once else 0
+        most_micros = min(win.cost_micros * max(win.accepted, 1), NEVER)
+        if window.is_held and win.shard is not None and logs[win.shard].is_whole and win.accepted == 1:
+            most_micros = _billable_micros(evidence, win, last_position, latest_ms)
         # Format 1 has room for few days, and may not book a win to its day while there is no daily cap.
-        day_micros = billed_micros if window.has_daily_cap or (win.format or 1) > 1 else 0
-        terms = first, last, window.counted_for_ms
-        money = win.cost_micros, billed_micros, day, day_micros
-        evidence.insert("wins", [(win.campaign, win.user, win.time_ms, *terms, *money)])
+        is_booked = window.has_daily_cap or (win.format or 1) > 1
+        day = days.pop() if len(days) == 1 and is_booked else None
+        terms, money = (first, last, window.counted_for_ms), (win.cost_micros, least_micros, most_micros)
+        evidence.insert("wins", [(win.campaign, win.user, win.time_ms, *terms, *money, day)])
     evidence.query("CREATE INDEX wins_by_user ON wins (campaign, user, time_ms)")
 
 
@@ -97,7 +100,7 @@ def _trace(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
             ) AS shard,
             min(i.position) AS first_position, max(i.position) AS last_position,
             max(i.rounds) AS rounds, max(i.latest_ms) AS latest_ms, min(i.format) AS format,
-            iif((SELECT count(*) FROM accepted WHERE id = a.id) = 1, min(i.id_hash), NULL) AS id_hash,
+            min(i.id_hash) AS id_hash, (SELECT count(*) FROM accepted WHERE id = a.id) AS accepted,
             count(i.shard) = 1 AND min(i.is_kept) AS is_ranked
         FROM answers a
         LEFT JOIN accepted i ON (i.id, i.user, i.time_ms) = (a.id, a.user, a.time_ms) AND i.shard IS NOT NULL
@@ -158,25 +161,18 @@ def _versions(win: Traced, last_position: int, history: History, logs: Sequence[
     return first, history.index_of(log.version_at(history.key, last_position) if log.is_whole else NEVER)
 
 
-def _billed_micros(
-    evidence: Evidence, win: Traced, window: Window, last_position: int, latest_ms: int
-) -> int:
-    """Under billing on outcome, a win counts only if its outcome came while nothing can have expired."""
-    if window.is_charged_at_once:
-        return win.cost_micros
-    outcome = evidence.query(
-        """SELECT position, time_ms, cost_micros, earliest_ms, max(latest_ms, ?) FROM outcomes
-        WHERE shard = ? AND id_hash = ? AND won""",
-        latest_ms,
+def _billable_micros(evidence: Evidence, win: Traced, last_position: int, latest_ms: int) -> int:
+    """The most that the outcomes in the log can have billed for a held win."""
+    most_micros = 0
+    for position, time_ms, won, cost_micros in evidence.query(
+        """SELECT position, time_ms, won, cost_micros FROM outcomes
+        WHERE shard = ? AND id_hash = ? ORDER BY position, offset""",
         win.shard,
         win.id_hash,
-    ).fetchone()
-    if outcome is None:
-        return 0
-    position, time_ms, cost_micros, earliest_ms, latest_ms = outcome
-    if max(time_ms, latest_ms) >= win.time_ms + HOLD_MS:
-        return 0
-    may_be_early = position < last_position
-    if may_be_early and latest_ms >= min(time_ms, earliest_ms + _MOST_EARLY_MS) + HOLD_MS:
-        return 0
-    return win.cost_micros if cost_micros == _COST_OF_HOLD else min(cost_micros, win.cost_micros)
+    ):
+        may_be_early = position < last_position
+        if won and (may_be_early or time_ms < latest_ms + HOLD_MS):
+            most_micros = max(most_micros, win.cost_micros if cost_micros == _COST_OF_HOLD else cost_micros)
+        if not may_be_early:
+            break  # The hold is closed now, if it was not before.
+    return min(most_micros, win.cost_micros)

@@ -127,24 +127,25 @@ def test_a_new_frequency_cap_counts_only_wins_that_were_remembered(old, kinds):
 
 
 @pytest.mark.parametrize(
-    ("outcomes", "clock", "kinds"),
+    ("today", "tomorrow", "spend", "kinds"),
     [
-        ([{}], 0, ["daily_cap"]),
-        ([], 0, []),
-        ([{"won": False}, {}], 0, []),
-        ([{"cost_micros": 20}], 0, []),
-        ([{"time": START + 30 * MINUTE}], 0, []),
-        ([{}], 30 * MINUTE, []),
+        ([{}], [], 80, ["daily_cap"]),
+        ([{}], [{}], 120, ["daily_cap"]),
+        ([{}], [{"cost_micros": 5}], 85, ["daily_cap"]),
+        ([{}], [{"won": False}, {}], 80, ["daily_cap"]),
+        ([{}], [{"time": START + DAY + 30 * MINUTE}], 80, ["daily_cap"]),
+        ([{}], [{}], 80, []),  # One of today's holds may have expired.
+        ([{"cost_micros": 20}], [{}], 100, []),
+        ([], [{}], 80, []),
     ],
 )
-def test_under_outcome_billing_a_daily_cap_counts_what_was_surely_billed(outcomes, clock, kinds):
-    case = Case(daily_cap_micros=60, billing="outcome")
-    case.settle(case.win(40))
-    second = case.win(40)
-    case.win(0, time=clock)
-    for outcome in outcomes:
-        case.settle(second, **outcome)
-    assert case.kinds() == kinds
+def test_under_outcome_billing_a_daily_cap_counts_what_was_surely_billed(today, tomorrow, spend, kinds):
+    case = Case(1000, daily_cap_micros=60, billing="outcome")
+    for time, outcomes in [(0, [{}]), (0, today), (DAY, tomorrow)]:
+        asked = case.win(40, time)
+        for outcome in outcomes:
+            case.settle(asked, **outcome)
+    assert case.kinds(spend_micros={"a": spend}) == kinds
 
 
 @pytest.mark.parametrize(("delay", "kinds"), [(0, []), (MARGIN_MS + 1, ["paused"])])
