@@ -102,12 +102,13 @@ class Deployment:
     def status(self):
         return {each["id"]: each for each in json.loads(self.command("status", "--json").stdout)["campaigns"]}
 
-    def start(self, *flags):
+    def start(self, *flags, **release):
         path = self.folder / f"worker-{len(self.workers)}.log"
         options = {
             "cluster": self.cluster,
             "stdout": self._stack.enter_context(path.open("w")),
             "cwd": self.folder,
+            **release,
         }
         process = self._stack.enter_context(running("worker", "--metrics-port", 0, *flags, **options))
         self.workers.append(Worker(process, path))

@@ -198,7 +198,8 @@ def campaign_panels() -> list[Any]:
                 "In flight, active and in a daypart": reaching(*schedule),
                 "Within budget and daily cap": reaching(*schedule, *limits),
                 "Within the frequency cap": reaching(*schedule, *limits, "frequency_cap"),
-                "Worth the price": reaching(*schedule, *limits, "frequency_cap", "price"),
+                "In time": reaching(*schedule, *limits, "frequency_cap", "too_late"),
+                "Worth the price": reaching(*schedule, *limits, "frequency_cap", "too_late", "price"),
                 "Won": latest("campaign_bids_total", 'fate="allocated"'),
             },
         ),
@@ -340,6 +341,31 @@ def pipeline_panels() -> list[Any]:
                 "stream's clock": f"min({series('prices_stream_age_seconds')})",
             },
             width=8,
+        ),
+        chart(
+            "Stream time against wall time",
+            SECONDS,
+            "Near 0 for live traffic, below it in a backlog or a silence, and above it if clocks run fast.",
+            {"skew": latest("stream_time_skew_seconds")},
+            width=8,
+        ),
+        chart(
+            "Wrong times",
+            PER_SECOND,
+            "Impressions far ahead of the stream's clock or behind it, and those too late to win.",
+            {
+                "{{side}}": growth("off_time_impressions_total", by="side"),
+                "too late": growth("ledger_impressions_total", 'reason="too_late"'),
+            },
+            width=8,
+        ),
+        chart(
+            "Catching up",
+            COUNT,
+            "Workers with a backlog, by whether they are admitting it or what they wait for.",
+            {"{{state}}": aggregate("sum", series("catching_up"), "state")},
+            width=8,
+            stacked=True,
         ),
     ]
 

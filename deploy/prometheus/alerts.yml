@@ -71,3 +71,35 @@ groups:
         annotations:
           summary: A shard has no worker, so its impressions get no answers.
           runbook_url: docs/alerts.md#dualpaceshardunowned
+
+      - alert: DualpaceShardFailed
+        expr: max by (job, shard) (last_over_time(dualpace_shard_failed_offset[1m]))
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: Shard {{ $labels.shard }} cannot apply offset {{ $value | printf "%.0f" }} of its log.
+          runbook_url: docs/alerts.md#dualpaceshardfailed
+
+      # The stream's clock stops when traffic does, and that is no fault of anybody's clock.
+      - alert: DualpaceStreamTimeAdrift
+        expr: |
+          max by (job) (abs(last_over_time(dualpace_stream_time_skew_seconds[2m]))) > 600
+          and on (job) job:dualpace_impressions:rate5m + job:dualpace_rejects:rate5m > 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The stream's time is {{ $value | humanizeDuration }} from the wall clock.
+          runbook_url: docs/alerts.md#dualpacestreamtimeadrift
+
+      - alert: DualpaceWrongTimes
+        expr: |
+          sum by (job) (max by (job, side) (rate(dualpace_off_time_impressions_total[5m])))
+          / (job:dualpace_impressions:rate5m + job:dualpace_rejects:rate5m) > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Times are far from the stream's in {{ $value | humanizePercentage }} of inputs.
+          runbook_url: docs/alerts.md#dualpacewrongtimes

@@ -22,6 +22,7 @@ COMMANDS = [
     "status",
     "explain",
     "audit",
+    "upgrade",
     "replay",
     "generate",
     "traffic",

@@ -1,13 +1,13 @@
 """`dualpace status`."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from pipeline.cli.kafka_options import kafka_options
-from pipeline.cli.tables import counted, moment, money, table
+from pipeline.cli.tables import counted, duration, moment, money, table
 
 if TYPE_CHECKING:
     from pipeline.planning.standings import Standing
@@ -62,4 +62,22 @@ def _as_text(overview: "Overview") -> str:
         ("In outcomes that matched no hold", overview.unmatched_micros),
     ):
         lines += [f"{label}: {money(micros)}."] if micros else []
-    return "\n".join(lines)
+    return "\n".join([*lines, *_warnings(overview)])
+
+
+def _warnings(overview: "Overview") -> Iterator[str]:
+    from pipeline.engine.clock import LATE_MS
+    from pipeline.engine.entries import FORMAT_VERSION
+
+    if abs(skew_ms := overview.skew_ms or 0) > LATE_MS:
+        side = "ahead of" if skew_ms > 0 else "behind"
+        yield f"The stream's time is {duration(abs(skew_ms))} {side} the wall clock."
+    if any((off_time := overview.off_time).values()):
+        yield (
+            f"Times far from the stream's: {off_time['ahead']:,} ahead and {off_time['behind']:,} behind. "
+            "If these grow, check the producers' clocks."
+        )
+    if too_late := overview.impressions["too_late"]:
+        yield f"Too late to win a campaign: {counted(too_late, 'impression')}."
+    if overview.format < FORMAT_VERSION:
+        yield f"This prefix is in format {overview.format}. Once all workers are new, run: dualpace upgrade"

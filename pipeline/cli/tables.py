@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
+from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS
+
 
 def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
@@ -16,6 +18,14 @@ def money(micros: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(span_ms: int) -> str:
+    """Roughly, in the largest unit of which it has two."""
+    for unit, unit_ms in (("year", 365 * DAY_MS), ("day", DAY_MS), ("hour", HOUR_MS), ("minute", MINUTE_MS)):
+        if span_ms >= 2 * unit_ms:
+            return counted(round(span_ms / unit_ms), unit)
+    return counted(round(span_ms / 1000), "second")
 
 
 def moment(time_ms: int) -> str:

@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec, ResourceType
@@ -31,6 +31,13 @@ SETTLING = (
 )
 
 Key = TypeVar("Key")
+
+
+class Member(NamedTuple):
+    """Of a consumer group."""
+
+    client_id: str
+    host: str
 
 
 class Admin:
@@ -93,6 +100,13 @@ class Admin:
                 topic, partition = min(left)
                 pause(deadline, f"partition {partition} of {topic} has no leader")
         return found
+
+    def members(self, group: str) -> list[Member]:
+        asked = self._client.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
+        found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
+        return [
+            Member(each.client_id, each.host.lstrip("/")) for one in found.values() for each in one.members
+        ]
 
     def _answers(
         self, asked: Mapping[Key, Future[Any]], verb: str, tolerated: tuple[int, ...]
@@ -157,6 +171,8 @@ class Admin:
 def refusal(verb: str, topic: str, error: KafkaError) -> DualpaceError:
     if error.code() in (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED):
         return DualpaceError(f"not authorized to {verb} the topic {topic}: check this user's ACLs")
+    if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+        return DualpaceError(f"not authorized to {verb} the group {topic}: check this user's ACLs")
     return DualpaceError(f"cannot {verb} the topic {topic}: {error.str()}")
 
 

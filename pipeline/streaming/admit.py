@@ -44,6 +44,7 @@ class Admit:
         self._app, self._outlets, self._topics, self._rule = app, outlets, outlets.topics, rule
         self.lockstep = Lockstep(self._topics, progress, needs_plans=rule != Rule.GREEDY)
         self._merge = Merge(self._topics.outcomes, self._has_unread, self._append, self.lockstep)
+        outlets.listeners.append(self.lockstep.steps.note_stored)
         self._retry: asyncio.TimerHandle | None = None
         self._committed: dict[TP, int] = {}
         self.full: set[TP] = set()  # partitions that are not to be fetched until their queues shorten
@@ -126,7 +127,8 @@ class Admit:
     def _append(self, tp: TP, records: Records) -> None:
         entries: Mapping[int, Entry]
         if isinstance(records, Batch):
-            entries = route_impressions(self._source(tp), self._rule, records, self._topics.shards)
+            wall_ms = time.time_ns() // 1_000_000
+            entries = route_impressions(self._source(tp), self._rule, records, self._topics.shards, wall_ms)
         else:
             entries = route_outcomes(self._source(tp), records, self._topics.shards)
         for shard, entry in entries.items():

@@ -2,6 +2,8 @@
 
 A record counts only if every campaign in it was made from that campaign's current version. So of two
 applies that race for a campaign, one is void and tries again, and neither loses the other's changes.
+
+The topic also says which format the prefix is in: that of its newest record.
 """
 
 import threading
@@ -11,7 +13,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Change, Edit
 from pipeline.engine.roster import Listing
-from pipeline.formats.internal import Kind, seal, unseal
+from pipeline.formats import format1
+from pipeline.formats.internal import Kind, format_of, is_foreign, kind_of, seal, unseal
 from pipeline.formats.log import encode_entry
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.publishing import Publisher
@@ -29,14 +32,20 @@ class Catalogue:
         self._current: dict[str, tuple[int, Change]] = {}  # replaced whole, never changed in place
         self._refreshing = threading.Lock()
         self.version = 0
-        self.format = 2
+        self.format = format1.FORMAT
 
     def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
         with self._refreshing:
             current, version = dict(self._current), self.version
             for message in read_topic(self._cluster, self._topics.campaigns, start={0: version}):
-                version, changes = (message.offset() or 0) + 1, unseal(message.value() or b"", list[Change])
-                if all(change.previous == current.get(change.campaign.id, (0,))[0] for change in changes):
+                version, record = (message.offset() or 0) + 1, message.value() or b""
+                if is_foreign(record):
+                    continue
+                self.format = max(self.format, format_of(record))
+                changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
+                if changes and all(
+                    each.previous == current.get(each.campaign.id, (0,))[0] for each in changes
+                ):
                     current.update((change.campaign.id, (version, change)) for change in changes)
                     if on_edit:
                         on_edit(Edit(version, changes))
@@ -76,7 +85,7 @@ class Catalogue:
             # Straight into every log, ahead of any impression published after this returns. Unchanged
             # campaigns go too, in case the apply that stored them died before this step.
             for edit in self.edits(ids=[new.id for _, new in pairs]):
-                record = encode_entry(edit)
+                record = encode_entry(edit, self.format)
                 for shard in range(self._topics.shards):
                     publisher.send(self._topics.log, record, partition=shard)
         return pairs

@@ -8,6 +8,7 @@ from pipeline.engine.limits import MAX_SHARDS
 from pipeline.errors import DualpaceError
 from pipeline.streaming.security import Security
 
+SESSION_TIMEOUT_MS = 6000  # the least that Kafka allows by default; failover takes this long
 MAX_RECORD_BYTES = 64 << 20  # on an internal topic
 # Kafka's limits count a record's key, headers and batch framing too.
 FRAMING_BYTES = 64 << 10

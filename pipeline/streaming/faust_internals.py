@@ -25,10 +25,10 @@ from faust.transport.drivers import aiokafka as aiokafka_driver
 from faust.types import TP, EventT
 from faust.types.tuples import ConsumerMessage
 
-from pipeline.streaming.cluster import Cluster
+from pipeline.engine.entries import FORMAT_VERSION
+from pipeline.streaming.cluster import SESSION_TIMEOUT_MS, Cluster
 from pipeline.streaming.sender import Sender
 
-SESSION_TIMEOUT_MS = 6000  # the least that Kafka allows by default; failover takes this long
 _HEARTBEAT_MS = 400
 # One long poll at a time goes to each broker, so a partition that is resumed waits at most this long.
 _FETCH_WAIT_MS = 50
@@ -81,6 +81,7 @@ class RunConsumer(faust_consumer.Consumer):
         self._client = aiokafka.AIOKafkaConsumer(
             **self.app.cluster.aiokafka_settings(),
             group_id=self.app.conf.id,
+            client_id=f"dualpace-format-{FORMAT_VERSION}",  # for `dualpace upgrade` to read
             partition_assignment_strategy=[self.app.assignor],
             enable_auto_commit=False,
             auto_offset_reset="earliest",

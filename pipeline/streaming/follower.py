@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from confluent_kafka import Message
 
 from pipeline.engine.statement import Statement
+from pipeline.formats.internal import is_foreign
 from pipeline.formats.prices import decode_price
 from pipeline.formats.reports import decode_report
 from pipeline.planning.planner import Outlook
@@ -44,7 +45,8 @@ class Follower:
                 self._positions[place] = end
 
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
-            if statement := decode_report(message.value() or b"").statement:
+            record = message.value() or b""
+            if not is_foreign(record) and (statement := decode_report(record).statement):
                 known = self._statements.get(statement.shard)
                 if known is None or statement.position > known.position:
                     self._statements[statement.shard] = statement

@@ -64,6 +64,15 @@ def _totals(overview: Overview, standings: list[Standing]) -> Iterator[Metric]:
         overview.unmatched_micros,
     )
     yield GaugeMetricFamily("dualpace_stream_time_seconds", "The stream's clock.", overview.clock_ms / 1000)
+    yield GaugeMetricFamily(
+        "dualpace_stream_time_skew_seconds",
+        "How far the stream's clock is ahead of the wall clock, or if negative behind it.",
+        (overview.skew_ms or 0) / 1000,
+    )
+    yield GaugeMetricFamily("dualpace_format", "The oldest format that a shard is in.", overview.format)
+    yield _counters(
+        "off_time_impressions", "Impressions whose times were far from the clock.", "side", overview.off_time
+    )
     yield CounterMetricFamily(
         "dualpace_unknown_bids", "Bids for campaigns that are not stored.", overview.unknown_bids
     )

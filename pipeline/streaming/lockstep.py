@@ -73,6 +73,11 @@ class Lockstep:
         self._progress.forget_peers()
 
     @property
+    def state(self) -> str | None:
+        """What the backlog is doing, or None if there is none."""
+        return (self.wait or "admitting") if self.is_catching_up else None
+
+    @property
     def slice_ms(self) -> int:
         """How far one partition may run ahead of another."""
         interval_ms = self._progress.planning.interval_ms or _LONGEST_SLICE_MS

@@ -1,5 +1,6 @@
 """What one worker has done. Totals of the whole system are in ledger_metrics.py."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -14,6 +15,9 @@ from pipeline.engine.shard import Decided
 from pipeline.formats.checkpoint import Checkpoint
 from pipeline.formats.rejects import RejectReason
 
+log = logging.getLogger(__name__)
+
+BACKLOG_STATES = ("admitting", "partition", "worker", "plan", "solver")
 SECONDS = tuple(float(f"{digits}e{power}") for power in range(-4, 2) for digits in (1, 2.5, 5))
 
 
@@ -26,6 +30,9 @@ class Metrics:
         for reason in RejectReason:
             self.rejects.labels(reason)
         self.solve_failures = self._counter("solve_failures", "Solves that crashed or hung.")
+        self._foreign = self._counter(
+            "foreign_records", "Records in internal topics that are not dualpace's."
+        )
         self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
         impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
@@ -47,6 +54,8 @@ class Metrics:
         # Set by the worker, and replaced whole, since the web server's thread reads them.
         self.lag: Mapping[tuple[str, int], int] = {}
         self.shards: Iterable[int] = ()
+        self.failed_shards: Mapping[int, int] = {}  # the offset at which each failed
+        self.backlog: str | None = None  # one of BACKLOG_STATES
         self.shard_count = 0
         self.stream_time_ms: Callable[[], int] = lambda: 0
         self.registry.register(self)
@@ -81,6 +90,12 @@ class Metrics:
         )
         self._latency_sum += float(seconds.sum())
 
+    def note_foreign(self, place: tuple[str, int], offset: int) -> None:
+        self._foreign.inc()
+        log.warning(
+            "Skipped offset %d of %s, partition %d: something other than dualpace wrote it.", offset, *place
+        )
+
     def note_checkpoint(self, checkpoint: Checkpoint, seconds: float) -> None:
         self._checkpoint.observe(seconds)
         self._checkpoint_bytes.inc(sum(len(value or b"") for stage in checkpoint for value in stage.values()))
@@ -111,6 +126,20 @@ class Metrics:
         for shard in self.shards:
             owned.add_metric([str(shard)], 1)
         yield owned
+        failed = GaugeMetricFamily(
+            "dualpace_shard_failed_offset", "The entry that a shard cannot apply.", labels=["shard"]
+        )
+        for shard, offset in self.failed_shards.items():
+            failed.add_metric([str(shard)], offset)
+        yield failed
+        backlog = GaugeMetricFamily(
+            "dualpace_catching_up",
+            "1 for what this worker's backlog is doing or waits for.",
+            labels=["state"],
+        )
+        for state in BACKLOG_STATES:
+            backlog.add_metric([state], state == self.backlog)
+        yield backlog
         yield GaugeMetricFamily("dualpace_shards", "Shards in the whole system.", self.shard_count)
         if advice := self._advice:
             seconds, gap, clock_ms, made_at = advice

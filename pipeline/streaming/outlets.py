@@ -1,7 +1,7 @@
 """Where a worker's records go: the shards' logs, and the topics that users read."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from typing import NamedTuple
 
 from pipeline.engine.entries import Entry, Source
 from pipeline.formats.answers import Answers
@@ -12,16 +12,30 @@ from pipeline.streaming.sender import Sender
 from pipeline.streaming.topics import Topics
 
 
-class Outlets:
-    def __init__(self, topics: Topics, sender: Sender, metrics: Metrics) -> None:
-        self.topics, self.sender, self._metrics = topics, sender, metrics
-        # Told the shard, entry and offset of each append that is stored, which saves reading it back.
-        self.on_appended: Callable[[int, Entry, int], None] = lambda shard, entry, offset: None
+class Appended(NamedTuple):
+    shard: int
+    offset: int
+    entry: Entry
+    format: int
 
-    def append(self, shard: int, entry: Entry) -> None:
-        self.sender.send(
-            self.topics.log, shard, encode_entry(entry), then=partial(self.on_appended, shard, entry)
-        )
+
+class Outlets:
+    def __init__(self, topics: Topics, sender: Sender, metrics: Metrics, format: int) -> None:
+        self.topics, self.sender, self._metrics = topics, sender, metrics
+        self.format = format  # the prefix's, as far as this worker knows
+        # Each is told of every append once it is stored, which saves reading it back.
+        self.listeners: list[Callable[[Appended], None]] = []
+
+    def append(self, shard: int, entry: Entry, format: int | None = None) -> None:
+        """In the prefix's format, unless it comes from a shard and is in that shard's."""
+        format = format or self.format
+
+        def tell(offset: int) -> None:
+            appended = Appended(shard, offset, entry, format)
+            for listener in self.listeners:
+                listener(appended)
+
+        self.sender.send(self.topics.log, shard, encode_entry(entry, format), then=tell)
 
     def answer(self, shard: int, source: Source, answers: Answers) -> None:
         # A shard's answers stay in one partition, in the order in which they were decided.

@@ -1,6 +1,7 @@
 """The whole system's state at one moment, and how to read it from Kafka with no worker running."""
 
 import heapq
+import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -36,6 +37,23 @@ class Overview(NamedTuple):
         return max(statement.clock_ms for statement in self.statements)
 
     @property
+    def skew_ms(self) -> int | None:
+        """How far the stream's clock is ahead of this host's. None before any traffic."""
+        return self.clock_ms - time.time_ns() // 1_000_000 if self.clock_ms else None
+
+    @property
+    def off_time(self) -> dict[str, int]:
+        """Impressions whose times the clock did not go along with, rejected ones included."""
+        return {
+            "ahead": sum(statement.ahead for statement in self.statements),
+            "behind": sum(statement.behind for statement in self.statements),
+        }
+
+    @property
+    def format(self) -> int:
+        return min(statement.format for statement in self.statements)
+
+    @property
     def impressions(self) -> dict[str, int]:
         """Answered, by reason."""
         return {
@@ -61,6 +79,9 @@ class Overview(NamedTuple):
     def as_json(self) -> dict[str, Any]:
         return {
             "time": self.clock_ms or None,
+            "time_skew_ms": self.skew_ms,
+            "off_time": self.off_time,
+            "format": self.format,
             "shards": len(self.statements),
             "impressions": sum(self.impressions.values()),
             "reasons": self.impressions,
@@ -95,7 +116,9 @@ def read_statements(cluster: Cluster, topics: Topics) -> list[Statement]:
 
 
 def read_overview(cluster: Cluster, topics: Topics) -> Overview:
-    campaigns = Catalogue(cluster, topics).refresh().campaigns()
+    catalogue = Catalogue(cluster, topics).refresh()
     latest = {message.key(): message.value() for message in read_topic(cluster, topics.prices)}
     outlooks = dict(map(decode_price, filter(None, latest.values())))
-    return Overview(list(campaigns.values()), read_statements(cluster, topics), outlooks)
+    # A shard's checkpoint may be from before an upgrade that waits for it in its log.
+    statements = [each._replace(format=catalogue.format) for each in read_statements(cluster, topics)]
+    return Overview(list(catalogue.campaigns().values()), statements, outlooks)

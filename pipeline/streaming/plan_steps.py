@@ -4,6 +4,7 @@ import time
 
 from pipeline.engine.entries import Entry
 from pipeline.engine.limits import DAY_MS, MAX_SHARDS, MINUTE_MS
+from pipeline.streaming.outlets import Appended
 from pipeline.streaming.progress import SILENCE_S, Progress
 
 # Steps start short and double, since a planner that starts cold learns most from its first traffic.
@@ -37,10 +38,10 @@ class PlanSteps:
     def note_appended(self, shard: int, entry: Entry) -> None:
         self._unstored[shard] = entry
 
-    def note_stored(self, shard: int, entry: Entry, offset: int) -> None:
-        if self._unstored.get(shard) is entry:
-            del self._unstored[shard]
-            self._positions[shard] = offset + 1
+    def note_stored(self, appended: Appended) -> None:
+        if self._unstored.get(appended.shard) is appended.entry:
+            del self._unstored[appended.shard]
+            self._positions[appended.shard] = appended.offset + 1
 
     def note_admitted(self, impressions: int, time_ms: int) -> None:
         self._impressions += impressions

@@ -16,6 +16,7 @@ from pipeline.engine.roster import Listing
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
+from pipeline.formats.internal import is_foreign
 from pipeline.formats.prices import encode_price
 from pipeline.formats.reports import decode_report
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, Outlook, PlannerSettings
@@ -100,6 +101,9 @@ class Sample:
 
     def sample(self, run: Run) -> None:
         for record in run.records:
+            if is_foreign(record.value):
+                self._metrics.note_foreign(run.tp, record.offset)
+                continue
             report = decode_report(record.value)
             self._traffic.absorb(report)
             if statement := report.statement:

@@ -6,14 +6,18 @@ from typing import Any
 
 from confluent_kafka.admin import NewTopic
 
+from pipeline.engine.entries import Upgrade
 from pipeline.engine.limits import MAX_SHARDS
 from pipeline.errors import DualpaceError
+from pipeline.formats.log import encode_entry
 from pipeline.streaming.admin import REQUEST_SECONDS, Admin, pause
 from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.publishing import Publisher
 from pipeline.streaming.topic_plan import TopicPlan, plan_topics
 
 DEFAULT_SHARDS = 4
 NAMES = tuple(plan_topics(1, 1))
+_SINCE_FORMAT_2 = ("progress",)
 
 
 @dataclass(frozen=True)
@@ -37,23 +41,32 @@ class Topics:
     ids: dict[str, str]  # A topic that is deleted and made again gets a new id.
 
 
-def ensure_topics(cluster: Cluster) -> Topics:
-    """Create what is missing, check what is there, and return once every partition has a leader."""
+def ensure_topics(cluster: Cluster, newest: bool = False) -> Topics:
+    """Create what is missing, check what is there, and return once every partition has a leader.
+
+    A prefix in format 1 has no use for the later topics, so those are created only for a new prefix,
+    or with `newest`.
+    """
     admin = Admin(cluster)
     names = {name: f"{cluster.prefix}.{name}" for name in NAMES}
     found = admin.describe(names.values())
-    if len(found) < len(names):
+    is_new = names["campaigns"] not in found and names["ledger"] not in found
+    needed = [topic for name, topic in names.items() if is_new or newest or name not in _SINCE_FORMAT_2]
+    if set(needed) - found.keys():
         # Commands that race agree on the shards by creating the log alone and reading back who won.
-        for wanted in ([names["log"]], list(names.values())):
+        for wanted in ([names["log"]], needed):
             plans = _checked_plans(admin, cluster, found)
             _create(admin, cluster, {topic: plans[topic] for topic in wanted if topic not in found})
             found |= _with_leaders(admin, wanted)
         # Metadata names a leader a moment before that broker takes requests for the partition.
         admin.offsets([(topic, part.id) for topic in found for part in found[topic].partitions], end=True)
+        if is_new:
+            with Publisher(cluster) as publisher:
+                publisher.store(names["campaigns"], encode_entry(Upgrade()))
     elif not all(map(_is_led, found.values())):
         found = _with_leaders(admin, list(found))
     _checked_plans(admin, cluster, found)
-    partitions = {topic: len(found[topic].partitions) for topic in names.values()}
+    partitions = {topic: len(found[topic].partitions) for topic in found}
     return Topics(
         **names,
         group=f"{cluster.prefix}.workers",

@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from pipeline.engine.campaign import Campaign, FrequencyCap
+from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.engine.limits import DAY_MS, MIN_TIME_MS, MINUTE_MS
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
@@ -26,14 +27,14 @@ _CAMPAIGNS = [
 ]
 
 
-def _rehearse() -> tuple[Network, Traffic]:
+def _rehearse(format: int = FORMAT_VERSION) -> tuple[Network, Traffic]:
     samplers, traffic = [Sampler(None) for _ in range(_SHARDS)], Traffic()
 
     def answer(shard: Shard, decided: Decided) -> None:
         AnswerWriter(shard.roster).write(decided)
         samplers[shard.number].observe(decided)
 
-    network = Network(_SHARDS, Rule.ROLLING, answer)
+    network = Network(_SHARDS, Rule.ROLLING, answer, format)
     network.edit(_CAMPAIGNS)
     records = [
         {
@@ -60,7 +61,8 @@ def _rehearse() -> tuple[Network, Traffic]:
 def warm_engine() -> None:
     from pipeline.formats.arrow import decode_arrow, encode_arrow  # the solver's process needs no pyarrow
 
-    _rehearse()
+    for format in range(1, FORMAT_VERSION + 1):
+        _rehearse(format)
     records = [b'{"id":"i","user":"u","bids":[{"campaign":"a","value_micros":1}]}', b"broken"]
     decode_outcomes(records, [0, 1], [MIN_TIME_MS] * 2)
     batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2)

@@ -15,8 +15,10 @@ from aiokafka.errors import KafkaError
 from faust.types import TP
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from pipeline.engine.entries import Entry
+from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
+from pipeline.formats.internal import Kind, is_foreign, kind_of
+from pipeline.formats.log import decode_entry
 from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming import web
 from pipeline.streaming.admit import Admit
@@ -41,6 +43,7 @@ log = logging.getLogger(__name__)
 _TICK_S = 0.05
 _BACKLOG_TICK_S = 0.003
 _COMMIT_S = 1.0
+_FORMAT_POLL_S = 2.0
 _HANDOVER_S = 2.0
 _SHUTDOWN_S = 8.0
 _GC_ALLOCATIONS = 50_000  # more than the records of a fetch, which are freed with no collection
@@ -69,11 +72,13 @@ def fail(error: BaseException) -> NoReturn:
 
 
 class Worker:
-    def __init__(self, cluster: Cluster, topics: Topics, settings: WorkerSettings) -> None:
+    def __init__(
+        self, cluster: Cluster, topics: Topics, catalogue: Catalogue, settings: WorkerSettings
+    ) -> None:
         self._topics, self._settings = topics, settings
         self._sender, self._metrics = Sender(cluster, fail), Metrics()
-        self._outlets = Outlets(topics, self._sender, self._metrics)
-        self._catalogue = Catalogue(cluster, topics)
+        self._catalogue = catalogue
+        self._outlets = Outlets(topics, self._sender, self._metrics, self._catalogue.format)
         self._progress = Progress(cluster, topics, self._sender)
         self._app = app = RunApp(cluster, topics.group, self._sender)
         app.host = self
@@ -103,8 +108,6 @@ class Worker:
             self._add_agent("sample", self._sample.sample, topics.reports)
             self._metrics.registry.register(LedgerMetrics(self._sample.overview, settings.metrics_campaigns))
             self._metrics.stream_time_ms = self._stream_time_ms
-        if self._admit:
-            self._also_on_appended(self._admit.lockstep.steps.note_stored)
         self._metrics.shard_count = topics.shards
         planners_view = self._sample.overview if self._sample else lambda: None
         self._page = LivePage(self._metrics, planners_view, Follower(cluster, topics))
@@ -118,15 +121,6 @@ class Worker:
         )
         self._oldest_send: int | None = None
         self._last_fetch_ms: int | None = None
-
-    def _also_on_appended(self, listener: Callable[[int, Entry, int], None]) -> None:
-        first = self._outlets.on_appended
-
-        def tell_both(shard: int, entry: Entry, offset: int) -> None:
-            first(shard, entry, offset)
-            listener(shard, entry, offset)
-
-        self._outlets.on_appended = tell_both
 
     def _add_agent(
         self, name: str, handle: Callable[[Run], None], *topics: str, commits: bool = True
@@ -155,16 +149,30 @@ class Worker:
         task.add_done_callback(reap)
 
     async def _relay(self, run: Run) -> None:
-        """Append stored campaigns to every log once more, in case `apply` died before it had."""
+        """Append stored campaigns to every log once more, in case `apply` or `upgrade` died before it had."""
         while self._catalogue.version <= run.records[-1].offset:
             with suppress(DualpaceError):  # the broker is away
                 await asyncio.to_thread(self._catalogue.refresh)
                 continue
             await asyncio.sleep(1)
-        for edit in self._catalogue.edits(since=run.records[0].offset):
+        values = (record.value for record in run.records if not is_foreign(record.value))
+        upgrades = [decode_entry(value) for value in values if kind_of(value) == Kind.UPGRADE]
+        for entry in (*upgrades, *self._catalogue.edits(since=run.records[0].offset)):
             for shard in range(self._topics.shards):
-                self._outlets.append(shard, edit)
+                self._outlets.append(shard, entry, self._catalogue.format)
         self._done[run.tp] = max(self._done.get(run.tp, 0), run.records[-1].offset + 1)
+
+    async def _follow_format(self) -> None:
+        """Keep to the prefix's format until it is upgraded, and then take up what the new one allows."""
+        if self._catalogue.format < FORMAT_VERSION:
+            log.info("This prefix is in an older format. Once all workers are new, run: dualpace upgrade")
+            while self._catalogue.format < FORMAT_VERSION:
+                await asyncio.sleep(_FORMAT_POLL_S)
+                with suppress(DualpaceError):  # the broker is away
+                    await asyncio.to_thread(self._catalogue.refresh)
+            log.info("The prefix has been upgraded to format %d.", FORMAT_VERSION)
+        self._outlets.format = FORMAT_VERSION
+        self._progress.start()
 
     def _push_back(self) -> None:
         """Read nothing that causes records while the broker is behind, and nothing into a full queue."""
@@ -196,8 +204,7 @@ class Worker:
             self._sample.adopt(assigned)
         except Exception as error:
             fail(error)
-        self._metrics.shards = shards = sorted(self._allocate.owned)
-        log.info("Serving shards %s of %d.", shards, self._topics.shards)
+        log.info("Serving shards %s of %d.", sorted(self._allocate.owned), self._topics.shards)
         return positions
 
     def on_serving(self, assigned: set[TP]) -> None:
@@ -240,6 +247,7 @@ class Worker:
             }
             self._metrics.tally()
             self._metrics.unacknowledged.set(self._sender.pending_bytes)
+            self._metrics.backlog = self._admit.lockstep.state if self._admit else None
             if self._allocate and consumer.serving:
                 self._allocate.tend(self._spawn)
 
@@ -268,6 +276,8 @@ class Worker:
             return "stopping"
         if not self._app.consumer.serving:
             return "starting, or recovering its shards"
+        if self._allocate and (failures := list(self._allocate.failures.values())):
+            return "; ".join(failure.message for failure in failures)
         return None if self._sample is None or self._sample.is_warm else "warming the solver"
 
     def _serve_web(self) -> None:
@@ -295,7 +305,7 @@ class Worker:
         gc.set_threshold(_GC_ALLOCATIONS)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
-        self._progress.start()
+        self._spawn(self._follow_format())
         for work in (self._app.start(), self._keep_house(), self._keep_committing(), self._keep_in_step()):
             self._spawn(work)
         self._watchdog.start()
@@ -330,9 +340,12 @@ def run_worker(cluster: Cluster, settings: WorkerSettings) -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # nothing needs saving until the worker has started
     topics = ensure_topics(cluster)
+    catalogue = Catalogue(cluster, topics).refresh()
+    if catalogue.format == FORMAT_VERSION and topics.progress not in topics.partitions:
+        topics = ensure_topics(cluster, newest=True)
 
     async def main() -> None:
-        await Worker(cluster, topics, settings).run()
+        await Worker(cluster, topics, catalogue, settings).run()
         os._exit(0)  # all is stored; Faust's own shutdown would add only seconds and ways to hang
 
     uvloop.run(main())

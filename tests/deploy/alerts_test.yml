@@ -188,3 +188,50 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: *unowned
+
+  - name: a shard that stays failed, beside one that gets past its entry
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_shard_failed_offset{job="d", instance="a", shard="0"}', values: 12345678x9}
+      - {series: 'dualpace_shard_failed_offset{job="d", instance="a", shard="1"}', values: 7 stale}
+    alert_rule_test:
+      - {alertname: DualpaceShardFailed, eval_time: 1m, exp_alerts: []}
+      - alertname: DualpaceShardFailed
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: d, shard: "0", severity: critical}
+            exp_annotations:
+              summary: Shard 0 cannot apply offset 12345678 of its log.
+              runbook_url: docs/alerts.md#dualpaceshardfailed
+
+  - name: a stream two hours ahead, one that is only silent, and one with a few wrong times
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_stream_time_skew_seconds{job="fast"}', values: 7200x30}
+      - {series: 'dualpace_impressions_total{job="fast"}', values: 0+6000x30}
+      - {series: 'dualpace_rejects_total{job="fast"}', values: 0x30}
+      - {series: 'dualpace_off_time_impressions_total{job="fast", side="ahead"}', values: 0+6x30}
+      - {series: 'dualpace_stream_time_skew_seconds{job="silent"}', values: -7200x30}
+      - {series: 'dualpace_impressions_total{job="silent"}', values: 9x30}
+      - {series: 'dualpace_rejects_total{job="silent"}', values: 0x30}
+      - {series: 'dualpace_stream_time_skew_seconds{job="mixed"}', values: -2x30}
+      - {series: 'dualpace_impressions_total{job="mixed"}', values: 0+6000x30}
+      - {series: 'dualpace_rejects_total{job="mixed"}', values: 0x30}
+      - {series: 'dualpace_off_time_impressions_total{job="mixed", side="ahead"}', values: 0+120x30}
+    alert_rule_test:
+      - {alertname: DualpaceStreamTimeAdrift, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpaceStreamTimeAdrift
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: fast, severity: warning}
+            exp_annotations:
+              summary: The stream's time is 2h 0m 0s from the wall clock.
+              runbook_url: docs/alerts.md#dualpacestreamtimeadrift
+      - {alertname: DualpaceWrongTimes, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpaceWrongTimes
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: mixed, severity: warning}
+            exp_annotations:
+              summary: Times are far from the stream's in 2% of inputs.
+              runbook_url: docs/alerts.md#dualpacewrongtimes

@@ -90,7 +90,7 @@ def test_checking_topics_needs_only_describe_rights_and_reading_needs_no_group(s
         ensure_topics(replace(guest, prefix=f"{prefix}-new"))
 
     secured.grant_guest(topics.campaigns, "READ")
-    assert [message.value() for message in read_topic(guest, topics.campaigns)] == [b"stored"]
+    assert [message.value() for message in read_topic(guest, topics.campaigns)][-1] == b"stored"
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ def test_any_compression_will_do_and_an_aborted_transaction_is_not_answered(shar
 
 
 def test_campaigns_that_an_apply_stored_and_never_delivered_are_relayed(shared):
-    shared.send([seal(Kind.EDIT, [Change(campaign("orphan", pacing="asap"))])], shared.topics.campaigns)
+    shared.send([seal(Kind.EDIT, [Change(campaign("orphan", pacing="asap"))], 2)], shared.topics.campaigns)
     eventually(lambda: wins(ask(shared, [impression(orphan=1)])))
 
 
