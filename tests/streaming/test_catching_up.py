@@ -186,3 +186,20 @@ def test_a_day_over_uneven_partitions_earns_98_percent_of_replay(deployment, tmp
     assert all(each.metric("dualpace_impressions_total") for each in started)
     assert value_of(deployment.answers(len(lines)).values()) >= 0.98 * replayed["value_micros"]
     assert deployment.audit()["findings"] == []
+
+
+@slow
+def test_a_worker_that_joins_and_one_that_is_killed_in_a_backlog_lose_nothing(deployment, tmp_path):
+    deployment.command("generate", tmp_path, "--no-history", "--impressions", 60_000)
+    deployment.command("campaigns", "apply", tmp_path / "campaigns.csv")
+    lines = (tmp_path / "impressions.jsonl").read_bytes().splitlines()
+    spread(deployment, lines, (60, 25, 14, 1))
+    deployment.send([])
+    first = deployment.start()
+    eventually(lambda: first.metric("dualpace_impressions_total"))
+    second = deployment.start()
+    eventually(lambda: second.metric("dualpace_impressions_total"))
+    assert first.metric("dualpace_lag_records", topic="impressions")
+    first.process.kill()
+    deployment.answers(len(lines))
+    assert deployment.audit()["findings"] == []
