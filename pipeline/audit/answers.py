@@ -85,23 +85,22 @@ def list_answers(evidence: Evidence) -> None:
 def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog], findings: Findings) -> None:
     """Report and forget each answer beyond the number of times that its id was accepted."""
     logs_from_ms = max((log.kept_from_ms for log in logs if log.kept_from_ms is not None), default=None)
-    # Where the log is gone it cannot show that an id came again, so a long gap has to stand for that.
+    # Where the log is gone it cannot show that an id came again. A second answer is then excused if there
+    # has been enough time or traffic for a shard to forget the first.
+    count, latest_ms = evidence.query("SELECT count(*), ifnull(max(time_ms), 0) FROM answers").fetchone()
+    latest_ms = max(latest_ms, *(log.latest_ms for log in logs))
     evidence.query(
         """CREATE TABLE surplus AS
         SELECT * FROM (
             SELECT rowid AS answer, id, part, offset,
                 row_number() OVER by_id AS nth,
-                count(*) FILTER (WHERE published_ms <= ?1) OVER by_id AS unlogged,
-                abs(time_ms - lag(time_ms) OVER by_id) >= ?2
-                    OR published_ms - lag(published_ms) OVER by_id > ?3 AS is_far
+                count(*) FILTER (WHERE published_ms <= ?1 AND time_ms <= ?2) OVER by_id AS excused
             FROM answers WHERE id IN (SELECT id FROM answers GROUP BY id HAVING count(*) > 1)
             WINDOW by_id AS (PARTITION BY id ORDER BY sequence)
         ) AS a
-        WHERE nth > 1 AND NOT (unlogged AND is_far)
-            AND nth > (SELECT count(shard) FROM accepted WHERE id = a.id)""",
+        WHERE nth - excused > max(1, (SELECT count(shard) FROM accepted WHERE id = a.id))""",
         None if logs_from_ms is None else min(logs_from_ms + MARGIN_MS, NEVER),
-        REPEAT_MS,
-        MARGIN_MS,
+        NEVER if count > REPEAT_COUNT else latest_ms - REPEAT_MS,
     )
     for id_, part, offset in evidence.query("SELECT id, part, offset FROM surplus"):
         place = f"at partition {part}, offset {offset}"

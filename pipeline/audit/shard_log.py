@@ -31,7 +31,7 @@ class ShardLog:
         self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
         self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
         self._first_appended_ms: dict[Source, int] = {}
-        self._impressions = self._rounds = self._newest_round = self._format = self._latest_ms = 0
+        self._impressions = self._rounds = self._newest_round = self._format = self.latest_ms = 0
 
     @property
     def is_whole(self) -> bool:
@@ -70,11 +70,11 @@ class ShardLog:
 
     def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
         rows, source = entry.batch.rows, self._evidence.number_of(entry.source)
-        self._latest_ms = max(self._latest_ms, int(rows["time_ms"].max()))
+        self.latest_ms = max(self.latest_ms, int(rows["time_ms"].max()))
         # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
         first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)
         is_first = self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
-        state = self._rounds, self._latest_ms, self._format, record.timestamp_ms, is_first
+        state = self._rounds, self.latest_ms, self._format, record.timestamp_ms, is_first
         numbered = enumerate(zip(impressions, rows["id_hash"].tolist(), strict=True), self._impressions)
         self._evidence.insert(
             "inputs",
@@ -101,7 +101,7 @@ class ShardLog:
                 self._edits.setdefault(key, []).append((position, edit.version))
 
     def _add_transfer(self, position: int, transfer: Transfer) -> None:
-        self._latest_ms = max(self._latest_ms, transfer.clock_ms)
+        self.latest_ms = max(self.latest_ms, transfer.clock_ms)
         for balance in transfer.balances:
             own_version = self.version_at(balance.key, position)
             if balance.given_micros and balance.version > own_version:
@@ -115,4 +115,4 @@ class ShardLog:
             return
         self._rounds += round_ > self._newest_round
         self._newest_round, self.has_turns = round_, True
-        self._evidence.insert("turns", [(self.shard, position, self._rounds, self._latest_ms)])
+        self._evidence.insert("turns", [(self.shard, position, self._rounds, self.latest_ms)])

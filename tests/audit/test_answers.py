@@ -39,6 +39,16 @@ def test_an_id_may_be_accepted_again_only_once_it_can_be_forgotten(gap, kinds, c
     assert list(totals.unanswered_in({"a": Booked(10 + cost, 0, 3)})) == []
 
 
+@pytest.mark.parametrize(("gap", "kinds"), [(2 * DAY - 1, ["contradiction"]), (2 * DAY, [])])
+def test_with_the_log_gone_a_second_answer_is_excused_if_the_id_can_have_been_forgotten(gap, kinds):
+    case, asked = Case(), impression()
+    case.auditor.logs[0].note_removal(START)
+    case.answer(asked, 1)
+    case.answer(impression(START + gap))
+    case.answer(asked, 2)
+    assert case.kinds() == kinds
+
+
 @pytest.mark.parametrize("is_rejected", [False, True])
 def test_an_impression_that_is_sent_twice_needs_a_reject(is_rejected):
     case = Case()
