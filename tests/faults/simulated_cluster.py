@@ -1,0 +1,267 @@
+"""The simulator's cluster: topics as lists, and real shards whose owners can fail at any step.
+
+Each step is one thing that can happen: an owner applies an entry, one of its writes is stored, it crashes,
+a second owner starts beside it, Admit rewinds, a transfer comes again or late, a planner lies, a campaign
+is edited, or one part of the cluster moves to the new format.
+"""
+
+from collections import defaultdict, deque
+
+import numpy as np
+
+from pipeline.engine.batch import take
+from pipeline.engine.campaign import campaign_key
+from pipeline.engine.entries import Change, Edit, Plan, Source, Timeout, Tuning, Upgrade
+from pipeline.engine.routing import route_impressions, route_outcomes
+from pipeline.engine.rules import PACE, Rule
+from pipeline.formats.answers import AnswerWriter
+from pipeline.formats.checkpoint import checkpoint_of, restore
+from pipeline.formats.internal import format_of
+from pipeline.formats.log import decode_entry, encode_entry
+from pipeline.formats.rejects import encode_reject
+from tests.faults.simulated_campaigns import edited, new_campaign
+from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
+from tests.scenario import HOUR, MINUTE, START
+
+STEPS = 250
+OLD, NEW = 1, 2
+SOURCES = [*(Source("impressions", p) for p in range(PARTITIONS)), Source("outcomes", 0)]
+_SHARDS = {1: 24, 2: 36, 3: 20, 4: 12, 5: 3, 8: 3, 16: 2}  # with the weight of each
+
+
+class Owner:
+    """A worker's hold on one shard. Its writes keep their order only within each destination."""
+
+    def __init__(self, world, number):
+        self.world, self.number = world, number
+        self.known = set(world.tables[number])
+        self.shard = restore(number, world.shards, world.tables[number])
+        self.writer = AnswerWriter(self.shard.roster)
+        self.unsent = defaultdict(deque)  # (ticket, write), by destination
+        self.stages, self.barrier, self.tickets = deque(), 0, 0
+
+    def queue(self, destination, write):
+        self.tickets += 1
+        self.unsent[destination].append((self.tickets, write))
+
+    def apply(self):
+        shard, log = self.shard, self.world.logs[self.number]
+        if shard.progress.position == len(log):
+            return False
+        record = log[shard.progress.position]
+        effects = shard.apply(decode_entry(record), format_of(record))
+        for transfer in effects.transfers:
+            self.queue(transfer.receiver, encode_entry(transfer, shard.format))
+        for decided in effects.decided:
+            answers, (topic, partition, _) = self.writer.write(decided), decided.source
+            if answers.keys:
+                self.queue("answers", list(zip(answers.keys, answers.values, strict=True)))
+            if answers.rejects:
+                self.queue("rejects", [encode_reject(reject, topic, partition) for reject in answers.rejects])
+        return True
+
+    def send(self, destination=None):
+        if not self.unsent:
+            return False
+        destination = destination or self.world.rng.choice(list(self.unsent))
+        self.world.store(self.number, destination, self.unsent[destination].popleft()[1])
+        if not self.unsent[destination]:
+            del self.unsent[destination]
+        return True
+
+    def catch_up(self):
+        """Apply the whole log and store every write. Says whether there was anything to do."""
+        was_busy = False
+        while self.apply() | self.send():
+            was_busy = True
+        return was_busy
+
+    def is_acknowledged(self):
+        return all(queue[0][0] > self.barrier for queue in self.unsent.values())
+
+    def checkpoint(self):
+        if not self.stages:
+            self.stages.extend(checkpoint_of(self.shard, self.known))
+        elif not self.is_acknowledged():
+            return
+        for key, value in self.stages.popleft().items():
+            self.queue("table", (key, value))
+            (self.known.add if value else self.known.discard)(key)
+        self.barrier = self.tickets
+
+    def time_out(self):
+        if (round_ := self.shard.open_round) is not None:
+            self.world.logs[self.number].append(encode_entry(Timeout(round_), self.shard.format))
+        return round_ is not None
+
+
+class World:
+    def __init__(self, rng):
+        self.rng, self.rule = rng, rng.choice([Rule.GREEDY, *Rule])
+        (self.shards,) = rng.choices(list(_SHARDS), list(_SHARDS.values()))
+        self.logs = [[] for _ in range(self.shards)]
+        self.tables = [{} for _ in range(self.shards)]
+        self.answers = []  # (shard, key, value)
+        self.rejects, self.transfers, self.edits = [], [], []
+
+        self.unit = rng.choice([1, 1, 1, 2 * 10**9])
+        self.traffic = Traffic(rng, self.unit)
+        # Admit's wall clock: none, the true time, or far from it as in a replay or a simulation.
+        self.wall_error = rng.choice([None, 0, 0, YEAR, -YEAR])
+        self.cursors, self.furthest = [0] * len(SOURCES), [0] * len(SOURCES)
+
+        self.formats = dict.fromkeys(("admit", "planner", "apply"), OLD)
+        self.upgrade_at = rng.choice([0, 0, None, *rng.sample(range(STEPS), 3)])
+        self.not_upgraded = list(range(self.shards))
+        self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
+        if self.upgrade_at == 0:
+            self._upgrade_all_shards()
+            self.formats = dict.fromkeys(self.formats, NEW)
+
+        self.campaigns, self.versions, self.admitted_before_edit = {}, {}, {}
+        self.edit([new_campaign(rng, name, self.unit) for name in "abc"])
+        self.owners = [Owner(self, number) for number in range(self.shards)]
+
+    def _hasty_tuning(self):
+        """With these the clock proves itself, and the shards forget, within one short run."""
+        return Tuning(
+            proof_votes=self.rng.choice([2, 5, 20]),
+            proof_ms=self.rng.choice([10 * MINUTE, 3 * HOUR]),
+            patience_ms=self.rng.choice([0, HOUR]),
+            stale_votes=self.rng.choice([8, 50]),
+            future_wins=self.rng.choice([0, 1000]),
+        )
+
+    def store(self, number, destination, write):
+        if destination == "answers":
+            self.answers += [(number, *answer) for answer in write]
+        elif destination == "rejects":
+            self.rejects += write
+        elif destination == "table":
+            key, value = write
+            self.tables[number].pop(key, None)
+            self.tables[number].update({key: value} if value else {})
+        else:
+            self.logs[destination].append(write)
+            self.transfers.append((destination, write))
+
+    def append(self, shard, entry, writer):
+        self.logs[shard].append(encode_entry(entry, self.formats[writer]))
+
+    def admit(self, p, dies=False):
+        """Pass on a few records of one source. Says whether any were left."""
+        traffic, start = self.traffic, self.cursors[p]
+        length = traffic.partitions[p].size if p < PARTITIONS else len(traffic.outcomes)
+        end = min(start + self.rng.randint(1, 12), length)
+        if p < PARTITIONS:
+            # What format 1 forgot while it was lost to a first wrong date cannot be known after a second.
+            if self.upgrade_at is not None and end * PARTITIONS > traffic.second_era():
+                self._upgrade_all_shards()
+            true_ms = START + max(end, *self.furthest[:PARTITIONS]) * PARTITIONS * traffic.gap
+            wall_ms = 0 if self.wall_error is None else true_ms + self.wall_error
+            batch = take(traffic.partitions[p], np.arange(start, end))
+            entries = route_impressions(SOURCES[p], self.rule, batch, self.shards, wall_ms)
+        else:
+            entries = route_outcomes(SOURCES[p], traffic.outcomes[start:end], self.shards)
+        for shard, entry in entries.items():
+            if not dies or self.rng.random() < 0.5:
+                self.append(shard, entry, "admit")
+        self.furthest[p] = max(self.furthest[p], end)
+        self.cursors[p] = max(0, start - self.rng.randrange(10)) if dies else end
+        return start < end
+
+    def edit(self, campaigns, dies=False):
+        edit = Edit(len(self.edits) + 1, [Change(each, self.versions.get(each.id, 0)) for each in campaigns])
+        self.edits.append(edit)
+        for each in campaigns:
+            self.campaigns[each.id], self.versions[each.id] = each, edit.version
+            self.admitted_before_edit[each.id] = None if dies else list(self.furthest)
+        for shard in range(self.shards):
+            if not dies or self.rng.random() < 0.5:
+                self.append(shard, edit, "apply")
+
+    def _lie(self):
+        paces = np.zeros(3, PACE)
+        for name in PACE.names:
+            wild = [0, 0, 1, -1, 10**18, START + HOUR]
+            wild += [1e-3, np.nan, np.inf] if PACE[name].kind == "f" else []
+            paces[name] = [self.rng.choice(wild) for _ in paces]
+        keys, versions = [campaign_key(name) for name in self.versions], list(self.versions.values())
+        plan = Plan(self.rule, self.rng.getrandbits(42), np.array(keys), np.array(versions), paces)
+        self.append(self.rng.randrange(self.shards), plan, "planner")
+
+    def _upgrade_shard(self, shard):
+        self.not_upgraded.remove(shard)
+        self.logs[shard].append(encode_entry(Upgrade(self.tuning), NEW))
+
+    def _upgrade_all_shards(self):
+        for shard in list(self.not_upgraded):
+            self._upgrade_shard(shard)
+
+    def _go_on_upgrading(self):
+        """Each shard gets its Upgrade, and each writer changes its format, in its own time."""
+        for shard in [shard for shard in self.not_upgraded if self.rng.random() < 0.1]:
+            self._upgrade_shard(shard)
+        if self.rng.random() < 0.1:
+            self.formats[self.rng.choice(list(self.formats))] = NEW
+
+    def _crash(self, owner):
+        self.owners[self.owners.index(owner)] = Owner(self, owner.number)
+
+    def step(self, number):
+        rng, dice = self.rng, self.rng.random()
+        owner = rng.choice(self.owners)
+        if self.upgrade_at is not None and number >= self.upgrade_at:
+            self._go_on_upgrading()
+        if dice < 0.27:
+            for _ in range(rng.randint(1, self.shards)):
+                owner.apply()
+        elif dice < 0.50:
+            for _ in range(rng.randint(1, 2 + 2 * self.shards)):
+                owner.send()
+        elif dice < 0.53:  # a calm moment, without which many shards would seldom finish a round
+            for each in self.owners:
+                each.catch_up()
+        elif dice < 0.70:
+            owner.checkpoint()
+        elif dice < 0.71:  # only the tables' partitions are reachable for a while, and then the owner crashes
+            for _ in range(3):
+                owner.checkpoint()
+                while "table" in owner.unsent:
+                    owner.send("table")
+            self._crash(owner)
+        elif dice < 0.88:
+            self.admit(rng.randrange(len(SOURCES)), dies=rng.random() < 0.1)
+        elif dice < 0.905:
+            self._crash(owner)
+        elif dice < 0.915:  # a second owner, which the first does not know of
+            if len(self.owners) < self.shards + 3:
+                self.owners.append(Owner(self, owner.number))
+        elif dice < 0.935:  # a transfer comes again
+            for receiver, record in rng.sample(self.transfers, min(1, len(self.transfers))):
+                self.logs[receiver].append(record)
+        elif dice < 0.95:
+            owner.time_out()
+        elif dice < 0.975:
+            self.edit([edited(rng, self.campaigns[rng.choice("abc")], self.unit)], dies=rng.random() < 0.2)
+        elif dice < 0.985:  # an edit comes again
+            self.append(owner.number, rng.choice(self.edits), "apply")
+        else:
+            self._lie()
+
+    def stop_faults(self):
+        """Kill every owner, start one for each shard, and let all work finish."""
+        self.owners = [Owner(self, number) for number in range(self.shards)]
+        for name, version in self.versions.items():
+            if self.admitted_before_edit[name] is None:  # A worker relays the edit whose `apply` died.
+                for shard in range(self.shards):
+                    self.append(shard, self.edits[version - 1], "apply")
+        while sum(map(self.admit, range(len(SOURCES)))):
+            for owner in self.owners:
+                owner.catch_up()
+        self.come_to_rest()
+
+    def come_to_rest(self):
+        """No reply is lost now, so no round needs a timeout."""
+        while sum(owner.catch_up() for owner in self.owners):
+            pass

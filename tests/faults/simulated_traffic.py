@@ -1,0 +1,66 @@
+"""The simulator's inputs: impressions whose times may be wrong or out of order, and their outcomes."""
+
+from pipeline.formats.impressions import decode_json
+from pipeline.formats.outcomes import decode_outcomes
+from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, decoded, impression
+
+IMPRESSIONS, PARTITIONS = 100, 2
+YEAR = 365 * DAY
+# By how much a producer's clock may be wrong.
+ERRORS = [sign * size for sign in (1, -1) for size in (20 * MINUTE, 2 * HOUR, 4 * DAY, 40 * DAY, 5 * YEAR)]
+ERRORS.append(73 * YEAR)
+
+
+class Traffic:
+    """Amounts are multiples of `unit`, so that some runs have them near their limit."""
+
+    def __init__(self, rng, unit):
+        self.gap = rng.choice([1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
+        self.errors = _errors(rng)
+        disorder = rng.choice([0, 0, 3, 30]) * self.gap
+        echo_share = rng.choice([0, 0.1, 0.3])
+        self.impressions = []
+        for j, error in enumerate(self.errors):
+            bids = {
+                name: (rng.randint(1, 30) * unit, rng.randint(0, 20) * unit)
+                for name in rng.sample("abcd", rng.randint(0, 3))
+            }
+            time = START + j * self.gap + error + rng.randint(0, disorder)
+            fresh = impression(time, f"u{int(rng.random() ** 2 * 12)}", f"i{j}", **bids)
+            earlier, dice = rng.choice(self.impressions or [fresh]), rng.random()
+            if dice < 0.05:
+                self.impressions.append(earlier)
+            elif dice < 0.05 + echo_share:
+                # A late one with an earlier one's time, user and bids meets limits that may be forgotten.
+                self.impressions.append({**earlier, "id": fresh["id"]})
+            else:
+                self.impressions.append(fresh)
+        self.partitions = [decoded(decode_json, self.impressions[p::PARTITIONS]) for p in range(PARTITIONS)]
+        outcomes = [
+            {
+                **each,
+                "time": each["time"] + rng.choice([0, 0, 0, 40 * MINUTE]),
+                "won": rng.random() < 0.7,
+                "cost_micros": rng.choice([None, rng.randint(0, 25) * unit]),
+            }
+            for each in self.impressions
+            for _ in range(rng.choice([0, 1, 1, 1, 2]))
+        ]
+        self.outcomes = decoded(decode_outcomes, outcomes)
+
+    def second_era(self):
+        """The number of the first impression whose time is wrong in a second way."""
+        first = next(filter(None, self.errors), 0)
+        return next((j for j, error in enumerate(self.errors) if error not in (0, first)), IMPRESSIONS)
+
+
+def _errors(rng):
+    """The error in each impression's time: none, strays among right ones, or bursts."""
+    errors = [0] * IMPRESSIONS
+    for _ in range(rng.choice([0, 0, 1, 1, 2, 4])):
+        error, start = rng.choice(ERRORS), rng.choice([0, *rng.sample(range(IMPRESSIONS), 3)])
+        length, share = rng.choice([(1, 1), (6, 1), (20, 1), (45, 1), (IMPRESSIONS, 0.05), (60, 0.5)])
+        for j in range(start, min(start + length, IMPRESSIONS)):
+            if rng.random() < share:
+                errors[j] = error
+    return errors
