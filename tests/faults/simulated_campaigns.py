@@ -18,7 +18,8 @@ def _budget(rng, unit):
 
 
 def _daily_cap(rng, unit):
-    return MAX_BUDGET_MICROS if rng.random() < 0.05 else rng.randrange(20, 200) * unit
+    """Sparse traffic has only a few impressions a day, and so needs a small cap to meet."""
+    return MAX_BUDGET_MICROS if rng.random() < 0.05 else rng.randrange(10, rng.choice([30, 200])) * unit
 
 
 def _frequency_cap(rng, name):

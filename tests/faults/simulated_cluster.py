@@ -20,7 +20,7 @@ from pipeline.formats.internal import format_of
 from pipeline.formats.log import decode_entry, encode_entry
 from pipeline.formats.rejects import encode_reject
 from tests.faults.simulated_campaigns import edited, new_campaign
-from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
+from tests.faults.simulated_traffic import IMPRESSIONS, PARTITIONS, YEAR, Traffic
 from tests.scenario import HOUR, MINUTE, START
 
 STEPS = 250
@@ -112,6 +112,10 @@ class World:
 
         self.formats = dict.fromkeys(("admit", "planner", "apply"), OLD)
         self.upgrade_at = rng.choice([0, 0, None, *rng.sample(range(STEPS), 3)])
+        if self.traffic.rerun_from < IMPRESSIONS and self.upgrade_at:
+            self.upgrade_at = (
+                STEPS  # The upgrade then comes just before the rerun, which is the hardest time.
+            )
         self.not_upgraded = list(range(self.shards))
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
         if self.upgrade_at == 0:
@@ -150,9 +154,13 @@ class World:
 
     def admit(self, p, dies=False):
         """Pass on a few records of one source. Says whether any were left."""
-        traffic, start = self.traffic, self.cursors[p]
+        traffic, most = self.traffic, 12
+        if p < PARTITIONS and traffic.rerun_from < IMPRESSIONS:
+            # The partitions keep in step, or format 1's clock would not follow traffic that is so sparse.
+            p, most = min(range(PARTITIONS), key=self.cursors.__getitem__), 1
+        start = self.cursors[p]
         length = traffic.partitions[p].size if p < PARTITIONS else len(traffic.outcomes)
-        end = min(start + self.rng.randint(1, 12), length)
+        end = min(start + self.rng.randint(1, most), length)
         if p < PARTITIONS:
             # What format 1 forgot while it was lost to a first wrong date cannot be known after a second.
             if self.upgrade_at is not None and end * PARTITIONS > traffic.second_era():

@@ -16,7 +16,10 @@ class Traffic:
 
     def __init__(self, rng, unit):
         self.gap = rng.choice([1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
-        self.errors = _errors(rng)
+        self.errors, self.rerun_from = _errors(rng), IMPRESSIONS
+        if rng.random() < 0.1:
+            # Ten days of right times, and then the first of those days are published again under new ids.
+            self.gap, self.errors, self.rerun_from = 4 * HOUR, [0] * IMPRESSIONS, 60
         disorder = rng.choice([0, 0, 3, 30]) * self.gap
         echo_share = rng.choice([0, 0.1, 0.3])
         self.impressions = []
@@ -28,7 +31,9 @@ class Traffic:
             time = START + j * self.gap + error + rng.randint(0, disorder)
             fresh = impression(time, f"u{int(rng.random() ** 2 * 12)}", f"i{j}", **bids)
             earlier, dice = rng.choice(self.impressions or [fresh]), rng.random()
-            if dice < 0.05:
+            if j >= self.rerun_from:
+                self.impressions.append({**self.impressions[j - self.rerun_from], "id": fresh["id"]})
+            elif dice < 0.05:
                 self.impressions.append(earlier)
             elif dice < 0.05 + echo_share:
                 # A late one with an earlier one's time, user and bids meets limits that may be forgotten.
@@ -49,9 +54,9 @@ class Traffic:
         self.outcomes = decoded(decode_outcomes, outcomes)
 
     def second_era(self):
-        """The number of the first impression whose time is wrong in a second way."""
+        """The number of the first impression whose time is wrong in a second way, or that begins a rerun."""
         first = next(filter(None, self.errors), 0)
-        return next((j for j, error in enumerate(self.errors) if error not in (0, first)), IMPRESSIONS)
+        return min([self.rerun_from, *(j for j, error in enumerate(self.errors) if error not in (0, first))])
 
 
 def _errors(rng):
