@@ -1,13 +1,15 @@
 """`dualpace audit` on real Kafka, with real workers."""
 
 import json
+from dataclasses import replace
 
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, ResourceType
 
 from pipeline.audit.topics import audit_topics
 from pipeline.formats.arrow import ARROW_CONTENT_TYPE, encode_arrow
 from pipeline.formats.impressions import decode_json
+from pipeline.streaming.topics import ensure_topics
 from tests.live import FLIGHT, eventually, under_load
 from tests.scenario import decoded, impression
 
@@ -87,3 +89,17 @@ def test_it_finds_an_allocation_made_during_a_pause_that_has_since_ended(deploym
         [{**asked, "campaign": "a", "cost_micros": 5}], deployment.topics.allocations, key=asked["id"]
     )
     assert audit(deployment).counts == {"paused": 1, "ledger": 1}
+
+
+def test_without_the_right_to_describe_the_workers_group_it_audits_the_rest_and_says_so(secured):
+    admin = secured.cluster()
+    topics = ensure_topics(admin)
+    guest = replace(admin, security=replace(admin.security, username="guest"))
+    secured.grant_guest(f"{admin.prefix}.", "DESCRIBE", "DESCRIBE_CONFIGS")
+    for name in ("impressions", "allocations", "rejects", "campaigns", "log", "ledger"):
+        secured.grant_guest(f"{admin.prefix}.{name}", "READ")
+    (note,) = audit_topics(guest, topics).findings.notes
+    assert topics.group in note
+
+    secured.grant_guest(topics.group, "DESCRIBE", resource=ResourceType.GROUP)
+    assert audit_topics(guest, topics).findings.notes == []
