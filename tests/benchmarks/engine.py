@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline import Allocator
 from pipeline.engine.batch import concatenate
-from pipeline.engine.decide import DECISION, decide, screen
+from pipeline.engine.decide import decide
 from pipeline.engine.roster import look_up
 from pipeline.engine.rules import Rule
 from pipeline.engine.timetable import FOREVER_MS
@@ -79,12 +79,10 @@ def dense_kernel():
         (shard,), seconds = network.shards, 0
         shard.desks["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
         for batch in batches:
-            decisions, rows = np.zeros(batch.size, DECISION), np.empty(len(batch.keys), np.int64)
-            shard.ids.reserve(batch.size)
-            screen(shard.clocks, shard.ids.rows, shard.holds.rows, shard.desks, batch.rows, -1, 0, decisions)
+            decisions, rows = shard.screen(batch), np.empty(len(batch.keys), np.int64)
             look_up(shard.roster.by_key, batch.keys, rows)
-            arguments = shard.market(batch.size), batch, rows, int(Rule.ROLLING), np.zeros(2, np.int64), 0
-            seconds += seconds_of(decide, *arguments, decisions)
+            arguments = shard.market(batch.size), batch, rows, int(Rule.ROLLING), shard.format
+            seconds += seconds_of(decide, *arguments, np.zeros(2, np.int64), 0, decisions)
         assert shard.books.accounts["wins"].sum() > 10_000
         return seconds, seconds_of(lambda: [column.sum() for batch in batches for column in batch[-3:]])
 

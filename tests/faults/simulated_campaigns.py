@@ -23,7 +23,7 @@ def _daily_cap(rng, unit):
 
 
 def _frequency_cap(rng, name):
-    return FrequencyCap(rng.randint(1, 3), CAP_PERIODS[name])
+    return FrequencyCap(rng.choice([1, 1, 1, 2, 3]), CAP_PERIODS[name])
 
 
 def new_campaign(rng, name, unit):

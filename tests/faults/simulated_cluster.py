@@ -129,7 +129,7 @@ class World:
     def _hasty_tuning(self):
         """With these the clock proves itself, and the shards forget, within one short run."""
         return Tuning(
-            proof_votes=self.rng.choice([2, 5, 20]),
+            proof_votes=self.rng.choice([2, 2, 5, 20]),
             proof_ms=self.rng.choice([10 * MINUTE, 3 * HOUR]),
             patience_ms=self.rng.choice([0, HOUR]),
             stale_votes=self.rng.choice([8, 50]),

@@ -23,7 +23,7 @@ class BrokenPromise(AssertionError):
 def simulate(seed):
     rng = random.Random(seed)
     # Small pages let the journals drop some within a run.
-    with patch.object(Journal, "page_rows", rng.choice([2, 4, 8, 32, Journal.page_rows])):
+    with patch.object(Journal, "page_rows", rng.choice([1, 2, 4, 16, Journal.page_rows])):
         world, broken = World(rng), []
         audit_at = rng.randrange(4 * STEPS)  # so a quarter of the runs are audited on the way
         for number in range(STEPS):
