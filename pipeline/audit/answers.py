@@ -59,11 +59,11 @@ def list_accepted(evidence: Evidence, progress: Progress) -> None:
         WHERE NOT EXISTS (
             SELECT 1 FROM rejects r
             WHERE (r.topic, r.part, r.offset, r.row) = (s.topic, s.part, i.offset, i.row)
-                AND ifnull(r.id = i.id, 1)
+                AND (r.id IS NULL OR i.id IN (r.id, x''))
         ) AND NOT EXISTS (
             SELECT 1 FROM rejects r
             WHERE (r.topic, r.part, r.offset) = (s.topic, s.part, i.offset) AND r.row IS NULL
-                AND ifnull(r.id = i.id, 1)
+                AND (r.id IS NULL OR i.id IN (r.id, x''))
         )""",
         evidence.answers_kept_from_ms,
     )
@@ -143,7 +143,7 @@ def check_answered(evidence: Evidence, findings: Findings) -> None:
     excused: Counter[str] = Counter()
     for topic, part, offset, row, id_, is_due, is_kept in unanswered:
         if is_due and is_kept:
-            name = "the input" if id_ is None else f"impression {quoted(id_)}"
+            name = f"impression {quoted(id_)}" if id_ else "the input"
             place = f"{topic}, partition {part}, offset {offset}" + (f", row {row}" if row else "")
             findings.add("unanswered", f"{name} at {place} has neither an allocation nor a reject")
         else:

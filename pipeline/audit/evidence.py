@@ -26,16 +26,18 @@ PRAGMA cache_size = -16000;
 CREATE TABLE records (id, user, time_ms, campaign, cost_micros, digest, part, offset, published_ms);
 CREATE TABLE rejects (topic, part, offset, row, id);
 -- Every input, as it first appears in a shard's log. One that is in no log has null from `shard` on.
--- The columns from `shard` on are explained in shard_log.py.
+-- The columns from `shard` on are explained in shard_log.py. The id is empty if it could not be read.
+-- It is in the key because a partition that loses its tail gives the same offsets to other inputs.
 CREATE TABLE inputs (
     source, offset, row, id, user, time_ms,
     shard, position, number, id_hash, rounds, latest_ms, format, appended_ms, is_first,
-    PRIMARY KEY (source, offset, row)
+    PRIMARY KEY (source, offset, row, id)
 ) WITHOUT ROWID;
 CREATE TABLE turns (shard, position, rounds, latest_ms, PRIMARY KEY (shard, position)) WITHOUT ROWID;
 CREATE INDEX turns_by_round ON turns (shard, rounds, position);
 CREATE TABLE outcomes (
-    source, offset, shard, id_hash, position, time_ms, won, cost_micros, PRIMARY KEY (source, offset)
+    source, offset, shard, id_hash, position, time_ms, won, cost_micros,
+    PRIMARY KEY (source, offset, id_hash)
 ) WITHOUT ROWID;
 """
 
@@ -103,7 +105,7 @@ class Evidence:
         return self._database.execute(sql, parameters)
 
     def number_of(self, source: Source) -> int:
-        return self.sources.setdefault(source, len(self.sources))
+        return self.sources.setdefault(Source(*source.without_epoch), len(self.sources))
 
     def note_removal(self, until_ms: int) -> None:
         """Retention or compaction has removed allocations or rejects that were published up to this time."""
@@ -136,7 +138,7 @@ class Evidence:
         number, unlogged = self.number_of(source), (None,) * 9
         self.insert("inputs", ((number, *impression, *unlogged) for impression in impressions_of(batch)))
         self.insert(
-            "inputs", ((number, each.offset, each.row or 0, None, None, None, *unlogged) for each in faulty)
+            "inputs", ((number, each.offset, each.row or 0, b"", None, None, *unlogged) for each in faulty)
         )
 
 

@@ -18,26 +18,27 @@ from pipeline.audit.progress import (
     impression_sources,
     ledger_of,
     progress_of,
-    read_checkpoints,
     read_committed,
 )
 from pipeline.audit.totals import Booked
 from pipeline.engine.entries import Source
 from pipeline.formats.arrow import decode_arrow
 from pipeline.formats.impressions import decode_json
-from pipeline.formats.records import ARROW_CONTENT_TYPE
+from pipeline.formats.records import is_marked_as_arrow
 from pipeline.streaming.admin import Admin
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.reading import read_topic
+from pipeline.streaming.stored_shards import read_checkpoints
 from pipeline.streaming.topics import Topics
 
 _CHECKPOINT_WAIT_S = 5.0
+_ARROW_START = b"\xff\xff\xff\xff"
 _PART_BYTES, _PART_RECORDS = 2 << 20, 2_000
 
 
 def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
-    committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics)
+    committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics.shards)
     auditor, catalogue = Auditor(topics.shards), Catalogue(cluster, topics)
     evidence = auditor.evidence
     for record in _records(cluster, topics, topics.allocations, lambda _, ms: evidence.note_removal(ms)):
@@ -71,7 +72,7 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     while (unbooked := list(totals.unbooked_in(ledger))) and not is_overdue:
         time.sleep(0.3)
         is_overdue = time.monotonic() > deadline
-        ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics))
+        ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics.shards))
     if unbooked:
         findings.notes.append(
             "If a worker was killed, the ledger lacks its last answers until one runs again."
@@ -114,12 +115,11 @@ def _read_inputs(cluster: Cluster, source: Source, evidence: Evidence) -> None:
 
 
 def _is_arrow(message: Message) -> bool:
-    headers: Any = message.headers() or ()
-    return any(
-        name.lower() == "content-type"
-        and (value or b"").strip().lower().startswith(ARROW_CONTENT_TYPE.encode())
-        for name, value in headers
-    )
+    try:
+        headers: Any = message.headers() or ()
+    except (UnicodeError, SystemError):  # A header's name is not UTF-8, and then none of them can be read.
+        return (message.value() or b"").startswith(_ARROW_START)
+    return is_marked_as_arrow(headers)
 
 
 def _parts(records: Iterator[tuple[bytes | None, int, int]]) -> Iterator[list[tuple[bytes | None, int, int]]]:

@@ -31,9 +31,9 @@ def audit(cluster: "Cluster", as_json: bool) -> None:
       dualpace audit
     """
     from pipeline.audit.topics import audit_topics
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.streaming.topics import find_topics
 
-    totals, _, findings = audit_topics(cluster, ensure_topics(cluster))
+    totals, _, findings = audit_topics(cluster, find_topics(cluster))
     cost_micros, count = sum(totals.cost_micros.values()), findings.counts.total()
     if as_json:
         report = {

@@ -1,4 +1,4 @@
-"""`dualpace campaigns`: apply, list, export, pause and resume."""
+"""`dualpace campaigns`: apply, list, export, pause, resume and restore."""
 
 import io
 from collections.abc import Callable, Mapping
@@ -9,7 +9,7 @@ import click
 
 from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.kafka_options import kafka_options
-from pipeline.cli.tables import printable, table
+from pipeline.cli.tables import counted, printable, table
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
@@ -118,6 +118,24 @@ def resume(cluster: "Cluster", ids: tuple[str, ...]) -> None:
       dualpace campaigns resume shoes
     """
     _set_status(cluster, ids, "active")
+
+
+@campaigns.command()
+@kafka_options
+def restore(cluster: "Cluster") -> None:
+    """Get the campaigns back from the shards, after their topic has been deleted.
+
+    Each comes back with its newest terms and its spend. It is safe to repeat.
+
+    \b
+    Example:
+      dualpace campaigns restore
+    """
+    from pipeline.streaming.catalogue import Catalogue
+    from pipeline.streaming.topics import ensure_topics
+
+    count = Catalogue(cluster, ensure_topics(cluster, restoring=True)).restore()
+    click.echo(f"Restored {counted(count, 'campaign')}.")
 
 
 def no_such_campaign(name: str, stored: Mapping[str, object]) -> DualpaceError:

@@ -27,8 +27,10 @@ def seed(cluster: "Cluster", file: str) -> None:
       dualpace seed history.jsonl
     """
     from pipeline.formats.files import ImpressionFile
+    from pipeline.formats.pieces import cut_up
     from pipeline.formats.reports import encode_report
     from pipeline.planning.history import history_reports
+    from pipeline.streaming.catalogue import Catalogue
     from pipeline.streaming.publishing import Publisher
     from pipeline.streaming.topics import ensure_topics
 
@@ -45,7 +47,9 @@ def seed(cluster: "Cluster", file: str) -> None:
 
     with ImpressionFile(file) as source:
         topics = ensure_topics(cluster)
+        format = Catalogue(cluster, topics).refresh().format
         with Publisher(cluster) as publisher:
             for report in history_reports(batches()):
-                publisher.send(topics.reports, encode_report(report), partition=0)
+                for record in cut_up(encode_report(report), format):
+                    publisher.send(topics.reports, record, partition=0)
     click.echo(f"Seeded the planner with {counted(sum(sizes), 'impression')}.")

@@ -12,18 +12,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @cache
-def _engine_digest() -> bytes:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return blake2b(b"".join(path.read_bytes() for path in sources if b"kernel" in path.read_bytes())).digest()
+def _digest(own_file: str) -> bytes:
+    """Of all the source that a kernel may be compiled from: its own file, and the engine's kernels."""
+    engine = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = [source for source in engine if b"kernel\ndef " in source]
+    return blake2b(b"".join([Path(own_file).read_bytes(), *sources])).digest()
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # fastmath stays off: it lets each CPU round differently, and a replayed answer must not change.
     dispatcher = numba.njit(cache=True, error_model="numpy", **options)(function)
     if hasattr(dispatcher, "_cache"):
-        # numba judges a cached kernel by its own file alone, and would miss a change in one that it calls.
-        index = dispatcher._cache._cache_file
-        index._source_stamp = (index._source_stamp, _engine_digest())
+        # numba judges a cached kernel by its own file's date, and would miss a change in one that it calls.
+        dispatcher._cache._cache_file._source_stamp = _digest(function.__code__.co_filename)
     return dispatcher
 
 

@@ -14,12 +14,21 @@ from pipeline.engine.limits import HOUR_MS
 FORMAT_VERSION = 2
 
 
+NO_EPOCH = -1
+
+
 class Source(NamedTuple):
-    """One ordered run of inputs. The id changes if the topic is made anew and its offsets start again."""
+    """Where inputs come from. With their offsets, this names them for good."""
 
     topic: str
     partition: int
-    topic_id: str = ""
+    topic_id: str = ""  # It changes if the topic is made anew, and its offsets start again.
+    # Of the Kafka leader that stored them. If a partition loses its tail, a later epoch reuses the offsets.
+    leader_epoch: int = NO_EPOCH
+
+    @property
+    def without_epoch(self) -> tuple[str, int, str]:
+        return self[:3]
 
 
 class Impressions(Struct, frozen=True):

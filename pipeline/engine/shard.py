@@ -34,6 +34,7 @@ from pipeline.engine.limits import (
     MAX_WAITING_IMPRESSIONS,
     MINUTE_MS,
 )
+from pipeline.engine.positions import Positions, note_seen, seen_until
 from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import UNKNOWN_ROW, Roster, extended, look_up, relist
 from pipeline.engine.rules import PACE, Rule, unclipped_price
@@ -70,7 +71,7 @@ class Progress(Struct, array_like=True):
     position: int = 0  # the offset of the next entry
     rule: int = Rule.ROLLING
     plan_clock_ms: int = 0
-    sources: dict[Source, tuple[int, int]] = field(default_factory=dict)  # the last (offset, row) of each
+    sources: Positions = field(default_factory=dict)
     reasons: list[int] = field(default_factory=lambda: [0] * len(Reason))
     sweep_at_rows: int = 0
     sweep_at_ms: int = 0
@@ -201,14 +202,12 @@ class Shard:
 
     def _take_impressions(self, entry: Impressions, format: int) -> None:
         batch, sources = entry.batch, self.progress.sources
-        last = sources.get(entry.source, (-1, 0))
         self._use_rule(entry.rule)
         if entry.wall_ms and format != format1.FORMAT:
             self._wall_ms[0] = entry.wall_ms
-        decisions = self.screen(batch, last)
+        decisions = self.screen(batch, seen_until(sources, entry.source))
         if batch.size:
-            _, _, offset, _, _, row, _, _ = batch.rows.item(-1)
-            sources[entry.source] = max(last, (offset, row))
+            note_seen(sources, entry.source, batch.rows["offset"].item(-1), batch.rows["row"].item(-1))
         self._decide(entry.source, batch, decisions, rounds=0)
         if self.progress.old_clock_ms != UNSET:
             judge_old_clock(self)
@@ -279,10 +278,10 @@ class Shard:
         return days.open_day(self.books, self.days.rows, row, day, self.clock_ms)
 
     def _take_outcomes(self, entry: Outcomes) -> None:
-        last_offset, _ = self.progress.sources.get(entry.source, (-1, 0))
+        last_offset, _ = seen_until(self.progress.sources, entry.source)
         fresh = entry.rows[entry.rows["offset"] > last_offset]
         if len(fresh):
-            self.progress.sources[entry.source] = int(fresh["offset"][-1]), 0
+            note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
             self.holds.reserve(len(fresh))
             terms, may_hold_again = self.roster.terms, self.format != format1.FORMAT
             holds.settle(self.books, terms, self.holds.rows, self.desks, fresh, self.sure_ms, may_hold_again)

@@ -23,6 +23,7 @@ from pipeline.errors import DualpaceError
 from pipeline.formats import format1
 from pipeline.formats.internal import Kind, format_of, raw, seal, unseal
 from pipeline.formats.log import PackedBatch, pack_batch, unpack_batch
+from pipeline.formats.pieces import whole_values
 
 CAMPAIGNS_PER_PAGE = 128
 JOURNALS = ("ids", "wins", "holds", "days")
@@ -35,14 +36,15 @@ class Key(NamedTuple):
     part: str  # root, roster, books or one of JOURNALS
     page: int
     version: int
+    piece: int = 0  # A value that is too large for one record goes on under further keys.
 
     def __bytes__(self) -> bytes:
-        return "/".join(map(str, self)).encode()
+        return "/".join(map(str, self if self.piece else self[:-1])).encode()
 
     @classmethod
     def parse(cls, key: bytes) -> "Key":
-        shard, part, page, version = key.decode().split("/")
-        return cls(int(shard), part, int(page), int(version))
+        shard, part, *numbers = key.decode().split("/")
+        return cls(int(shard), part, *map(int, numbers))
 
 
 class _Root(Struct, array_like=True):
@@ -81,8 +83,8 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
         shard.desks.tobytes(),
         shard.exchange.talks,
         [
-            (waiting.source, pack_batch(waiting.batch), waiting.bids, waiting.rounds)
-            for waiting in shard.waiting
+            (format1.pack_source(each.source, shard.format), pack_batch(each.batch), each.bids, each.rounds)
+            for each in shard.waiting
         ],
         np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
         np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
@@ -106,7 +108,7 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
 
 def newest_position(keys: Iterable[Key]) -> int:
     """The position that the newest root covers, or 0 if there is none."""
-    return max((key.version for key in keys if key.part == "root"), default=0)
+    return max((key.version for key in keys if key.part == "root" and not key.piece), default=0)
 
 
 def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: bool = True) -> Shard:
@@ -115,6 +117,7 @@ def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: 
     A new one is in format 1, since its log may begin so. The first entry of a newer format upgrades it.
     Without `journals` it is fit only for a statement.
     """
+    stored = whole_values(stored)
     roots = sorted((key for key in stored if key.part == "root"), reverse=True)
     for root_key in roots:
         root = unseal(stored[root_key], _Root)

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from pipeline.engine.clock import AHEAD
+from pipeline.engine.entries import Source
 from pipeline.engine.format1 import FORMAT
 from pipeline.engine.ledger import Books
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
@@ -43,8 +44,14 @@ def _with_too_late(counts: Any) -> np.ndarray:
     return np.insert(counts, Reason.TOO_LATE, 0, axis=-1)
 
 
+def pack_source(source: Source, format: int) -> Any:
+    return source.without_epoch if format == FORMAT else source
+
+
 def pack_progress(progress: Progress) -> Any:
-    return astuple(replace(progress, reasons=_without_too_late(progress.reasons).tolist()))[:_PROGRESS_FIELDS]
+    sources: Any = {source: (last.offset, last.row) for source, last in progress.sources.items()}
+    reasons = _without_too_late(progress.reasons).tolist()
+    return astuple(replace(progress, sources=sources, reasons=reasons))[:_PROGRESS_FIELDS]
 
 
 def unpack_progress(stored: Progress) -> Progress:

@@ -11,6 +11,9 @@ import numpy as np
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
 
+# With its key and framing this is under 1,000,000 bytes, and so under Kafka's default limit of 1 MiB.
+MAX_RECORD_BYTES = 960 << 10
+
 Body = TypeVar("Body")
 
 
@@ -28,6 +31,7 @@ class Kind(IntEnum):
     REPORT = 9
     WINDOW = 10
     UPGRADE = 11
+    PIECE = 12
 
 
 _KINDS = 32

@@ -2,8 +2,9 @@
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
-from pipeline.engine.batch import IMPRESSION, OUTCOME, Batch
+from pipeline.engine.batch import IMPRESSION, OUTCOME, Batch, take
 from pipeline.engine.entries import (
     FORMAT_VERSION,
     Edit,
@@ -18,7 +19,7 @@ from pipeline.engine.entries import (
 )
 from pipeline.engine.rules import PACE
 from pipeline.formats import format1
-from pipeline.formats.internal import Kind, kind_of, raw, seal, unseal
+from pipeline.formats.internal import MAX_RECORD_BYTES, Kind, kind_of, raw, seal, unseal
 
 _WORTH_NARROWING = 1000  # bids
 
@@ -79,9 +80,10 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
     match entry:
         case Impressions():
             wall = () if format == format1.FORMAT else (entry.wall_ms,)
-            return seal(Kind.IMPRESSIONS, (entry.source, entry.rule, pack_batch(entry.batch), *wall), format)
+            source = format1.pack_source(entry.source, format)
+            return seal(Kind.IMPRESSIONS, (source, entry.rule, pack_batch(entry.batch), *wall), format)
         case Outcomes():
-            return seal(Kind.OUTCOMES, (entry.source, raw(entry.rows)), format)
+            return seal(Kind.OUTCOMES, (format1.pack_source(entry.source, format), raw(entry.rows)), format)
         case Plan():
             columns = map(raw, (entry.keys, entry.versions, entry.paces))
             return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), format, compress=True)
@@ -93,6 +95,44 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
             return seal(Kind.TIMEOUT, entry, format)
         case Upgrade():
             return seal(Kind.UPGRADE, entry, format)
+
+
+def encode_in_parts(entry: Entry, format: int) -> list[tuple[Entry, bytes]]:
+    """Entries that together do what this one does, each with a record that Kafka takes.
+
+    A log has many writers, and a checkpoint may fall anywhere in it. So a large entry becomes smaller
+    entries that each stand alone, where other large records become pieces.
+    """
+    record = encode_entry(entry, format)
+    if len(record) <= MAX_RECORD_BYTES:
+        return [(entry, record)]
+    parts = _divided(entry, len(record) // MAX_RECORD_BYTES + 1)
+    if len(parts) < 2:
+        return [(entry, record)]
+    return [encoded for part in parts for encoded in encode_in_parts(part, format)]
+
+
+def _divided(entry: Entry, count: int) -> list[Entry]:
+    def shares(size: int) -> list[np.ndarray]:
+        return np.array_split(np.arange(size), min(count, size))
+
+    match entry:
+        case Impressions(batch=batch):
+            return [replace(entry, batch=take(batch, share)) for share in shares(batch.size)]
+        case Outcomes(rows=rows):
+            return [replace(entry, rows=rows[share]) for share in shares(len(rows))]
+        case Plan(keys=keys, versions=versions, paces=paces):
+            return [
+                replace(entry, keys=keys[share], versions=versions[share], paces=paces[share])
+                for share in shares(len(keys))
+            ]
+        case Edit(changes=changes):
+            return [replace(entry, changes=[changes[at] for at in share]) for share in shares(len(changes))]
+        case Transfer(balances=balances):  # Only a note grows so large, and a note ends no round.
+            return [
+                replace(entry, balances=[balances[at] for at in share]) for share in shares(len(balances))
+            ]
+    return [entry]
 
 
 def decode_entry(record: bytes) -> Entry:

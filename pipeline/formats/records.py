@@ -1,5 +1,6 @@
 """The JSON records that users write and read. Their JSON Schemas come from these definitions."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -73,3 +74,11 @@ class RejectRecord(Struct, gc=False, omit_defaults=True):
     offset: Annotated[Position, Meta(description="The input's offset.")]
     row: Annotated[Position | None, Meta(description="Its row within the record, from 0, if known.")] = None
     id: Annotated[Id | None, Meta(description="The impression's id, if it could be read.")] = None
+
+
+def is_marked_as_arrow(headers: Iterable[tuple[str, bytes | None]]) -> bool:
+    return any(
+        name.lower() == "content-type"
+        and (value or b"").strip().lower().startswith(ARROW_CONTENT_TYPE.encode())
+        for name, value in headers
+    )

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple, TypeVar
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from pipeline.errors import DualpaceError
@@ -29,8 +36,13 @@ SETTLING = (
     KafkaError._UNKNOWN_TOPIC,
     KafkaError._TRANSPORT,
 )
+_BAD_SETTINGS = (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION, KafkaError.INVALID_REQUEST)
 
 Key = TypeVar("Key")
+
+
+class SettingsRefused(DualpaceError):
+    """The cluster will not create a topic with these settings."""
 
 
 class Member(NamedTuple):
@@ -38,6 +50,7 @@ class Member(NamedTuple):
 
     client_id: str
     host: str
+    partitions: list[tuple[str, int]]
 
 
 class Admin:
@@ -81,6 +94,18 @@ class Admin:
         )
         self._answers(asked, "create", tolerated=(KafkaError.TOPIC_ALREADY_EXISTS,))
 
+    def would_create(self, topic: NewTopic) -> bool:
+        """Whether the cluster takes a new topic's settings. This creates nothing."""
+        asked = self._client.create_topics([topic], request_timeout=REQUEST_SECONDS, validate_only=True)
+        return bool(self._answers(asked, "create", (*_BAD_SETTINGS, KafkaError.TOPIC_ALREADY_EXISTS)))
+
+    def topic_names(self) -> set[str]:
+        """All that this user may see."""
+        try:
+            return set(self._client.list_topics(timeout=CONNECT_SECONDS).topics)
+        except KafkaException:
+            raise self._silence() from None
+
     def offsets(self, partitions: Iterable[tuple[str, int]], *, end: bool) -> dict[tuple[str, int], int]:
         """Where each partition starts, or where its committed records end. Waits for leaders to answer."""
         found: dict[tuple[str, int], int] = {}
@@ -105,8 +130,23 @@ class Admin:
         asked = self._client.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
         found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
         return [
-            Member(each.client_id, each.host.lstrip("/")) for one in found.values() for each in one.members
+            Member(
+                each.client_id,
+                each.host.lstrip("/"),
+                [(place.topic, place.partition) for place in each.assignment.topic_partitions],
+            )
+            for one in found.values()
+            for each in one.members
         ]
+
+    def committed(self, group: str) -> dict[tuple[str, int], int]:
+        """The offset that a group has committed for each partition, where it has."""
+        asked = self._client.list_consumer_group_offsets(
+            [ConsumerGroupTopicPartitions(group)], request_timeout=REQUEST_SECONDS
+        )
+        found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
+        places = (place for one in found.values() for place in one.topic_partitions or ())
+        return {(place.topic, place.partition): place.offset for place in places if place.offset >= 0}
 
     def _answers(
         self, asked: Mapping[Key, Future[Any]], verb: str, tolerated: tuple[int, ...]
@@ -173,7 +213,8 @@ def refusal(verb: str, topic: str, error: KafkaError) -> DualpaceError:
         return DualpaceError(f"not authorized to {verb} the topic {topic}: check this user's ACLs")
     if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
         return DualpaceError(f"not authorized to {verb} the group {topic}: check this user's ACLs")
-    return DualpaceError(f"cannot {verb} the topic {topic}: {error.str()}")
+    kind = SettingsRefused if error.code() in _BAD_SETTINGS else DualpaceError
+    return kind(f"cannot {verb} the topic {topic}: {error.str()}")
 
 
 def pause(deadline: float, complaint: str) -> None:

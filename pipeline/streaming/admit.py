@@ -6,33 +6,32 @@ repeat itself after a fault, since a shard drops a position that it has seen.
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
 from faust.types import TP
 
-from pipeline.engine.batch import Batch, take
+from pipeline.engine.batch import Batch
 from pipeline.engine.entries import Entry, Source
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
+from pipeline.formats import format1
 from pipeline.formats.arrow import decode_arrow
 from pipeline.formats.impressions import decode_json
 from pipeline.formats.outcomes import decode_outcomes
-from pipeline.formats.records import ARROW_CONTENT_TYPE
+from pipeline.formats.records import is_marked_as_arrow
 from pipeline.formats.rejects import Reject
+from pipeline.streaming.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.faust_internals import Run, RunApp
 from pipeline.streaming.lockstep import Lockstep
 from pipeline.streaming.merge import Merge
 from pipeline.streaming.outlets import Outlets
-from pipeline.streaming.partition_queue import Records
+from pipeline.streaming.partition_queue import Part, Records
 from pipeline.streaming.progress import Progress
 
-# Compressed records can expand far beyond a fetch, and a log entry must stay well under Kafka's limit.
-_MAX_PART_BYTES = 2 << 20
-_MAX_ENTRY_BIDS, _MAX_ENTRY_ROWS = 500_000, 10_000
+_MAX_PART_BYTES = 2 << 20  # decoded at once, since compressed records can expand far beyond a fetch
 _TURN_S = 0.01  # of merging, before the rest of the worker gets the event loop
 _RETRY_S = 0.002
 
@@ -40,62 +39,63 @@ _value, _offset, _timestamp, _headers = map(attrgetter, ("value", "offset", "tim
 
 
 class Admit:
-    def __init__(self, app: RunApp, outlets: Outlets, progress: Progress, rule: Rule) -> None:
+    def __init__(
+        self, app: RunApp, outlets: Outlets, progress: Progress, bookmarks: Bookmarks, rule: Rule
+    ) -> None:
         self._app, self._outlets, self._topics, self._rule = app, outlets, outlets.topics, rule
+        self._bookmarks = bookmarks
         self.lockstep = Lockstep(self._topics, progress, needs_plans=rule != Rule.GREEDY)
         self._merge = Merge(self._topics.outcomes, self._has_unread, self._append, self.lockstep)
         outlets.listeners.append(self.lockstep.steps.note_stored)
         self._retry: asyncio.TimerHandle | None = None
-        self._committed: dict[TP, int] = {}
+        self._committed: dict[TP, Bookmark] = {}
         self.full: set[TP] = set()  # partitions that are not to be fetched until their queues shorten
         self.on_full_changed: Callable[[], None] = lambda: None
 
     def adopt(self, assigned: set[TP]) -> None:
         inputs = {tp for tp in assigned if tp.topic in (self._topics.impressions, self._topics.outcomes)}
-        self._app.consumer.watched = inputs
+        self._app.consumer.inputs = inputs
+        self._bookmarks.adopt(inputs)
         self._merge.adopt(inputs)
         self.lockstep.adopt(inputs)
         self._advance_in(_RETRY_S)
 
-    def give_up_partitions(self) -> dict[TP, int]:
-        """Drop all that is queued, and return the offsets from which it must be read again."""
-        offsets = self.take_offsets()
+    def give_up_partitions(self) -> dict[TP, Bookmark]:
+        """Drop all that is queued, and return the bookmarks from which it must be read again."""
+        bookmarks = self.take_bookmarks()
         if self._retry is not None:
             self._retry.cancel()
+        self._bookmarks.adopt(())
         self._merge.adopt(())
         self.lockstep.give_up_partitions()
         self._committed, self.full = {}, set()
-        return offsets
+        return bookmarks
 
-    def take_offsets(self) -> dict[TP, int]:
-        """The offsets that have moved, to commit once all that has been sent so far is acknowledged."""
-        offsets = {tp: queue.resume_offset for tp, queue in self._merge.queues.items()}
-        moved = {tp: at for tp, at in offsets.items() if at is not None and at != self._committed.get(tp)}
+    def admitted_to(self) -> dict[TP, Bookmark]:
+        """For each partition, the first record that has not been appended to the logs."""
+        bookmarks = dict(self._bookmarks.read_to)
+        for tp, queue in self._merge.queues.items():
+            if len(queue):
+                source, offset = queue.first_record
+                bookmarks[tp] = Bookmark(offset, source.topic_id, source.leader_epoch)
+        return bookmarks
+
+    def take_bookmarks(self) -> dict[TP, Bookmark]:
+        """Those that have moved, to commit once all that has been sent so far is acknowledged."""
+        moved = {tp: mark for tp, mark in self.admitted_to().items() if mark != self._committed.get(tp)}
         self._committed |= moved
         return moved
-
-    def queued(self) -> dict[TP, int]:
-        """How many records of each partition have been fetched and not yet admitted."""
-        queues = self._merge.queues.items()
-        return {tp: (queue.read_to or 0) - (queue.resume_offset or 0) for tp, queue in queues}
 
     def admit(self, run: Run) -> None:
         consumer = self._app.consumer
         # Admitting a run from before a rebalance would skip the records that were dropped from the queue.
-        if not consumer.accept(run) or run.tp not in self._merge.queues:
+        if not consumer.accept(run) or (source := self._bookmarks.advance(run)) is None:
             return
-        source, published_ms = self._source(run.tp), run.records[0].timestamp
-        if source.topic == self._topics.outcomes:
-            for columns in _parts(run.records):
-                rows, rejects = decode_outcomes(*columns)
-                self._outlets.reject(source, rejects)
-                self._merge.add(run.tp, rows, published_ms)
-        else:
-            for batch, rejects in _decode(run.records):
-                self._outlets.reject(source, rejects)
-                for piece in _bounded(batch):
-                    self._merge.add(run.tp, piece, published_ms)
-        self._merge.queues[run.tp].read_to = run.records[-1].offset + 1
+        self._outlets.reject(source, run.unreadable)
+        is_outcomes = source.topic == self._topics.outcomes
+        for records, rejects in (_decode_outcomes if is_outcomes else _decode_impressions)(run.records):
+            self._outlets.reject(source, rejects)
+            self._merge.add(run.tp, Part(source, records, run.records[0].timestamp))
         if not consumer.on_the_way:
             self._advance()
         else:
@@ -119,33 +119,29 @@ class Admit:
         self._retry = asyncio.get_running_loop().call_later(seconds, self._advance)
 
     def _has_unread(self, tp: TP) -> bool:
-        return self._app.consumer.has_unread(tp)
+        return tp in self._bookmarks.in_doubt or self._app.consumer.has_unread(tp)
 
-    def _source(self, tp: TP) -> Source:
-        return Source(*tp, self._topics.ids[tp.topic])
-
-    def _append(self, tp: TP, records: Records) -> None:
+    def _append(self, part: Part) -> None:
+        source, records, shards = part.source, part.records, self._topics.shards
+        if self._outlets.format == format1.FORMAT:
+            source = Source(*source.without_epoch)
         entries: Mapping[int, Entry]
         if isinstance(records, Batch):
-            wall_ms = time.time_ns() // 1_000_000
-            entries = route_impressions(self._source(tp), self._rule, records, self._topics.shards, wall_ms)
+            entries = route_impressions(source, self._rule, records, shards, time.time_ns() // 1_000_000)
         else:
-            entries = route_outcomes(self._source(tp), records, self._topics.shards)
+            entries = route_outcomes(source, records, shards)
         for shard, entry in entries.items():
-            self._outlets.append(shard, entry)
-            self.lockstep.note_appended(shard, entry)
+            self.lockstep.note_appended(shard, self._outlets.append(shard, entry))
 
 
-def _is_arrow(record: Any) -> bool:
-    return any(
-        name.lower() == "content-type"
-        and (value or b"").strip().lower().startswith(ARROW_CONTENT_TYPE.encode())
-        for name, value in record.headers
-    )
+def _decode_outcomes(records: Sequence[Any]) -> Iterator[tuple[Records, list[Reject]]]:
+    return (decode_outcomes(*columns) for columns in _parts(records))
 
 
-def _decode(records: Sequence[Any]) -> Iterator[tuple[Batch, list[Reject]]]:
-    groups = groupby(records, _is_arrow) if any(map(_headers, records)) else [(False, records)]
+def _decode_impressions(records: Sequence[Any]) -> Iterator[tuple[Records, list[Reject]]]:
+    groups: Iterable[tuple[bool, Iterable[Any]]] = [(False, records)]
+    if any(map(_headers, records)):
+        groups = groupby(records, lambda record: is_marked_as_arrow(record.headers))
     for is_arrow, group in groups:
         if is_arrow:
             yield from (
@@ -160,13 +156,5 @@ def _parts(records: Sequence[Any]) -> Iterator[tuple[list[bytes | None], list[in
     if len(records) > 1 and sum(map(len, filter(None, values))) > _MAX_PART_BYTES:
         yield from _parts(records[: len(records) // 2])
         yield from _parts(records[len(records) // 2 :])
-    else:
+    elif records:
         yield values, list(map(_offset, records)), list(map(_timestamp, records))
-
-
-def _bounded(batch: Batch) -> Iterator[Batch]:
-    if batch.size <= _MAX_ENTRY_ROWS and len(batch.cost) <= _MAX_ENTRY_BIDS:
-        yield batch
-        return
-    for half in np.array_split(np.arange(batch.size), 2):
-        yield from _bounded(take(batch, half))

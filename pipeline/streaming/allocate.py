@@ -17,7 +17,6 @@ from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
 from pipeline.formats.internal import format_of, is_foreign
 from pipeline.formats.log import decode_entry
-from pipeline.formats.reports import encode_report
 from pipeline.planning.sampling import Sampler
 from pipeline.streaming.faust_internals import Run, RunApp, RunTable
 from pipeline.streaming.metrics import Metrics
@@ -48,10 +47,10 @@ class Tables:
     def entries(self, shard: int) -> dict[Key, bytes]:
         return self._ledger.entries(shard) | self._journal.entries(shard)
 
-    def write(self, writes: Writes) -> None:
+    def write(self, writes: Writes, format: int) -> None:
         for key, value in writes.items():
             table: RunTable = self._journal if key.part in JOURNALS else self._ledger
-            table.write(key.shard, key, value)
+            table.write(key.shard, key, value, format)
 
 
 class OwnedShard:
@@ -91,7 +90,7 @@ class OwnedShard:
             for stage in checkpoint:
                 if self.retired:
                     return
-                self._tables.write(stage)
+                self._tables.write(stage, self.shard.format)
                 await self._outlets.sender.barrier()
             self._checkpointed = position
             self._metrics.note_checkpoint(checkpoint, time.monotonic() - started)
@@ -109,9 +108,7 @@ class OwnedShard:
 
     def report(self) -> None:
         started = time.monotonic()
-        self._outlets.sender.send(
-            self._outlets.topics.reports, 0, encode_report(self._sampler.report(self.shard))
-        )
+        self._outlets.report(self._sampler.report(self.shard), self.shard.format)
         self._reported, self.report_at = self.position, _next_time(started, _REPORT_S)
         self._idle_report_at = started + (self.report_at - started) * _IDLE_REPORT_S / _REPORT_S
 
@@ -260,6 +257,8 @@ class Allocate:
             self._halt(number, offset, error)
             return
         last_offset, streak, _ = self._own_appends.get(number, (-1, 0, 0))
+        if offset <= last_offset:
+            raise _log_is_gone(TP(self._topics.log, number), last_offset, f"it has gone back to {offset}")
         streak = streak + 1 if offset == last_offset + 1 else 0
         self._own_appends[number] = offset, streak, time.monotonic()
         self._fetch(number, offset >= owned.position or streak < _OWN_STREAK)

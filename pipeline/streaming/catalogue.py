@@ -1,6 +1,6 @@
-"""The stored campaigns: a topic with one record for each `apply`, whose offset plus one is its version.
+"""The stored campaigns: a topic with one edit for each `apply`, whose offset plus one is its version.
 
-A record counts only if every campaign in it was made from that campaign's current version. So of two
+An edit counts only if every campaign in it was made from that campaign's current version. So of two
 applies that race for a campaign, one is void and tries again, and neither loses the other's changes.
 
 The topic also says which format the prefix is in: that of its newest record.
@@ -9,16 +9,20 @@ The topic also says which format the prefix is in: that of its newest record.
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.entries import Change, Edit
+from pipeline.engine.entries import Change, Edit, Upgrade
 from pipeline.engine.roster import Listing
 from pipeline.formats import format1
 from pipeline.formats.internal import Kind, format_of, is_foreign, kind_of, seal, unseal
-from pipeline.formats.log import encode_entry
+from pipeline.formats.log import encode_entry, encode_in_parts
+from pipeline.formats.pieces import Assembler, cut_up
+from pipeline.streaming.admin import Admin
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.publishing import Publisher
 from pipeline.streaming.reading import read_topic
+from pipeline.streaming.stored_shards import read_shards_campaigns, refuse_if_campaigns_are_lost
 from pipeline.streaming.topics import Topics
 
 Resolve = Callable[[Mapping[str, Campaign]], list[Campaign]]
@@ -30,18 +34,29 @@ class Catalogue:
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
         self._cluster, self._topics = cluster, topics
         self._current: dict[str, tuple[int, Change]] = {}  # replaced whole, never changed in place
-        self._refreshing = threading.Lock()
+        self._reading = threading.Lock()
+        self._pieces = Assembler()
+        self._has_upgrade = False
         self.version = 0
         self.format = format1.FORMAT
 
     def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
-        with self._refreshing:
-            current, version = dict(self._current), self.version
+        self._read(on_edit)
+        if self.version and not (self._current or self._has_upgrade):
+            refuse_if_campaigns_are_lost(
+                self._cluster, Admin(self._cluster), self._topics.shards, self.version
+            )
+        return self
+
+    def _read(self, on_edit: Callable[[Edit], None] | None = None) -> None:
+        with self._reading:
+            current, version, pieces = dict(self._current), self.version, deepcopy(self._pieces)
             for message in read_topic(self._cluster, self._topics.campaigns, start={0: version}):
-                version, record = (message.offset() or 0) + 1, message.value() or b""
+                version, record = (message.offset() or 0) + 1, pieces.add(message.value() or b"") or b""
                 if is_foreign(record):
                     continue
                 self.format = max(self.format, format_of(record))
+                self._has_upgrade |= kind_of(record) == Kind.UPGRADE
                 changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
                 if changes and all(
                     each.previous == current.get(each.campaign.id, (0,))[0] for each in changes
@@ -49,8 +64,7 @@ class Catalogue:
                     current.update((change.campaign.id, (version, change)) for change in changes)
                     if on_edit:
                         on_edit(Edit(version, changes))
-            self._current, self.version = current, version
-        return self
+            self._current, self.version, self._pieces = current, version, pieces
 
     def campaigns(self) -> dict[str, Campaign]:
         return {name: change.campaign for name, (_, change) in self._current.items()}
@@ -82,18 +96,41 @@ class Catalogue:
                 ]
                 if not changes or self._store(publisher, changes):
                     break
-            # Straight into every log, ahead of any impression published after this returns. Unchanged
-            # campaigns go too, in case the apply that stored them died before this step.
-            for edit in self.edits(ids=[new.id for _, new in pairs]):
-                record = encode_entry(edit, self.format)
-                for shard in range(self._topics.shards):
-                    publisher.send(self._topics.log, record, partition=shard)
+            # Unchanged campaigns go too, in case the apply that stored them died before this step.
+            self._deliver(publisher, [new.id for _, new in pairs])
         return pairs
 
+    def restore(self) -> int:
+        """Store again the campaigns that the shards have and the topic has lost. Returns how many."""
+        self._read()
+        known = read_shards_campaigns(self._cluster, self._topics.shards)
+        self._read()  # for any edit that has reached the shards meanwhile
+        self.format = max(self.format, known.format)
+        versions = {name: version for name, (version, _) in self._current.items()}
+        lost = [each for name, each in known.listings.items() if each.version > versions.get(name, 0)]
+        changes = [Change(each.campaign, versions.get(each.campaign.id, 0)) for each in lost]
+        with Publisher(self._cluster) as publisher:
+            # Empty edits take the offsets, and so the versions, past all that the shards have seen.
+            for _ in range(self.version, max((each.version for each in lost), default=0)):
+                publisher.send(self._topics.campaigns, seal(Kind.EDIT, [], self.format), partition=0)
+            if changes:
+                self._store(publisher, changes)
+            if self.format != format1.FORMAT and not self._has_upgrade:
+                publisher.store(self._topics.campaigns, encode_entry(Upgrade()))
+            self._deliver(publisher, [change.campaign.id for change in changes])
+        return len(changes)
+
     def _store(self, publisher: Publisher, changes: list[Change]) -> bool:
-        version = (
-            publisher.store(self._topics.campaigns, seal(Kind.EDIT, changes, self.format, compress=True)) + 1
-        )
+        """Whether the edit counts. Its version is that of its last piece."""
+        for record in cut_up(seal(Kind.EDIT, changes, self.format, compress=True), self.format):
+            offset = publisher.store(self._topics.campaigns, record)
         counted = []
         self.refresh(lambda edit: counted.append(edit.version))
-        return version in counted
+        return offset + 1 in counted
+
+    def _deliver(self, publisher: Publisher, ids: list[str]) -> None:
+        """Straight into every log, ahead of any impression that is published after the command returns."""
+        for edit in self.edits(ids=ids):
+            for _, record in encode_in_parts(edit, self.format):
+                for shard in range(self._topics.shards):
+                    publisher.send(self._topics.log, record, partition=shard)

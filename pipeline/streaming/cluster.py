@@ -9,9 +9,9 @@ from pipeline.errors import DualpaceError
 from pipeline.streaming.security import Security
 
 SESSION_TIMEOUT_MS = 6000  # the least that Kafka allows by default; failover takes this long
-MAX_RECORD_BYTES = 64 << 20  # on an internal topic
+FORMAT_1_RECORD_BYTES = 64 << 20  # the largest internal record in format 1
 # Kafka's limits count a record's key, headers and batch framing too.
-FRAMING_BYTES = 64 << 10
+FRAMING_BYTES = 16 << 10
 
 _SERVER = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 _IPV4_LOOPBACK = re.compile(r"(?:localhost|127(?:\.[0-9]+){3}):[0-9]+")
@@ -53,6 +53,9 @@ class Cluster:
     def bootstrap_servers(self) -> list[str]:
         return [server.strip() for server in self.servers.split(",")]
 
+    def topic(self, name: str) -> str:
+        return f"{self.prefix}.{name}"
+
     def librdkafka_settings(self) -> dict[str, Any]:
         """For any confluent-kafka client. It logs nothing, so pass `error_cb` to hear of faults."""
         loopback = all(map(_IPV4_LOOPBACK.fullmatch, self.bootstrap_servers))
@@ -65,7 +68,7 @@ class Cluster:
             "reconnect.backoff.max.ms": 1000,
             "socket.nagle.disable": True,
             "socket.keepalive.enable": True,
-            "message.max.bytes": MAX_RECORD_BYTES + FRAMING_BYTES,
+            "message.max.bytes": FORMAT_1_RECORD_BYTES + FRAMING_BYTES,
             "allow.auto.create.topics": False,
             "enable.metrics.push": False,
             **self.security.librdkafka_settings(),

@@ -1,4 +1,4 @@
-"""Every override of the internals of Faust and aiokafka, whose versions are pinned for this file's sake.
+"""The overrides of the internals of Faust and aiokafka, whose versions are pinned for this file's sake.
 
 Faust assigns partitions, runs the agents and recovers the tables. What changes:
 
@@ -10,7 +10,9 @@ Faust assigns partitions, runs the agents and recovers the tables. What changes:
 """
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Container, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import aiokafka
@@ -26,21 +28,43 @@ from faust.types import TP, EventT
 from faust.types.tuples import ConsumerMessage
 
 from pipeline.engine.entries import FORMAT_VERSION
+from pipeline.errors import DualpaceError
+from pipeline.formats.pieces import cut_up
+from pipeline.formats.rejects import Reject
 from pipeline.streaming.cluster import SESSION_TIMEOUT_MS, Cluster
 from pipeline.streaming.sender import Sender
+from pipeline.streaming.unpacking import unpack
 
 _HEARTBEAT_MS = 400
 # One long poll at a time goes to each broker, so a partition that is resumed waits at most this long.
 _FETCH_WAIT_MS = 50
 _FETCH_BYTES = 1 << 20
+_METADATA_MS = 5_000  # New partitions are noticed within this.
+_COMMITTED_S = 5.0
 
 
 class Run(NamedTuple):
-    """Consecutive records of one partition, each with offset, timestamp, key, value and headers."""
+    """What one fetch brought of one partition. Between `start` and `end` there may be no records at all."""
 
     tp: TP
-    records: list[Any]
+    records: list[Any]  # each with offset, timestamp, key, value and headers
+    unreadable: list[Reject]
+    start: int
+    end: int
+    leader_epoch: int
     epoch: int  # of rebalances, when it was fetched
+
+
+class _FetchedBytes(NamedTuple):
+    """Takes the place of aiokafka's reader of a fetch, and keeps the bytes for `unpack`."""
+
+    data: bytes
+
+    def has_next(self) -> bool:
+        return bool(self.data)
+
+    def size_in_bytes(self) -> int:
+        return len(self.data)
 
 
 class Host(Protocol):
@@ -52,6 +76,9 @@ class Host(Protocol):
 
     def on_serving(self, assigned: set[TP]) -> None:
         """The partitions are in place, and fetching starts."""
+
+    def on_fetch_failed(self, tp: TP) -> None:
+        """The partition's leader has gone or changed, or its topic has."""
 
 
 class _Listener(aiokafka.abc.ConsumerRebalanceListener):
@@ -69,7 +96,8 @@ class _Listener(aiokafka.abc.ConsumerRebalanceListener):
 class RunConsumer(faust_consumer.Consumer):
     app: "RunApp"
     serving = False  # the tables are recovered and the streams are in place
-    watched: Container[TP] = ()  # the partitions whose runs `on_the_way` keeps track of
+    # The partitions of users' records. `on_the_way` keeps track of their runs, which may be empty.
+    inputs: Container[TP] = ()
     _client: Any = None
     _epoch = 0  # of rebalances
     _assigned_epoch = -1
@@ -91,10 +119,31 @@ class RunConsumer(faust_consumer.Consumer):
             session_timeout_ms=SESSION_TIMEOUT_MS,
             heartbeat_interval_ms=_HEARTBEAT_MS,
             rebalance_timeout_ms=30_000,
+            metadata_max_age_ms=_METADATA_MS,
         )
+        aiokafka.consumer.fetcher.MemoryRecords = _FetchedBytes
         await self._client.start()
+        fetcher = self._client._fetcher
+        fetcher._proc_fetch_request = partial(self._fetch, fetcher._proc_fetch_request)
         # While a run lies unread, no long poll may go out for the idle partitions and block the busy one.
-        self._client._fetcher._prefetch_backoff = 3600
+        fetcher._prefetch_backoff = 3600
+
+    @property
+    def client(self) -> Any:
+        """aiokafka's connections to the brokers."""
+        return self._client._client
+
+    async def _fetch(self, fetch: Callable[..., Any], assignment: Any, node: int, request: Any) -> bool:
+        """aiokafka tries a failed fetch again in silence. All that shows it is an unchanged timestamp."""
+        started_ms = time.time_ns() // 1_000_000
+        has_records = await fetch(assignment, node, request)
+        for topic, partitions in request.topics if assignment.active else ():
+            for partition, offset, _ in partitions:
+                state = assignment.state_value(TopicPartition(topic, partition))
+                has_moved = state.has_valid_position and state.position != offset
+                if (state.timestamp or 0) < started_ms and not has_moved:
+                    self.app.host.on_fetch_failed(TP(topic, partition))
+        return has_records
 
     async def leave(self) -> None:
         """Leave the group, so that the others need not wait for the session to time out."""
@@ -127,7 +176,7 @@ class RunConsumer(faust_consumer.Consumer):
         offsets = dict(await self.app.host.on_recovered(streams))
         if epoch == self._epoch:
             for tp, offset in offsets.items():
-                self._client.seek(TopicPartition(*tp), offset)
+                self.seek_to(tp, offset)
             self.serving, self._held, self._skipped = True, set(), set()
             self.app.host.on_serving(streams)
             self._follow_flow()
@@ -152,8 +201,11 @@ class RunConsumer(faust_consumer.Consumer):
             self._skipped.add(tp)
         else:
             self._skipped.discard(tp)
-            self._client.seek(TopicPartition(*tp), resume_at)
+            self.seek_to(tp, resume_at)
         self._follow_flow()
+
+    def seek_to(self, tp: TP, offset: int) -> None:
+        self._client.seek(TopicPartition(*tp), offset)
 
     def is_skipped(self, tp: TP) -> bool:
         return tp in self._skipped
@@ -174,7 +226,7 @@ class RunConsumer(faust_consumer.Consumer):
                 await self.can_resume_flow.wait()
             epoch, generation = self._epoch, self.app.consumer_generation_id
             runs = self._take_runs()
-            self.on_the_way |= {run.tp: run for run in runs if run.tp in self.watched}
+            self.on_the_way |= {run.tp: run for run in runs if run.tp in self.inputs}
             if not runs:
                 await self._wait_for_records()
             for run in runs:
@@ -198,12 +250,22 @@ class RunConsumer(faust_consumer.Consumer):
                 if type(result) is not FetchResult:
                     result.check_raise()
                 elif result.check_assignment(tp):
-                    records = result._partition_records
-                    records._consumer_record = lambda tp, record: record  # not a second object for each
-                    if run := list(records._records_iterator):
-                        runs.append(Run(TP(*tp), run, self._epoch))
+                    run = self._run_of(TP(*tp), result._partition_records)
                     result._update_position()
+                    if run.records or run.tp in self.inputs:
+                        runs.append(run)
         return runs
+
+    def _run_of(self, tp: TP, fetched: Any) -> Run:
+        start = fetched.next_fetch_offset
+        found = unpack(fetched._records.data, start, fetched._aborted_transactions)
+        if found.unreadable and tp not in self.inputs:
+            first = found.unreadable[0]
+            raise DualpaceError(
+                f"{tp.topic}, partition {tp.partition}, offset {first.offset}: {first.detail}"
+            )
+        fetched.next_fetch_offset = found.end
+        return Run(tp=tp, start=start, epoch=self._epoch, **found._asdict())
 
     async def _wait_for_records(self) -> None:
         # The timer lets errors of the coordinator surface, and tells it that this consumer is alive.
@@ -214,11 +276,10 @@ class RunConsumer(faust_consumer.Consumer):
             timer.cancel()
 
     def _to_message(self, tp: TP, record: Any, generation: int = 0) -> ConsumerMessage:
-        last = record.records[-1]
         return ConsumerMessage(
             *tp,
-            last.offset,
-            last.timestamp / 1000,
+            record.end - 1,
+            record.records[-1].timestamp / 1000 if record.records else 0,
             0,
             None,
             None,
@@ -244,12 +305,12 @@ class RunConsumer(faust_consumer.Consumer):
             return True
         return state.position < state.lso
 
-    def lag(self) -> dict[TP, int]:
-        """Records not yet taken from each stream that is being fetched."""
+    def fetched_spans(self) -> dict[TP, tuple[int, int]]:
+        """For each stream, the offset to fetch next and where the last fetch saw the partition end."""
         return {
-            TP(*tp): max(0, state.highwater - state.position)
+            TP(*tp): (state.position, state.lso or 0)
             for tp, state in self._states()
-            if not self._is_changelog_tp(tp) and state.highwater is not None and state.has_valid_position
+            if not self._is_changelog_tp(tp) and state.has_valid_position
         }
 
     def last_fetch_ms(self) -> int | None:
@@ -263,11 +324,21 @@ class RunConsumer(faust_consumer.Consumer):
         assignment = subscription and subscription.assignment
         return [(tp, assignment.state_value(tp)) for tp in assignment.tps] if assignment else []
 
-    async def commit_offsets(self, offsets: Mapping[TP, int]) -> None:
+    async def commit_offsets(self, offsets: Mapping[TP, tuple[int, str]]) -> None:
+        """Each offset goes with its metadata."""
         owned = self._client.assignment()
         await self._client.commit(
             {TopicPartition(*tp): offset for tp, offset in offsets.items() if tp in owned}
         )
+
+    async def committed(self, tps: set[TP]) -> dict[TP, tuple[int, str]] | None:
+        """The group's offsets, where it has any, with their metadata. None if Kafka does not answer."""
+        try:
+            async with asyncio.timeout(_COMMITTED_S):
+                found = await self._client._coordinator.fetch_committed_offsets(tps)
+        except (TimeoutError, aiokafka.errors.UnknownTopicOrPartitionError):
+            return None
+        return {TP(*tp): (offset, text or "") for tp, (offset, text) in found.items() if offset >= 0}
 
     async def subscribe(self, topics: Iterable[str]) -> None:
         self._client.subscribe(list(topics), listener=_Listener(self))
@@ -277,7 +348,7 @@ class RunConsumer(faust_consumer.Consumer):
             await self._seek(tp, offset)
 
     async def _seek(self, partition: TP, offset: int) -> None:
-        self._client.seek(TopicPartition(*partition), offset)
+        self.seek_to(partition, offset)
 
     async def earliest_offsets(self, *partitions: TP) -> Mapping[TP, int]:
         return await self._look_up(self._client.beginning_offsets, partitions)
@@ -339,10 +410,19 @@ class RunTable(faust.Table):
     def keys_in(self, partition: int) -> set[Any]:
         return self._by_partition.get(partition, set())
 
-    def write(self, partition: int, key: Any, value: bytes | None) -> None:
-        """Set a key, or with None delete it, here and in the changelog."""
-        self.app.sender.send(self.changelog_topic_name, partition, value, bytes(key))
-        self._store_locally(partition, key, value)
+    def write(self, partition: int, key: Any, value: bytes | None, format: int) -> None:
+        """Set a key, or with None delete it, here and in the changelog.
+
+        A large value goes in pieces, numbered in the key's field `piece`. The first is written last, so
+        that the key itself is there only if all of them are.
+        """
+        records = [None] if value is None else cut_up(value, format)
+        writes = [(key._replace(piece=key.piece + at), record) for at, record in enumerate(records)][::-1]
+        while (leftover := key._replace(piece=key.piece + len(writes))) in self.data:
+            writes.append((leftover, None))
+        for piece_key, record in writes:
+            self.app.sender.send(self.changelog_topic_name, partition, record, bytes(piece_key))
+            self._store_locally(partition, piece_key, record)
 
     def _store_locally(self, partition: int, key: Any, value: bytes | None) -> None:
         keys = self._by_partition.setdefault(partition, set())

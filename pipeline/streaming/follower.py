@@ -6,6 +6,7 @@ from confluent_kafka import Message
 
 from pipeline.engine.statement import Statement
 from pipeline.formats.internal import is_foreign
+from pipeline.formats.pieces import Assembler
 from pipeline.formats.prices import decode_price
 from pipeline.formats.reports import decode_report
 from pipeline.planning.planner import Outlook
@@ -27,6 +28,7 @@ class Follower:
         self._cluster, self._topics, self._catalogue = cluster, topics, Catalogue(cluster, topics)
         self._statements: dict[int, Statement] = {}
         self._outlooks: dict[str, Outlook] = {}
+        self._pieces = Assembler()
         self._positions: dict[tuple[str, int], int] = {}
 
     def overview(self) -> Overview | None:
@@ -45,7 +47,7 @@ class Follower:
                 self._positions[place] = end
 
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
-            record = message.value() or b""
+            record = self._pieces.add(message.value() or b"") or b""
             if not is_foreign(record) and (statement := decode_report(record).statement):
                 known = self._statements.get(statement.shard)
                 if known is None or statement.position > known.position:

@@ -15,7 +15,7 @@ from pipeline.engine.batch import Batch
 from pipeline.engine.limits import MINUTE_MS
 from pipeline.offline.order import NO_FLOOR
 from pipeline.streaming.lockstep import Backlog, Lockstep, Wait
-from pipeline.streaming.partition_queue import PartitionQueue, Records, rows_of
+from pipeline.streaming.partition_queue import Part, PartitionQueue, rows_of
 
 _LIVE_MS = 5 * MINUTE_MS  # Records this close to the wall clock never wait.
 # An early outcome waits for its impression, but a late one is money lost. So outcomes go ahead.
@@ -36,7 +36,7 @@ class Merge:
         self,
         outcomes_topic: str,
         has_unread: Callable[[TP], bool],
-        release: Callable[[TP, Records], None],
+        release: Callable[[Part], None],
         lockstep: Lockstep,
     ) -> None:
         self._outcomes_topic, self._has_unread, self._release = outcomes_topic, has_unread, release
@@ -49,16 +49,16 @@ class Merge:
         self.queues = {tp: self.queues[tp] if tp in self.queues else PartitionQueue() for tp in tps}
         self._awaited_since = {}
 
-    def add(self, tp: TP, records: Records, published_ms: int) -> None:
+    def add(self, tp: TP, part: Part) -> None:
         self._awaited_since.pop(tp, None)
-        queue, times_ms, wall_ms = self.queues[tp], rows_of(records)["time_ms"], _wall_ms()
+        queue, times_ms, wall_ms = self.queues[tp], rows_of(part.records)["time_ms"], _wall_ms()
         if not len(times_ms):
             return
         if len(queue) or max(abs(times_ms.item(0) - wall_ms), abs(times_ms.item(-1) - wall_ms)) > _LIVE_MS:
-            queue.add(records, published_ms)
+            queue.add(part)
         else:
             queue.floor_ms = times_ms.item(-1)
-            self._release(tp, records)
+            self._release(part)
 
     def advance(self, may_go_on: Callable[[], bool]) -> bool:
         """Release all that need not wait, a slice at a time. True if anything is left to come back for."""
@@ -89,8 +89,8 @@ class Merge:
         ready = queue.settled() if is_awaited else len(queue)
         if ready and abs(queue.steady_ms.item(0) - wall_ms) <= _LIVE_MS:
             live = min(ready, int(queue.steady_ms.searchsorted(wall_ms + _LIVE_MS, "right")))
-            for records in queue.take(live):
-                self._release(tp, records)
+            for part in queue.take(live):
+                self._release(part)
             ready -= live
         if ready:
             return _Place(queue.steady_ms.item(0) - self._lead_ms(tp), tp, ready)
@@ -126,10 +126,10 @@ class Merge:
         queue, lead_ms, count = self.queues[place.tp], self._lead_ms(place.tp), place.ready
         if limit_ms < math.inf:
             count = min(count, int(queue.steady_ms.searchsorted(int(limit_ms) + lead_ms, "right")))
-        for records in queue.take(count):
-            self._release(place.tp, records)
+        for part in queue.take(count):
+            self._release(part)
             self._lockstep.note_admitted(
-                records.size if isinstance(records, Batch) else 0, queue.floor_ms - lead_ms
+                part.records.size if isinstance(part.records, Batch) else 0, queue.floor_ms - lead_ms
             )
 
 

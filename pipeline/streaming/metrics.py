@@ -33,6 +33,13 @@ class Metrics:
         self._foreign = self._counter(
             "foreign_records", "Records in internal topics that are not dualpace's."
         )
+        self.input_rewinds = self._counter(
+            "input_rewinds", "Times that an input partition was made anew or lost its newest records."
+        )
+        self._lost_inputs = self._counter("lost_inputs", "Input records that were removed unread.")
+        self._lost_at = Gauge(
+            "lost_inputs_timestamp_seconds", "When inputs were last found to be lost.", **self._options
+        )
         self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
         impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
@@ -52,7 +59,8 @@ class Metrics:
         self._latency_counts, self._latency_sum = np.zeros(len(SECONDS) + 1, np.int64), 0.0
         self._advice: tuple[float, float, int, float] | None = None  # seconds, gap, event time, wall time
         # Set by the worker, and replaced whole, since the web server's thread reads them.
-        self.lag: Mapping[tuple[str, int], int] = {}
+        self.lag: Mapping[Any, int] = {}  # by topic and partition
+        self.unread_seconds: Mapping[Any, float] = {}
         self.shards: Iterable[int] = ()
         self.failed_shards: Mapping[int, int] = {}  # the offset at which each failed
         self.backlog: str | None = None  # one of BACKLOG_STATES
@@ -96,6 +104,10 @@ class Metrics:
             "Skipped offset %d of %s, partition %d: something other than dualpace wrote it.", offset, *place
         )
 
+    def note_lost_inputs(self, records: int) -> None:
+        self._lost_inputs.inc(records)
+        self._lost_at.set_to_current_time()
+
     def note_checkpoint(self, checkpoint: Checkpoint, seconds: float) -> None:
         self._checkpoint.observe(seconds)
         self._checkpoint_bytes.inc(sum(len(value or b"") for stage in checkpoint for value in stage.values()))
@@ -114,12 +126,10 @@ class Metrics:
             list(zip([*map(str, SECONDS), "+Inf"], self._latency_counts.cumsum().tolist(), strict=True)),
             self._latency_sum,
         )
-        lag = GaugeMetricFamily(
-            "dualpace_lag_records", "Records not yet read.", labels=["topic", "partition"]
+        yield _by_partition("dualpace_lag_records", "Records not yet read.", self.lag)
+        yield _by_partition(
+            "dualpace_unread_seconds", "How long inputs have waited with none taken.", self.unread_seconds
         )
-        for (topic, partition), records in self.lag.items():
-            lag.add_metric([topic, str(partition)], records)
-        yield lag
         owned = GaugeMetricFamily(
             "dualpace_shard_owned", "1 for each shard of this worker.", labels=["shard"]
         )
@@ -153,3 +163,10 @@ class Metrics:
                 "Event time since the last plan.",
                 max(0, self.stream_time_ms() - clock_ms) / 1000,
             )
+
+
+def _by_partition(name: str, documentation: str, values: Mapping[tuple[str, int], float]) -> Metric:
+    gauge = GaugeMetricFamily(name, documentation, labels=["topic", "partition"])
+    for (topic, partition), value in values.items():
+        gauge.add_metric([topic.rpartition(".")[2], str(partition)], value)
+    return gauge

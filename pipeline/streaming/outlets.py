@@ -1,12 +1,16 @@
 """Where a worker's records go: the shards' logs, and the topics that users read."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from pipeline.engine.entries import Entry, Source
 from pipeline.formats.answers import Answers
-from pipeline.formats.log import encode_entry
+from pipeline.formats.log import encode_in_parts
+from pipeline.formats.pieces import cut_up
 from pipeline.formats.rejects import Reject, encode_reject
+from pipeline.formats.reports import encode_report
+from pipeline.planning.sampling import Report
 from pipeline.streaming.metrics import Metrics
 from pipeline.streaming.sender import Sender
 from pipeline.streaming.topics import Topics
@@ -26,16 +30,24 @@ class Outlets:
         # Each is told of every append once it is stored, which saves reading it back.
         self.listeners: list[Callable[[Appended], None]] = []
 
-    def append(self, shard: int, entry: Entry, format: int | None = None) -> None:
-        """In the prefix's format, unless it comes from a shard and is in that shard's."""
+    def append(self, shard: int, entry: Entry, format: int | None = None) -> Entry:
+        """In the prefix's format, unless it comes from a shard and is in that shard's.
+
+        Returns the entry that the listeners will be told of last: a part, if this one is too large.
+        """
         format = format or self.format
+        for part, record in encode_in_parts(entry, format):
+            self.sender.send(self.topics.log, shard, record, then=partial(self._tell, shard, part, format))
+        return part
 
-        def tell(offset: int) -> None:
-            appended = Appended(shard, offset, entry, format)
-            for listener in self.listeners:
-                listener(appended)
+    def _tell(self, shard: int, entry: Entry, format: int, offset: int) -> None:
+        appended = Appended(shard, offset, entry, format)
+        for listener in self.listeners:
+            listener(appended)
 
-        self.sender.send(self.topics.log, shard, encode_entry(entry, format), then=tell)
+    def report(self, report: Report, format: int) -> None:
+        for record in cut_up(encode_report(report), format):
+            self.sender.send(self.topics.reports, 0, record)
 
     def answer(self, shard: int, source: Source, answers: Answers) -> None:
         # A shard's answers stay in one partition, in the order in which they were decided.

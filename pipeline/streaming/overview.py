@@ -2,20 +2,19 @@
 
 import heapq
 import time
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
 from pipeline.engine.statement import Statement, statement_of
-from pipeline.formats.checkpoint import Key, restore
 from pipeline.formats.prices import decode_price
 from pipeline.planning.planner import Outlook
 from pipeline.planning.standings import Standing, State, standings_of
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.reading import read_topic
+from pipeline.streaming.stored_shards import read_checkpoints
 from pipeline.streaming.topics import Topics
 
 
@@ -100,25 +99,11 @@ def most_prominent(standings: Sequence[Standing], count: int) -> list[Standing]:
     )
 
 
-def read_statements(cluster: Cluster, topics: Topics) -> list[Statement]:
-    """As of each shard's last checkpoint."""
-    stored: dict[int, dict[Key, bytes]] = defaultdict(dict)
-    for message in read_topic(cluster, topics.ledger):
-        key = Key.parse(message.key() or b"")
-        if value := message.value():
-            stored[key.shard][key] = value
-        else:
-            stored[key.shard].pop(key, None)
-    return [
-        statement_of(restore(number, topics.shards, stored[number], journals=False))
-        for number in range(topics.shards)
-    ]
-
-
 def read_overview(cluster: Cluster, topics: Topics) -> Overview:
     catalogue = Catalogue(cluster, topics).refresh()
     latest = {message.key(): message.value() for message in read_topic(cluster, topics.prices)}
     outlooks = dict(map(decode_price, filter(None, latest.values())))
     # A shard's checkpoint may be from before an upgrade that waits for it in its log.
-    statements = [each._replace(format=catalogue.format) for each in read_statements(cluster, topics)]
+    shards = read_checkpoints(cluster, topics.shards)
+    statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
     return Overview(list(catalogue.campaigns().values()), statements, outlooks)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.batch import Batch, take
+from pipeline.engine.entries import Source
 from pipeline.engine.limits import MINUTE_MS
 from pipeline.offline.order import (
     LOOK_AHEAD_BYTES,
@@ -25,21 +26,23 @@ def rows_of(records: Records) -> np.ndarray:
     return records.rows if isinstance(records, Batch) else records
 
 
-class _Piece(NamedTuple):
+class Part(NamedTuple):
+    """Consecutive records of a partition, decoded."""
+
+    source: Source
     records: Records
-    published_ms: int
+    published_ms: int  # about when, by the Kafka timestamps
 
 
 class PartitionQueue:
     """Records leave in the order of their offsets, since a shard drops a position that does not rise."""
 
     def __init__(self) -> None:
-        self._pieces: deque[_Piece] = deque()
-        self._taken = 0  # of the first piece
+        self._parts: deque[Part] = deque()
+        self._taken = 0  # of the first part
         # One for each record. A total is the look-ahead that the record and those before it take up.
         self._times_ms = self._totals = self.steady_ms = np.empty(0, np.int64)
         self.floor_ms = NO_FLOOR  # the steady time of the last record to leave
-        self.read_to: int | None = None  # the offset after the last record that was fetched
 
     def __len__(self) -> int:
         return len(self._times_ms)
@@ -51,19 +54,21 @@ class PartitionQueue:
     @property
     def published_ms(self) -> int:
         """About when the first record was published, by its Kafka timestamp."""
-        return self._pieces[0].published_ms
+        return self._parts[0].published_ms
 
     @property
-    def resume_offset(self) -> int | None:
-        """Where reading would have to start again if this queue were lost."""
-        return int(rows_of(self._pieces[0].records)["offset"][self._taken]) if self._pieces else self.read_to
+    def first_record(self) -> tuple[Source, int]:
+        """Its source and offset."""
+        part = self._parts[0]
+        return part.source, int(rows_of(part.records)["offset"][self._taken])
 
-    def add(self, records: Records, published_ms: int) -> None:
+    def add(self, part: Part) -> None:
+        records = part.records
         times_ms, record_bytes = (
             measure_impressions(records) if isinstance(records, Batch) else measure_outcomes(records)
         )
         totals = look_ahead_shares(record_bytes).cumsum() + (self._totals[-1] if len(self) else 0)
-        self._pieces.append(_Piece(records, published_ms))
+        self._parts.append(part)
         self._times_ms = np.concatenate([self._times_ms, times_ms])
         self._totals = np.concatenate([self._totals, totals])
         self.steady_ms = steady_times(self._times_ms, self.floor_ms)
@@ -78,22 +83,22 @@ class PartitionQueue:
         # Times that just carry on from the floor need no look ahead, so dense traffic is not kept back.
         return int(max(looked_past, self.steady_ms.searchsorted(self.floor_ms + MINUTE_MS, "right")))
 
-    def take(self, count: int) -> list[Records]:
-        """Remove the first records. A whole piece is handed over without a copy."""
+    def take(self, count: int) -> list[Part]:
+        """Remove the first records. A whole part is handed over without a copy."""
         self.floor_ms = int(self.steady_ms[count - 1])
         self._times_ms, self._totals = self._times_ms[count:], self._totals[count:]
         self.steady_ms = self.steady_ms[count:]
         parts = []
         while count:
-            records = self._pieces[0].records
+            records = self._parts[0].records
             size = len(rows_of(records))
             start, end = self._taken, min(self._taken + count, size)
             if not isinstance(records, Batch):
                 records = records[start:end]
             elif end - start < size:
                 records = take(records, np.arange(start, end))
-            parts.append(records)
+            parts.append(self._parts[0]._replace(records=records))
             count, self._taken = count - (end - start), end % size
             if end == size:
-                self._pieces.popleft()
+                self._parts.popleft()
         return parts

@@ -17,6 +17,7 @@ from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
 from pipeline.formats.internal import is_foreign
+from pipeline.formats.pieces import Assembler, whole_values
 from pipeline.formats.prices import encode_price
 from pipeline.formats.reports import decode_report
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, Outlook, PlannerSettings
@@ -40,14 +41,17 @@ _RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
 class WindowKey(NamedTuple):
     name: str
     window: tuple[float, float]  # Faust's range, in seconds of event time
+    piece: int = 0  # A value that is too large for one record goes on under further keys.
 
     def __bytes__(self) -> bytes:
-        return f"{self.name}/{self.window[0]}/{self.window[1]}".encode()
+        suffix = f"+{self.piece}" if self.piece else ""
+        return f"{self.name}/{self.window[0]}/{self.window[1]}{suffix}".encode()
 
     @classmethod
     def parse(cls, key: bytes) -> "WindowKey":
-        name, start, end = key.decode().rsplit("/", 2)
-        return cls(name, (float(start), float(end)))
+        whole, _, piece = key.decode().partition("+")
+        name, start, end = whole.rsplit("/", 2)
+        return cls(name, (float(start), float(end)), int(piece or 0))
 
 
 class Sample:
@@ -71,7 +75,7 @@ class Sample:
         self.is_warm = True
 
     def _forget(self) -> None:
-        self._traffic = Traffic()
+        self._traffic, self._pieces = Traffic(), Assembler()
         self._statements: dict[int, Statement] = {}
         self._listings: list[Listing] = []
         self._sent_listings: list[Listing] = []
@@ -104,7 +108,9 @@ class Sample:
             if is_foreign(record.value):
                 self._metrics.note_foreign(run.tp, record.offset)
                 continue
-            report = decode_report(record.value)
+            if (whole := self._pieces.add(record.value)) is None:
+                continue
+            report = decode_report(whole)
             self._traffic.absorb(report)
             if statement := report.statement:
                 known = self._statements.get(statement.shard)
@@ -125,13 +131,12 @@ class Sample:
         self._collect_changes()
         for (name, start_ms), value in self._unsaved.items():
             start, end = self._window.current(start_ms / 1000)
-            self._table.write(0, WindowKey(name, (float(start), float(end))), value)
+            self._table.write(0, WindowKey(name, (float(start), float(end))), value, self._outlets.format)
         self._unsaved = {}
 
     def _stored(self) -> TrafficChanges:
-        return {
-            (key.name, round(key.window[0] * 1000)): value for key, value in self._table.entries(0).items()
-        }
+        stored = whole_values(self._table.entries(0))
+        return {(key.name, round(key.window[0] * 1000)): value for key, value in stored.items()}
 
     def _collect_changes(self) -> None:
         changes = self._traffic.changes()

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from pipeline.engine.limits import DAY_MS, HOUR_MS, MAX_ARROW_BYTES, MINUTE_MS, WEEK_MS
-from pipeline.streaming.cluster import FRAMING_BYTES, MAX_RECORD_BYTES
+from pipeline.formats.internal import MAX_RECORD_BYTES
+from pipeline.streaming.cluster import FRAMING_BYTES
 
-INTERNAL_BYTES = MAX_RECORD_BYTES + FRAMING_BYTES
+INTERNAL_BYTES = (1 << 20) + 12  # Kafka's default
 # Above our own limit, so that a record just over it gets a reject that says so.
 PUBLIC_BYTES = MAX_ARROW_BYTES + (1 << 20)
 
@@ -14,8 +15,7 @@ PUBLIC_BYTES = MAX_ARROW_BYTES + (1 << 20)
 COMPACTED = {
     "cleanup.policy": "compact",
     "segment.ms": 30_000,
-    # The least that will do: Kafka refuses a record larger than a segment.
-    "segment.bytes": INTERNAL_BYTES,
+    "segment.bytes": 64 << 20,
     "min.cleanable.dirty.ratio": 0.1,
     "min.compaction.lag.ms": 10_000,
     "delete.retention.ms": 5 * MINUTE_MS,
@@ -48,6 +48,13 @@ class TopicPlan:
         }
         return {name: str(value) for name, value in settings.items()}
 
+    def essential_settings(self) -> dict[str, str]:
+        """Those that keep records from being lost. The rest only tune, and a cluster may refuse them."""
+        names = ["cleanup.policy"]
+        if self.cleanup.get("retention.ms") == -1:
+            names.append("retention.ms")
+        return {name: str(self.cleanup[name]) for name in names}
+
     def faults(self, partitions: int, settings: Mapping[str, str]) -> Iterator[str]:
         """What is wrong with an existing topic, each with its remedy."""
         if self.internal and partitions != self.partitions:
@@ -67,7 +74,7 @@ class TopicPlan:
                     yield f"must keep every record, but has {name}={settings[name]}. Set {name}=-1."
         if self.internal:
             for name in ("max.message.bytes", "segment.bytes"):
-                if int(settings.get(name, INTERNAL_BYTES)) < MAX_RECORD_BYTES:
+                if int(settings.get(name, INTERNAL_BYTES)) < MAX_RECORD_BYTES + FRAMING_BYTES:
                     yield (
                         f"has {name}={settings[name]}, too small for its largest records. "
                         f"Set {name}={INTERNAL_BYTES}."

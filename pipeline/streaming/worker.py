@@ -23,6 +23,7 @@ from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming import web
 from pipeline.streaming.admit import Admit
 from pipeline.streaming.allocate import Allocate
+from pipeline.streaming.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.faust_internals import Run, RunApp
@@ -34,6 +35,7 @@ from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
 from pipeline.streaming.sample import Sample
 from pipeline.streaming.sender import Sender
+from pipeline.streaming.survey import Survey
 from pipeline.streaming.topics import Topics, ensure_topics
 from pipeline.streaming.warming import warm_engine
 from pipeline.streaming.watchdog import Watchdog
@@ -83,17 +85,19 @@ class Worker:
         self._app = app = RunApp(cluster, topics.group, self._sender)
         app.host = self
         self._inputs: set[TP] = set()
-        self._done: dict[TP, int] = {}  # offsets to commit once what they caused is acknowledged
+        self._done: dict[TP, Bookmark] = {}  # to commit once what they caused is acknowledged
         self._tasks: set[asyncio.Task[None]] = set()
         self._ticks = 0
         self._is_stopping = False
         self._reported_for: dict[int, int] = {}  # by shard, the last position that a backlog wanted reported
+        self._survey = Survey(app, topics)
+        self._bookmarks = Bookmarks(app, topics, self._metrics, on_change=self._push_back)
         self._admit: Admit | None = None
         self._allocate: Allocate | None = None
         self._sample: Sample | None = None
 
         if settings.admits:
-            self._admit = Admit(app, self._outlets, self._progress, settings.planner.rule)
+            self._admit = Admit(app, self._outlets, self._progress, self._bookmarks, settings.planner.rule)
             self._admit.on_full_changed = self._push_back
             self._add_agent("admit", self._admit.admit, topics.impressions, topics.outcomes, commits=False)
             self._add_agent(
@@ -134,7 +138,7 @@ class Worker:
                 except Exception as error:
                     fail(error)  # Faust would drop the run and go on
                 if commits:
-                    self._done[run.tp] = run.records[-1].offset + 1
+                    self._done[run.tp] = Bookmark(run.end)
                 self._push_back()
 
         self._app.agent(self._app.runs(*topics), name=name)(agent)
@@ -160,7 +164,7 @@ class Worker:
         for entry in (*upgrades, *self._catalogue.edits(since=run.records[0].offset)):
             for shard in range(self._topics.shards):
                 self._outlets.append(shard, entry, self._catalogue.format)
-        self._done[run.tp] = max(self._done.get(run.tp, 0), run.records[-1].offset + 1)
+        self._done[run.tp] = max(self._done.get(run.tp, Bookmark(0)), Bookmark(run.end))
 
     async def _follow_format(self) -> None:
         """Keep to the prefix's format until it is upgraded, and then take up what the new one allows."""
@@ -175,11 +179,11 @@ class Worker:
         self._progress.start()
 
     def _push_back(self) -> None:
-        """Read nothing that causes records while the broker is behind, and nothing into a full queue."""
+        """Read nothing that causes records while the broker is behind, into a full queue, or in doubt."""
         if self._sender.is_full or self._is_stopping:
             self._app.consumer.hold(self._inputs)
         else:
-            self._app.consumer.hold(self._admit.full if self._admit else set())
+            self._app.consumer.hold({*self._bookmarks.in_doubt, *(self._admit.full if self._admit else ())})
 
     def _stop_admitting(self) -> None:
         if self._admit:
@@ -210,17 +214,21 @@ class Worker:
     def on_serving(self, assigned: set[TP]) -> None:
         if self._admit and not self._is_stopping:
             self._admit.adopt(assigned)
+            self._push_back()
+
+    def on_fetch_failed(self, tp: TP) -> None:
+        self._bookmarks.doubt(tp)
 
     async def _commit(self) -> None:
-        offsets, self._done = self._done | (self._admit.take_offsets() if self._admit else {}), {}
+        marks, self._done = self._done | (self._admit.take_bookmarks() if self._admit else {}), {}
         if self._sample:
             self._sample.save()
         await self._sender.barrier()
         try:
-            if offsets:
-                await self._app.consumer.commit_offsets(offsets)
+            if marks:
+                await self._app.consumer.commit_offsets({tp: mark.as_committed for tp, mark in marks.items()})
         except KafkaError:
-            self._done = offsets | self._done  # an older offset only means that some records are read again
+            self._done = marks | self._done  # an older offset only means that some records are read again
 
     async def _save_all(self) -> None:
         shards = self._allocate.owned.values() if self._allocate else ()
@@ -240,16 +248,22 @@ class Worker:
                 raise self._app.crash_reason or RuntimeError("Faust crashed")
             self._ticks += 1
             self._oldest_send, self._last_fetch_ms = self._sender.oldest_ticket, consumer.last_fetch_ms()
-            queued = self._admit.queued() if self._admit else {}
-            self._metrics.lag = {
-                (tp.topic.rpartition(".")[2], tp.partition): unread + queued.get(tp, 0)
-                for tp, unread in consumer.lag().items()
-            }
+            self._note_lag()
             self._metrics.tally()
             self._metrics.unacknowledged.set(self._sender.pending_bytes)
             self._metrics.backlog = self._admit.lockstep.state if self._admit else None
             if self._allocate and consumer.serving:
                 self._allocate.tend(self._spawn)
+
+    def _note_lag(self) -> None:
+        taken_to = {tp: mark.offset for tp, mark in self._admit.admitted_to().items()} if self._admit else {}
+        for number, owned in self._allocate.owned.items() if self._allocate else ():
+            taken_to[TP(self._topics.log, number)] = owned.position
+        lag = {tp: unread.records for tp, unread in self._survey.unread.items()}
+        for tp, (position, end) in self._app.consumer.fetched_spans().items():
+            lag[tp] = max(0, max(end, self._survey.ends.get(tp, 0)) - taken_to.get(tp, position))
+        self._metrics.lag = lag
+        self._metrics.unread_seconds = {tp: unread.seconds for tp, unread in self._survey.unread.items()}
 
     async def _keep_in_step(self) -> None:
         while True:
@@ -276,6 +290,8 @@ class Worker:
             return "stopping"
         if not self._app.consumer.serving:
             return "starting, or recovering its shards"
+        if problem := self._bookmarks.problem:
+            return problem
         if self._allocate and (failures := list(self._allocate.failures.values())):
             return "; ".join(failure.message for failure in failures)
         return None if self._sample is None or self._sample.is_warm else "warming the solver"
@@ -308,6 +324,8 @@ class Worker:
         self._spawn(self._follow_format())
         for work in (self._app.start(), self._keep_house(), self._keep_committing(), self._keep_in_step()):
             self._spawn(work)
+        self._spawn(self._bookmarks.keep_checking())
+        self._spawn(self._survey.keep_surveying())
         self._watchdog.start()
         await stop.wait()
         await self._stop()

@@ -7,9 +7,11 @@ import pytest
 from faust.types import TP
 
 from pipeline.engine.batch import OUTCOME
+from pipeline.engine.entries import Source
 from pipeline.streaming import merge as merge_module
 from pipeline.streaming.lockstep import Backlog, Lockstep, Wait
 from pipeline.streaming.merge import Merge
+from pipeline.streaming.partition_queue import Part
 from pipeline.streaming.progress import Progress
 from pipeline.streaming.topics import ensure_topics
 from tests.scenario import DAY, HOUR, MINUTE, START
@@ -24,14 +26,14 @@ class Partitions:
         self.merge = Merge(topics.outcomes, lambda tp: tp.partition in self.unread, self._note, self.lockstep)
         self.merge.adopt(self.tps)
 
-    def _note(self, tp, rows):
-        self.released += rows["time_ms"].tolist()
+    def _note(self, part):
+        self.released += part.records["time_ms"].tolist()
 
     def fetch(self, partition, times):
         rows = np.zeros(len(times), OUTCOME)
         rows["time_ms"], rows["offset"] = times, self._offset + np.arange(len(times))
         self._offset += len(times)
-        self.merge.add(self.tps[partition], rows, published_ms=0)
+        self.merge.add(self.tps[partition], Part(Source(*self.tps[partition]), rows, published_ms=0))
         self.merge.advance(lambda: True)
 
 

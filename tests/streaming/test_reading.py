@@ -7,7 +7,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from pipeline.errors import DualpaceError
 from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import MAX_RECORD_BYTES
+from pipeline.streaming.cluster import FORMAT_1_RECORD_BYTES, FRAMING_BYTES
 from pipeline.streaming.reading import read_topic
 from pipeline.streaming.topic_plan import plan_topics
 
@@ -15,7 +15,10 @@ from pipeline.streaming.topic_plan import plan_topics
 @pytest.fixture
 def topic(cluster):
     name, admin = f"{cluster.prefix}.ledger", Admin(cluster)
-    admin.create([NewTopic(name, 3, config=plan_topics(3, 3)["ledger"].settings(1))])
+    largest = dict.fromkeys(
+        ["max.message.bytes", "segment.bytes"], str(FORMAT_1_RECORD_BYTES + FRAMING_BYTES)
+    )
+    admin.create([NewTopic(name, 3, config=plan_topics(3, 3)["ledger"].settings(1) | largest)])
     admin.offsets([(name, partition) for partition in range(3)], end=True)
     return name
 
@@ -59,8 +62,8 @@ def test_skips_aborted_records_and_ends_on_a_transaction_marker(cluster, topic):
 
 
 def test_a_changelog_carries_the_largest_record(cluster, topic):
-    send(cluster, topic, 0, bytes(MAX_RECORD_BYTES))
-    assert [len(value) for value in values(read_topic(cluster, topic))] == [MAX_RECORD_BYTES]
+    send(cluster, topic, 0, bytes(FORMAT_1_RECORD_BYTES))
+    assert [len(value) for value in values(read_topic(cluster, topic))] == [FORMAT_1_RECORD_BYTES]
 
 
 def test_start_that_was_removed_is_an_error(cluster):

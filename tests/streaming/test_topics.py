@@ -63,12 +63,11 @@ def test_users_own_public_topic_is_kept_as_it_is(cluster):
     [
         ("impressions", 1, {"cleanup.policy": "compact,delete"}, "Set cleanup.policy=delete"),
         ("log", 1, {"cleanup.policy": "compact"}, "Set cleanup.policy=delete"),
-        ("log", 1, {"max.message.bytes": "1000000"}, "Set max.message.bytes="),
+        ("log", 1, {"max.message.bytes": "900000"}, "Set max.message.bytes="),
         ("campaigns", 1, {"retention.ms": "1000000"}, "Set retention.ms=-1"),
         ("campaigns", 1, {"retention.bytes": "1000000"}, "Set retention.bytes=-1"),
         ("campaigns", 2, {}, "has 2 partition.* must have 1"),
         ("ledger", 1, {"cleanup.policy": "compact,delete"}, "Set cleanup.policy=compact"),
-        ("journal", 1, {"segment.bytes": "16000000"}, "Set segment.bytes="),
     ],
 )
 def test_topic_that_would_lose_data_is_refused_before_any_is_created(

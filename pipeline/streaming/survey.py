@@ -1,0 +1,86 @@
+"""What a worker learns by asking Kafka every few seconds, since its own fetches would not show it.
+
+That is how far the topics go while nobody fetches them, and whether a topic with state in it is still there.
+"""
+
+import asyncio
+import time
+from typing import NamedTuple
+
+from faust.types import TP
+
+from pipeline.engine.entries import NO_EPOCH
+from pipeline.errors import DualpaceError
+from pipeline.streaming import leaders
+from pipeline.streaming.faust_internals import RunApp
+from pipeline.streaming.topics import Topics
+
+_SURVEY_S = 3.0
+
+
+class Unread(NamedTuple):
+    """Records of an input partition that no worker has taken."""
+
+    records: int
+    seconds: float
+
+
+class Survey:
+    def __init__(self, app: RunApp, topics: Topics) -> None:
+        self._app, self._topics = app, topics
+        self._with_state = topics.campaigns, topics.log, topics.ledger, topics.journal
+        self._suspected: set[str] = set()
+        self._waiting_at: dict[TP, tuple[int, float]] = {}  # the group's offset, and since when
+        self.ends: dict[TP, int] = {}
+        self.unread: dict[TP, Unread] = {}  # Only the worker that plans looks for these.
+
+    async def keep_surveying(self) -> None:
+        while True:
+            await asyncio.sleep(_SURVEY_S)
+            if self._app.consumer.serving:
+                await self._survey()
+
+    async def _survey(self) -> None:
+        consumer, inputs = self._app.consumer, (self._topics.impressions, self._topics.outcomes)
+        topics = await leaders.describe(consumer.client, [*inputs, *self._with_state])
+        self._check_state_is_there(topics)
+        partitions = {
+            TP(name, number)
+            for name in (*inputs, self._topics.log)
+            if (topic := topics.get(name))
+            for number in topic.leaders
+        }
+        spans = await leaders.spans(consumer.client, topics, dict.fromkeys(partitions, NO_EPOCH))
+        self.ends = {tp: span.end for tp, span in spans.items()}
+        if TP(self._topics.reports, 0) in consumer.assignment():
+            await self._find_unread({tp: span for tp, span in spans.items() if tp.topic in inputs})
+        else:
+            self.unread, self._waiting_at = {}, {}
+
+    def _check_state_is_there(self, topics: dict[str, leaders.TopicState | None]) -> None:
+        suspected = {
+            name
+            for name, topic in topics.items()
+            if name in self._with_state and (topic is None or topic.id not in (None, self._topics.ids[name]))
+        }
+        # One broker's word is not enough, as it may have just started.
+        if deleted := suspected & self._suspected:
+            raise DualpaceError(
+                f"The topic {min(deleted)} has been deleted, so this worker stops. "
+                "See 'Deleted topics' in the manual's page on operating."
+            )
+        self._suspected = suspected
+
+    async def _find_unread(self, spans: dict[TP, leaders.Span]) -> None:
+        """A partition is unread if records were waiting at the last survey, and the group has not moved."""
+        if (committed := await self._app.consumer.committed(set(spans))) is None:
+            return
+        now, unread, waiting_at = time.monotonic(), {}, {}
+        for tp, span in spans.items():
+            offset = max(committed.get(tp, (0,))[0], span.start)
+            if offset < span.end:
+                last_offset, since = self._waiting_at.get(tp, (-1, now))
+                waiting_at[tp] = offset, since if offset == last_offset else now
+                if offset == last_offset:
+                    unread[tp] = Unread(span.end - offset, now - since)
+        self.unread, self._waiting_at = unread, waiting_at
