@@ -9,7 +9,7 @@ from pipeline.streaming.cluster import Cluster
 
 _WITH_SERVERS = (
     *("tests/streaming/", "tests/deploy/", "tests/local/", "tests/faults/test_processes.py"),
-    "tests/cli/test_broker_command.py",
+    *("tests/faults/test_operators.py", "tests/cli/test_broker_command.py"),
 )
 
 
@@ -55,3 +55,5 @@ def deployment(cluster, tmp_path):
 
     with Deployment(cluster, tmp_path) as made:
         yield made
+        for worker in made.workers:  # pytest shows this only if the test has failed
+            print(worker.log)

@@ -103,3 +103,45 @@ groups:
         annotations:
           summary: Times are far from the stream's in {{ $value | humanizePercentage }} of inputs.
           runbook_url: docs/alerts.md#dualpacewrongtimes
+
+      - alert: DualpaceWorkerDown
+        expr: up == 0 and on (job) count by (job) (last_over_time(dualpace_build_info[1d]))
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The worker at {{ $labels.instance }} cannot be scraped.
+          runbook_url: docs/alerts.md#dualpaceworkerdown
+
+      # While a backlog is being admitted, a partition may rightly wait for the others to reach its time.
+      - alert: DualpaceInputsUnread
+        expr: |
+          max by (job, topic) (dualpace_unread_seconds) > 60
+          unless on (job) max_over_time(dualpace_catching_up{state=~"admitting|plan"}[1m]) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Records of {{ $labels.topic }} are waiting, and no worker takes them.
+          runbook_url: docs/alerts.md#dualpaceinputsunread
+
+      - alert: DualpaceInputsUnreachable
+        expr: max by (job) (dualpace_inputs_unreachable) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Workers cannot reach some of their input partitions.
+          runbook_url: docs/alerts.md#dualpaceinputsunreachable
+
+      # Not `increase`: a worker finds such a loss as it starts, and often before its first scrape.
+      - alert: DualpaceInputsLost
+        expr: |
+          sum by (job) (
+            dualpace_lost_inputs_total and time() - dualpace_lost_inputs_timestamp_seconds < 3600
+          ) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: Kafka removed {{ $value | printf "%.0f" }} records that no worker had read.
+          runbook_url: docs/alerts.md#dualpaceinputslost

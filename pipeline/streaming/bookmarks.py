@@ -53,7 +53,6 @@ class Bookmarks:
         """`on_change` is called when a partition comes into doubt or out of it."""
         self._app, self._topics, self._metrics, self._on_change = app, topics, metrics, on_change
         self._has_doubts = asyncio.Event()
-        self._deleted: set[str] = set()
         self.adopt(())
 
     def adopt(self, inputs: Iterable[TP]) -> None:
@@ -85,8 +84,6 @@ class Bookmarks:
     def problem(self) -> str | None:
         """Why some input is not being read. Other threads may ask."""
         for tp, since in sorted(self.in_doubt.copy().items()):
-            if tp.topic in self._deleted:
-                return f"the topic {tp.topic} has been deleted"
             if time.monotonic() - since > _PATIENCE_S:
                 return f"no broker answers for partition {tp.partition} of {tp.topic}"
         return None
@@ -107,7 +104,6 @@ class Bookmarks:
                 return
             marks |= {tp: Bookmark.from_committed(*committed.get(tp, (0, ""))) for tp in new}
         topics = await leaders.describe(consumer.client, {tp.topic for tp in marks})
-        self._note_deletions(topics)
         spans = await leaders.spans(consumer.client, topics, {tp: m.leader_epoch for tp, m in marks.items()})
         if self.read_to is not adopted or not consumer.serving:
             return  # a rebalance has begun
@@ -122,12 +118,6 @@ class Bookmarks:
             elif marks[tp].topic_id != topic_id or not span.start <= marks[tp].offset <= _kept_until(span):
                 self.doubt(tp)
         self._on_change()
-
-    def _note_deletions(self, topics: dict[str, leaders.TopicState | None]) -> None:
-        deleted = {name for name, topic in topics.items() if topic is None}
-        for name in deleted - self._deleted:
-            log.warning("The topic %s has been deleted. It will be read once it is made again.", name)
-        self._deleted = deleted | (self._deleted - topics.keys())
 
     def _put_right(self, tp: TP, mark: Bookmark, topic_id: str, span: leaders.Span) -> Bookmark:
         place = f"Partition {tp.partition} of {tp.topic}"

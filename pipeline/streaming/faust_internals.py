@@ -40,7 +40,7 @@ _HEARTBEAT_MS = 400
 _FETCH_WAIT_MS = 50
 _FETCH_BYTES = 1 << 20
 _METADATA_MS = 5_000  # New partitions are noticed within this.
-_COMMITTED_S = 5.0
+_COORDINATOR_S = 5.0
 
 
 class Run(NamedTuple):
@@ -327,14 +327,16 @@ class RunConsumer(faust_consumer.Consumer):
     async def commit_offsets(self, offsets: Mapping[TP, tuple[int, str]]) -> None:
         """Each offset goes with its metadata."""
         owned = self._client.assignment()
-        await self._client.commit(
-            {TopicPartition(*tp): offset for tp, offset in offsets.items() if tp in owned}
-        )
+        # aiokafka would go on for ever trying to commit to a topic that has been deleted.
+        async with asyncio.timeout(_COORDINATOR_S):
+            await self._client.commit(
+                {TopicPartition(*tp): offset for tp, offset in offsets.items() if tp in owned}
+            )
 
     async def committed(self, tps: set[TP]) -> dict[TP, tuple[int, str]] | None:
         """The group's offsets, where it has any, with their metadata. None if Kafka does not answer."""
         try:
-            async with asyncio.timeout(_COMMITTED_S):
+            async with asyncio.timeout(_COORDINATOR_S):
                 found = await self._client._coordinator.fetch_committed_offsets(tps)
         except (TimeoutError, aiokafka.errors.UnknownTopicOrPartitionError):
             return None

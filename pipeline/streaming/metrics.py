@@ -40,6 +40,11 @@ class Metrics:
         self._lost_at = Gauge(
             "lost_inputs_timestamp_seconds", "When inputs were last found to be lost.", **self._options
         )
+        self.inputs_unreachable = Gauge(
+            "inputs_unreachable",
+            "1 while some input partition of this worker cannot be read.",
+            **self._options,
+        )
         self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
         impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]

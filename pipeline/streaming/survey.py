@@ -1,9 +1,10 @@
 """What a worker learns by asking Kafka every few seconds, since its own fetches would not show it.
 
-That is how far the topics go while nobody fetches them, and whether a topic with state in it is still there.
+That is how far the topics go while nobody fetches them, and whether they are still there.
 """
 
 import asyncio
+import logging
 import time
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from pipeline.errors import DualpaceError
 from pipeline.streaming import leaders
 from pipeline.streaming.faust_internals import RunApp
 from pipeline.streaming.topics import Topics
+
+log = logging.getLogger(__name__)
 
 _SURVEY_S = 3.0
 
@@ -31,8 +34,13 @@ class Survey:
         self._with_state = topics.campaigns, topics.log, topics.ledger, topics.journal
         self._suspected: set[str] = set()
         self._waiting_at: dict[TP, tuple[int, float]] = {}  # the group's offset, and since when
+        self._deleted_inputs: set[str] = set()
         self.ends: dict[TP, int] = {}
         self.unread: dict[TP, Unread] = {}  # Only the worker that plans looks for these.
+
+    @property
+    def problem(self) -> str | None:
+        return next((f"the topic {name} has been deleted" for name in self._deleted_inputs), None)
 
     async def keep_surveying(self) -> None:
         while True:
@@ -44,6 +52,10 @@ class Survey:
         consumer, inputs = self._app.consumer, (self._topics.impressions, self._topics.outcomes)
         topics = await leaders.describe(consumer.client, [*inputs, *self._with_state])
         self._check_state_is_there(topics)
+        deleted = {name for name in inputs if name in topics and topics[name] is None}
+        for name in deleted - self._deleted_inputs:
+            log.warning("The topic %s has been deleted. It will be read once it is made again.", name)
+        self._deleted_inputs = deleted
         partitions = {
             TP(name, number)
             for name in (*inputs, self._topics.log)

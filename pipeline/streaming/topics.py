@@ -59,10 +59,8 @@ def ensure_topics(cluster: Cluster, newest: bool = False, restoring: bool = Fals
         found = _with_leaders(admin, list(found))
     has_campaigns = _has_records(admin, found, cluster.topic("campaigns"))
     is_new = not has_campaigns and _is_unused(admin, cluster, found)
-    if not (has_campaigns or is_new or restoring) and {cluster.topic("log"), cluster.topic("ledger")} <= {
-        *found
-    }:
-        refuse_if_campaigns_are_lost(cluster, admin, _shards(cluster, found), records=0)
+    if not (has_campaigns or is_new or restoring):
+        _refuse_if_campaigns_are_lost(admin, cluster, found)
     if not found and (others := _prefixes(admin)):
         log.warning("The prefix %s is new. This cluster also has: %s", cluster.prefix, ", ".join(others))
     needed = [cluster.topic(name) for name in NAMES if is_new or newest or name not in _SINCE_FORMAT_2]
@@ -94,18 +92,20 @@ def find_topics(cluster: Cluster) -> Topics:
             f"Kafka at {cluster.servers} has no topics under the prefix {cluster.prefix!r}. "
             + (f"It has the prefixes: {', '.join(others)}" if others else "It shows no prefix at all.")
         )
-    campaigns = cluster.topic("campaigns")
-    if not _has_records(admin, found, campaigns) and {cluster.topic("log"), cluster.topic("ledger")} <= {
-        *found
-    }:
-        refuse_if_campaigns_are_lost(cluster, admin, _shards(cluster, found), records=0)
+    if not _has_records(admin, found, cluster.topic("campaigns")):
+        _refuse_if_campaigns_are_lost(admin, cluster, found)
     needed = [cluster.topic(name) for name in NAMES if name not in _SINCE_FORMAT_2]
     if missing := [topic for topic in needed if topic not in found]:
         raise DualpaceError(
-            f"Kafka at {cluster.servers} has no topic {', '.join(missing)}. A worker creates what is missing, "
-            "but first see 'Deleted topics' in the manual's page on operating."
+            f"Kafka at {cluster.servers} has no topic {', '.join(missing)}. A worker creates what is "
+            "missing, but first see 'Deleted topics' in the manual's page on operating."
         )
     return _checked(admin, cluster, found)
+
+
+def _refuse_if_campaigns_are_lost(admin: Admin, cluster: Cluster, found: dict[str, Any]) -> None:
+    if cluster.topic("log") in found and cluster.topic("ledger") in found:
+        refuse_if_campaigns_are_lost(cluster, admin, _shards(cluster, found), records=0)
 
 
 def _prefixes(admin: Admin) -> list[str]:

@@ -227,7 +227,7 @@ class Worker:
         try:
             if marks:
                 await self._app.consumer.commit_offsets({tp: mark.as_committed for tp, mark in marks.items()})
-        except KafkaError:
+        except (KafkaError, TimeoutError):
             self._done = marks | self._done  # an older offset only means that some records are read again
 
     async def _save_all(self) -> None:
@@ -263,6 +263,7 @@ class Worker:
         for tp, (position, end) in self._app.consumer.fetched_spans().items():
             lag[tp] = max(0, max(end, self._survey.ends.get(tp, 0)) - taken_to.get(tp, position))
         self._metrics.lag = lag
+        self._metrics.inputs_unreachable.set(self._input_problem() is not None)
         self._metrics.unread_seconds = {tp: unread.seconds for tp, unread in self._survey.unread.items()}
 
     async def _keep_in_step(self) -> None:
@@ -285,12 +286,15 @@ class Worker:
         overview = self._sample and self._sample.overview()
         return overview.clock_ms if overview else 0
 
+    def _input_problem(self) -> str | None:
+        return (self._survey.problem or self._bookmarks.problem) if self._admit else None
+
     def _unreadiness(self) -> str | None:
         if self._is_stopping:
             return "stopping"
         if not self._app.consumer.serving:
             return "starting, or recovering its shards"
-        if problem := self._bookmarks.problem:
+        if problem := self._input_problem():
             return problem
         if self._allocate and (failures := list(self._allocate.failures.values())):
             return "; ".join(failure.message for failure in failures)

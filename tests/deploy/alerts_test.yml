@@ -235,3 +235,68 @@ tests:
             exp_annotations:
               summary: Times are far from the stream's in 2% of inputs.
               runbook_url: docs/alerts.md#dualpacewrongtimes
+
+  - name: a worker that stays down, one that restarts, and a target that is no worker
+    interval: 1m
+    input_series:
+      - {series: 'up{job="d", instance="a"}', values: 1 0x9}
+      - {series: 'up{job="d", instance="b"}', values: 1 0 1x8}
+      - {series: 'dualpace_build_info{job="d", instance="a"}', values: 1 stale}
+      - {series: 'up{job="other", instance="c"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: DualpaceWorkerDown, eval_time: 2m, exp_alerts: []}
+      - alertname: DualpaceWorkerDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: d, instance: a, severity: warning}
+            exp_annotations:
+              summary: The worker at a cannot be scraped.
+              runbook_url: docs/alerts.md#dualpaceworkerdown
+
+  - name: inputs that nobody reads, beside those that wait their turn in a backlog
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_unread_seconds{job="dead", topic="impressions", partition="0"}', values: 0+60x9}
+      - {series: 'dualpace_unread_seconds{job="busy", topic="impressions", partition="0"}', values: 0+60x9}
+      - {series: 'dualpace_catching_up{job="busy", state="admitting"}', values: 1x9}
+    alert_rule_test:
+      - {alertname: DualpaceInputsUnread, eval_time: 1m, exp_alerts: []}
+      - alertname: DualpaceInputsUnread
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: dead, topic: impressions, severity: critical}
+            exp_annotations:
+              summary: Records of impressions are waiting, and no worker takes them.
+              runbook_url: docs/alerts.md#dualpaceinputsunread
+
+  - name: inputs found lost before the first scrape, and a worker that has lost none
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_lost_inputs_total{job="d"}', values: 4000x70}
+      - {series: 'dualpace_lost_inputs_timestamp_seconds{job="d"}', values: 1x70}
+      - {series: 'dualpace_lost_inputs_total{job="well"}', values: 0x70}
+      - {series: 'dualpace_lost_inputs_timestamp_seconds{job="well"}', values: 0x70}
+    alert_rule_test:
+      - alertname: DualpaceInputsLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: d, severity: critical}
+            exp_annotations:
+              summary: Kafka removed 4000 records that no worker had read.
+              runbook_url: docs/alerts.md#dualpaceinputslost
+      - {alertname: DualpaceInputsLost, eval_time: 65m, exp_alerts: []}
+
+  - name: a long outage of Kafka, and a short one
+    interval: 30s
+    input_series:
+      - {series: 'dualpace_inputs_unreachable{job="long"}', values: 0 1x9}
+      - {series: 'dualpace_inputs_unreachable{job="short"}', values: 0 1 0x8}
+    alert_rule_test:
+      - {alertname: DualpaceInputsUnreachable, eval_time: 1m, exp_alerts: []}
+      - alertname: DualpaceInputsUnreachable
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: long, severity: critical}
+            exp_annotations:
+              summary: Workers cannot reach some of their input partitions.
+              runbook_url: docs/alerts.md#dualpaceinputsunreachable

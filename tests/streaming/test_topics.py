@@ -5,8 +5,12 @@ from dataclasses import replace
 import pytest
 from confluent_kafka.admin import NewTopic
 
+from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
+from pipeline.local.broker import LocalBroker
 from pipeline.streaming.admin import Admin
+from pipeline.streaming.catalogue import Catalogue
+from pipeline.streaming.cluster import Cluster
 from pipeline.streaming.topic_plan import plan_topics
 from pipeline.streaming.topics import NAMES, Topics, ensure_topics
 
@@ -82,3 +86,23 @@ def test_topic_that_would_lose_data_is_refused_before_any_is_created(
 def test_more_replicas_than_brokers_are_refused(cluster):
     with pytest.raises(DualpaceError, match="--replication 3 needs as many brokers"):
         ensure_topics(replace(cluster, replication=3))
+
+
+def test_topics_that_are_all_made_by_hand_start_in_the_newest_format_and_a_risky_one_draws_a_warning(cluster):
+    for name, plan in plan_topics(1, 1).items():
+        risky = {"unclean.leader.election.enable": "true"} if name == "impressions" else {}
+        create_by_hand(cluster, name, 1, plan.essential_settings() | risky)
+    topics = ensure_topics(cluster)
+    assert Catalogue(cluster, topics).refresh().format == FORMAT_VERSION
+    (warning,) = topics.warnings
+    assert f"{topics.impressions} allows unclean leader elections" in warning
+
+
+def test_a_tuning_setting_that_the_cluster_refuses_is_left_out(tmp_path):
+    # This broker refuses our min.compaction.lag.ms, which is above its own maximum.
+    with LocalBroker(tmp_path, properties={"log.cleaner.max.compaction.lag.ms": 5000}) as broker:
+        cluster = Cluster(broker.address)
+        ledger = ensure_topics(cluster).ledger
+        settings = Admin(cluster).settings([ledger])[ledger]
+    names = "cleanup.policy", "segment.ms", "min.compaction.lag.ms"
+    assert [settings[name] for name in names] == ["compact", "30000", "0"]
