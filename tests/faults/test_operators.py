@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import struct
 
 import pytest
@@ -57,19 +58,24 @@ def test_a_worker_reads_on_through_a_new_topic_new_partitions_and_odd_records(de
     operator.create(topic, 4)
     operator.publish(topic, traffic(START, 400, a=1), partition=0)
     deployment.answers(700)
-    assert "was deleted and made again" in worker.ready().log
+    worker.process.send_signal(signal.SIGSTOP)  # so that it does not see the topic missing
+    operator.delete(topic)
+    operator.create(topic, 4)
+    operator.publish(topic, traffic(START, 500, a=1), partition=0)
+    worker.process.send_signal(signal.SIGCONT)
+    deployment.answers(1200)
 
     operator.do("create_partitions", NewPartitions(topic, 6))
     Admin(deployment.cluster).offsets([(topic, 5)], end=True)
     operator.publish(topic, traffic(START, 100, a=1), partition=5)
-    deployment.answers(800)
+    deployment.answers(1300)
 
     latin_1 = ("gr\xf6\xdfe".encode("latin-1"), b"1")
     for codec in ("none", "zstd"):
         operator.publish(topic, traffic(START, 20, a=1), {"compression.type": codec}, headers=[latin_1])
     arrow = encode_arrow(decoded(decode_json, traffic(START, 10, a=1)))
     operator.publish(topic, [arrow], headers=[latin_1, ("content-type", ARROW_CONTENT_TYPE)])
-    deployment.answers(850)
+    deployment.answers(1350)
 
     producer = Producer({**deployment.cluster.librdkafka_settings(), "transactional.id": topic})
     producer.init_transactions()
@@ -78,7 +84,7 @@ def test_a_worker_reads_on_through_a_new_topic_new_partitions_and_odd_records(de
         producer.produce(topic, json.dumps(impression(a=1)), partition=1)
         producer.flush()
         end()
-    deployment.answers(851)
+    deployment.answers(1351)
     eventually(lambda: worker.metric("dualpace_lag_records", topic="impressions") == 0)
     assert deployment.records(deployment.topics.rejects) == []
     assert deployment.audit()["findings"] == []
