@@ -10,6 +10,7 @@ import pytest
 from confluent_kafka.admin import NewTopic
 
 from pipeline.streaming.admin import Admin
+from pipeline.streaming.cluster import FORMAT_1_RECORD_BYTES
 from pipeline.streaming.topic_plan import plan_topics
 from tests.commands import ROOT, run
 from tests.faults.test_processes import shares_shards
@@ -38,9 +39,10 @@ def old_prefix(cluster, tmp_path):
     """The topics of the first release, with nothing in them."""
     plans = {name: plan for name, plan in plan_topics(4, 4).items() if name != "progress"}
     admin, names = Admin(cluster), [f"{cluster.prefix}.{name}" for name in plans]
+    large = dict.fromkeys(["max.message.bytes", "segment.bytes"], str(FORMAT_1_RECORD_BYTES + (64 << 10)))
     admin.create(
         [
-            NewTopic(name, plan.partitions, config=plan.settings(1))
+            NewTopic(name, plan.partitions, config=plan.settings(1) | large)
             for name, plan in zip(names, plans.values(), strict=True)
         ]
     )
