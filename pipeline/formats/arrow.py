@@ -1,9 +1,7 @@
 """Records that hold many impressions as an Arrow IPC stream.
 
-Only this file, the arrow_* files and parquet.py import pyarrow, which JSON alone never needs.
+Only the arrow* and parquet* files import pyarrow, which JSON alone never needs.
 """
-
-import struct
 
 import numpy as np
 import pyarrow as pa
@@ -23,15 +21,18 @@ _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 def decode_arrow(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[Batch, list[Reject]]:
-    """A bad row is rejected alone. A broken record gives no rows, and one reject with no row."""
+    """No value raises. A bad row is rejected alone, and a broken record gives one reject with no row."""
     try:
         batches, rejects = _read_stream(value, offset, timestamp_ms)
+        if batches:
+            return concatenate(batches), rejects
     except Fault as fault:
-        batches, rejects = [], [fault.at(offset)]
-    except (pa.ArrowException, OSError, ValueError, OverflowError, struct.error):
-        # pyarrow's own words are left out: they vary by version, and a repeated reject must not.
-        batches, rejects = [], [malformed("the record is not a whole, valid Arrow IPC stream").at(offset)]
-    return concatenate(batches) if batches else decode_json([], [], [])[0], rejects
+        rejects = [fault.at(offset)]
+    except Exception:
+        # Damage can make pyarrow raise an error of any type, such as KeyError for a type that it cannot wrap.
+        # Its own words are left out: they vary by version, and a repeated reject must not.
+        rejects = [malformed("the record is not a whole, valid Arrow IPC stream").at(offset)]
+    return decode_json([], [], [])[0], rejects
 
 
 def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[list[Batch], list[Reject]]:

@@ -12,6 +12,7 @@ from pipeline.engine.compiling import allocating_kernel, kernel
 from pipeline.engine.limits import MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.campaign_ids import keys_of
 from pipeline.formats.fields import check_amount, check_bid_count, check_id, check_time, check_user
+from pipeline.formats.isolation import decode_isolated
 from pipeline.formats.json_runs import Run, RunDecoder, encode_ids, int64s
 from pipeline.formats.json_scan import ABSENT, BID_COUNT, ID_BYTES, TIME, USER_BYTES, Scanned, scan
 from pipeline.formats.records import Bid, Impression
@@ -22,6 +23,12 @@ def decode_json(
     values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
 ) -> tuple[Batch, list[Reject]]:
     """Each value becomes a row of the batch or a reject, both in the order given. No value raises."""
+    return decode_isolated(_decode, values, offsets, timestamps_ms)
+
+
+def _decode(
+    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
+) -> tuple[Batch, list[Reject]]:
     if (scanned := scan(values)) and (batch := _from_scanned(scanned, offsets, timestamps_ms)):
         return batch, []
     return decode_with_library(values, offsets, timestamps_ms)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pipeline.engine.batch import COST_OF_HOLD, OUTCOME, Texts, hash_texts
 from pipeline.formats.fields import check_amount, check_id, check_time, check_user
+from pipeline.formats.isolation import decode_isolated
 from pipeline.formats.json_runs import Run, RunDecoder, encode_ids, int64s
 from pipeline.formats.records import Outcome
 from pipeline.formats.rejects import Fault, Reject
@@ -17,6 +18,12 @@ def decode_outcomes(
     values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
 ) -> tuple[np.ndarray, list[Reject]]:
     """Each value becomes a row of the array or a reject, both in the order given. No value raises."""
+    return decode_isolated(_decode, values, offsets, timestamps_ms)
+
+
+def _decode(
+    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
+) -> tuple[np.ndarray, list[Reject]]:
     run = _decoder.decode(values, offsets, timestamps_ms)
     try:
         return _to_rows(run), run.rejects
