@@ -24,15 +24,17 @@ _OLD_COMPRESSION_KEY = b"ARROW:experimental_compression"
 
 
 class Expansion:
-    """A running total of the bytes that one record makes us hold or read."""
+    """A running total of the bytes that one record, or one piece of a file, makes us hold or read."""
 
-    def __init__(self, limit_bytes: float = MAX_ARROW_EXPANDED_BYTES) -> None:
-        self._limit_bytes, self._bytes = limit_bytes, 0
+    def __init__(self, subject: str = "the record") -> None:
+        self._subject, self._bytes = subject, 0
 
     def add(self, size_bytes: int) -> None:
         self._bytes += size_bytes
-        if self._bytes > self._limit_bytes:
-            raise over_limit(f"the record expands to more than the limit of {self._limit_bytes} bytes")
+        if self._bytes > MAX_ARROW_EXPANDED_BYTES:
+            raise over_limit(
+                f"{self._subject} expands to more than the limit of {MAX_ARROW_EXPANDED_BYTES} bytes"
+            )
 
 
 def check_stream(value: bytes) -> None:

@@ -117,6 +117,9 @@ def _find_ending(text: bytes) -> bytes:
 
 def _number(lines: list[bytes], first: int) -> list[Line]:
     cut = MAX_JSON_BYTES + 1
+    # A small gzipped file can hold millions of blank lines, so a run of them is passed over in one step.
+    if not lines[0].strip() and len(joined := b"".join(lines)) <= cut and not joined.strip():
+        return []
     trimmed = [line[:cut] if len(line) > cut else line.rstrip() for line in lines]
     return [line for line in enumerate(trimmed, first) if line[1]]
 
