@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from pipeline.formats.campaigns.money import CURRENCY_CODES
 
+MAX_COLUMNS = 16_384  # A spreadsheet has no more.
 COLUMNS = (
     "id",
     "budget",
@@ -64,7 +65,7 @@ def _words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=MAX_COLUMNS)
 def column_named(heading: str) -> str | None:
     """The column, whatever the heading's case, spacing and punctuation. Money may name its currency."""
     words = _words(heading)
@@ -73,7 +74,7 @@ def column_named(heading: str) -> str | None:
     return _BY_LETTERS.get("".join(words))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=MAX_COLUMNS)
 def column_resembling(heading: str) -> str | None:
     """The column that an unknown heading was probably meant for."""
     words = _words(heading)

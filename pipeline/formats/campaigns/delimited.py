@@ -1,22 +1,33 @@
 """CSV, TSV and their kin. The separator is whichever one reveals a header."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import accumulate, islice
 
 from pipeline.formats.campaigns.faults import FileError, Place
-from pipeline.formats.campaigns.table import HEADER_SEARCH_ROWS, NO_HEADER, Line, Table, find_header, tabulate
+from pipeline.formats.campaigns.table import (
+    HEADER_SEARCH_ROWS,
+    NO_HEADER,
+    Line,
+    Table,
+    check_width,
+    find_header,
+    tabulate,
+)
 
 _SEPARATORS = ",;\t|"
+# Both leave room for a spreadsheet that was saved with all of its 1,048,576 rows, most of them empty.
+_MAX_LINES = 2_500_000
+_MAX_CELLS = 30_000_000
+_LINE = re.compile(r".*\n|.+")
 # How some programs make a spreadsheet keep leading zeros.
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
 def read_delimited(text: str) -> Table:
-    lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None).readlines()
+    lines = _split_lines(text)
     heads = {separator: _head(lines, separator) for separator in _SEPARATORS}
     headers = {separator: find_header(cells for _, cells in head) for separator, head in heads.items()}
     separator = max(headers, key=lambda separator: headers[separator][0])
@@ -28,6 +39,22 @@ def read_delimited(text: str) -> Table:
     table = tabulate(above, _rows(lines, separator, first_line=head[index][0], first_row=index + 1))
     table.favours_point = separator == ","
     return table
+
+
+def _split_lines(text: str) -> list[str]:
+    """Lines and cells are counted first, since each takes time to read even if it is empty."""
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (count := text.count("\n")) > _MAX_LINES:
+        raise FileError(f"has {count:,} lines, over the limit of {_MAX_LINES:,}. Remove the blank ones.")
+    lines = _LINE.findall(text)
+    for separator in _SEPARATORS:
+        if text.count(separator) > _MAX_CELLS:
+            totals = accumulate(line.count(separator) for line in lines)
+            number = next(number for number, total in enumerate(totals, 1) if total > _MAX_CELLS)
+            raise FileError(
+                f"passes the limit of {_MAX_CELLS:,} cells at line {number}. Remove the empty ones."
+            )
+    return lines
 
 
 def _head(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
@@ -51,7 +78,10 @@ def _rows(lines: list[str], separator: str, first_line: int, first_row: int) -> 
     row, line = first_row, first_line
     try:
         for cells in reader:
-            yield Place(row, "" if row == line else f"line {line}"), [_unwrap(cell) for cell in cells]
+            if any(cells):
+                place = Place(row, "" if row == line else f"line {line}")
+                check_width(place, len(cells))
+                yield place, [_unwrap(cell) for cell in cells]
             row, line = row + 1, first_line + reader.line_num
     except csv.Error as error:
         raise FileError(

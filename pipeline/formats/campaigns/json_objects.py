@@ -4,8 +4,9 @@ import json
 import re
 from typing import Any
 
+from pipeline.engine.limits import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
-from pipeline.formats.campaigns.table import Number, Table, Unusable, trim
+from pipeline.formats.campaigns.table import TOO_MANY_CAMPAIGNS, Number, Table, Unusable, check_width, trim
 
 _SPACE = re.compile(r"\s*")
 
@@ -22,13 +23,18 @@ _DECODER = json.JSONDecoder(
 
 def is_json(text: str) -> bool:
     """A CSV file's title may open with a bracket too, as in `[Draft] Spring`."""
-    return bool(re.match(r'\s*(/[/*].*+\s*)?(\{\s*(["\'}/]|\w+\s*:|$)|\[\s*([\[\]{"/]|[\d.]+\s*,|$))', text))
+    return bool(
+        re.match(r'\s*+(/[/*].*+\s*+)?(\{\s*(["\'}/]|\w+\s*:|$)|\[\s*([\[\]{"/]|[\d.]+\s*,|$))', text)
+    )
 
 
 def read_json(text: str) -> Table:
     table = Table(favours_point=True)
     matched: dict[tuple[str, ...], dict[int, str]] = {}
+    all_keys: set[str] = set()
     for row, entry in enumerate(_entries(text), 1):
+        if row > MAX_CAMPAIGNS:
+            raise FileError(TOO_MANY_CAMPAIGNS)
         if not isinstance(entry, _Object):
             cause = 'is not an object such as {"id": "shoes", "budget": 1500}.'
             table.faults.append(Fault(Place(row), "", cause))
@@ -37,6 +43,8 @@ def read_json(text: str) -> Table:
         place = Place(row, f"id {quote(label)}" if label else "")
         keys = tuple(key for key, _ in entry)
         if keys not in matched:
+            all_keys.update(keys)
+            check_width(place, max(len(keys), len(all_keys)))
             matched[keys] = table.match_headings(place, keys)
         table.add_row(place, {column: _cell(column, entry[at][1]) for at, column in matched[keys].items()})
     return table
@@ -45,7 +53,11 @@ def read_json(text: str) -> Table:
 def _entries(text: str) -> list[Any]:
     values, position = [], 0
     try:
-        while (space := _SPACE.match(text, position)) and space.end() < len(text):
+        while (
+            len(values) <= MAX_CAMPAIGNS
+            and (space := _SPACE.match(text, position))
+            and space.end() < len(text)
+        ):
             value, position = _DECODER.raw_decode(text, space.end())
             values.append(value)
     except json.JSONDecodeError as error:

@@ -2,8 +2,9 @@
 
 import json
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +21,11 @@ from pipeline.formats.campaigns.options import NO_OPTIONS, ReadOptions
 from pipeline.formats.campaigns.table import Number, Table, Unusable
 from pipeline.formats.campaigns.times import TimeReader
 from pipeline.formats.campaigns.zones import parse_zone
+from pipeline.formats.confinement import ReaderDied, confined
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_READER_MEMORY_BYTES = 768 << 20
+_SMALL_TEXT_BYTES = 1 << 20  # Text this short cannot need much memory, so it is spared a process of its own.
 _MONEY = ("budget", "daily_cap")
 _NOTHING = {"-", "\u2013", "\u2014", "none", "null", "n/a"}
 _WORDS_FOR_EMPTY = {
@@ -55,10 +59,23 @@ def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
     """Raises only if the file cannot be read as rows at all. `-` is standard input."""
     name = "Standard input" if str(path) == "-" else str(path)
     try:
-        table, likely_encodings = _read_table(read_bytes(path), options)
+        data = read_bytes(path)
+        read = partial(_read_sheets, name=name, data=data, options=options)
+        is_small = len(data) <= _SMALL_TEXT_BYTES and not data.startswith(_WORKBOOK_SIGNATURES)
+        (sheet,) = read() if is_small else confined(read, memory_bytes=_READER_MEMORY_BYTES)
     except FileError as error:
         raise DualpaceError(f"{name} {error}") from None
-    return _parse_table(name, table, likely_encodings, options)
+    except ReaderDied:
+        raise DualpaceError(
+            f"{name} takes more than {_READER_MEMORY_BYTES >> 20} MiB of memory to read, or is damaged. "
+            "Copy the campaigns alone to a new file, and save it as xlsx or CSV."
+        ) from None
+    return sheet
+
+
+def _read_sheets(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet]:
+    """The file's one sheet, from a generator because that is what can be confined."""
+    yield _parse_table(name, *_read_table(data, options), options)
 
 
 def sheet_of(rows: Iterable[Mapping[str, object]]) -> Sheet:

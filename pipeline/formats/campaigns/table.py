@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from pipeline.engine.limits import MAX_CAMPAIGNS
-from pipeline.formats.campaigns.columns import COLUMNS, column_named, column_resembling
+from pipeline.formats.campaigns.columns import COLUMNS, MAX_COLUMNS, column_named, column_resembling
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
 
 HEADER_SEARCH_ROWS = 100
+MAX_CELL_CHARACTERS = 131_072  # The csv module reads no more.
 NO_HEADER = "has no header row. One row must name the columns, such as: id,budget,start,end"
+TOO_MANY_CAMPAIGNS = f"has more campaigns than the limit of {MAX_CAMPAIGNS:,}."
 
 # Zero-width and direction marks come along unseen when text is pasted from a web page.
 _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"
@@ -41,7 +43,13 @@ class Table:
 
     def add_row(self, place: Place, cells: dict[str, str]) -> None:
         if len(self.rows) == MAX_CAMPAIGNS:
-            raise FileError(f"has more campaigns than the limit of {MAX_CAMPAIGNS:,}.")
+            raise FileError(TOO_MANY_CAMPAIGNS)
+        for column, cell in cells.items():
+            if len(cell) > MAX_CELL_CHARACTERS:
+                raise FileError(
+                    f"has a cell longer than the limit of {MAX_CELL_CHARACTERS:,} characters "
+                    f"at {place}, column {column}."
+                )
         self.rows.append((place, cells))
 
     def match_headings(self, place: Place, headings: Sequence[str]) -> dict[int, str]:
@@ -61,6 +69,11 @@ class Table:
                 self.faults.append(Fault(place, quote(heading), cause))
                 self.misnamed.add(meant)
         return columns
+
+
+def check_width(place: Place, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise FileError(f"has more columns than the limit of {MAX_COLUMNS:,} at {place}.")
 
 
 def trim(cell: str) -> str:
@@ -104,16 +117,22 @@ def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
         cells = [trim(cell) for cell in untrimmed]
         if not any(cells[margin:]) or cells == headings or _is_comment(cells, headings):
             continue
-        cells += [""] * (len(headings) - len(cells))
-        for position in range(margin, len(cells)):
-            if cells[position] and (position >= len(headings) or not headings[position]):
-                cause = (
-                    f"{quote(cells[position])} is under no heading. "
-                    "Name the column, or put quotes around a cell that contains the separator."
-                )
-                table.faults.append(Fault(place, column_letter(position), cause))
-                break
-        row = {column: cells[position] for position, column in columns.items()}
+        unheaded = [
+            position
+            for position in range(margin, len(cells))
+            if cells[position] and (position >= len(headings) or not headings[position])
+        ]
+        if unheaded and sum(map(bool, cells[margin:])) == 1:
+            continue  # A cell that is alone in its row and under no heading is a stray, and no campaign.
+        if unheaded:
+            cause = (
+                f"{quote(cells[unheaded[0]])} is under no heading. "
+                "Name the column, or put quotes around a cell that contains the separator."
+            )
+            table.faults.append(Fault(place, column_letter(unheaded[0]), cause))
+        row = {
+            column: cells[position] if position < len(cells) else "" for position, column in columns.items()
+        }
         if not _is_total(row):
             table.add_row(place, row)
     return table

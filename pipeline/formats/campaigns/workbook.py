@@ -2,36 +2,44 @@
 
 import datetime
 import io
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pipeline.formats.campaigns.faults import FileError, Place, quote
-from pipeline.formats.campaigns.table import NO_HEADER, Date, Number, Table, find_header, tabulate
-from pipeline.formats.campaigns.xlsx_markup import Markup, read_markup
+from pipeline.formats.campaigns.table import NO_HEADER, Date, Number, Table, find_header, tabulate, trim
+from pipeline.formats.campaigns.xlsx_packing import Cell, Layout, Merge, pack_sheets
 
-Grid = list[list[str]]
+# The rows that hold anything, in order, by their number from 0. Each ends at its last filled cell.
+Grid = dict[int, list[str]]
 
 
 def read_workbook(data: bytes, sheet: str | None) -> Table:
     try:
         grids = _grids(data, sheet)
-    except (FileError, KeyboardInterrupt, SystemExit):
+    except (FileError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in calamine's Rust is not an Exception
         raise FileError(
             f"cannot be opened as a workbook ({quote(str(error))}). "
             "If it has a password or is damaged, save it again as plain xlsx or CSV."
         ) from None
-    headers = {name: find_header(grid) for name, grid in grids.items()}
+    headers = {name: find_header(grid.values()) for name, grid in grids.items()}
     names = [name for name in grids if headers[name][0] > 1] or [name for name in grids if headers[name][0]]
     if not names:
         raise FileError(NO_HEADER)
     if len(names) > 1:
         raise FileError(f"has campaigns on several sheets: {_listed(names)}. Choose one with --sheet NAME.")
-    lines = [(Place(row), cells) for row, cells in enumerate(grids[names[0]], 1)]
+    lines = [(Place(row + 1), cells) for row, cells in grids[names[0]].items()]
     index = headers[names[0]][1]
-    return tabulate(lines[:index], iter(lines[index:]))
+    # Short rows are widened, or a lone id that starts with # would be taken for a comment.
+    width = len(lines[index][1])
+    return tabulate(
+        lines[:index], ((place, cells + [""] * (width - len(cells))) for place, cells in lines[index:])
+    )
 
 
 def _listed(names: list[str]) -> str:
@@ -40,7 +48,6 @@ def _listed(names: list[str]) -> str:
 
 def _grids(data: bytes, wanted: str | None) -> dict[str, Grid]:
     """The wanted sheet, or else all that are visible."""
-    markups = read_markup(data)
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     sheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if wanted is None:
@@ -50,27 +57,56 @@ def _grids(data: bytes, wanted: str | None) -> dict[str, Grid]:
         if not names:
             known = _listed([sheet.name for sheet in sheets])
             raise FileError(f"has no sheet called {quote(wanted)}. --sheet can be: {known}.")
-    return {name: _grid(workbook, name, markups.get(name, Markup())) for name in names}
+    layouts: dict[str, Layout] = {}
+    if packed := pack_sheets(data, names):
+        data, layouts = packed
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    return {name: _grid(workbook, name, layouts.get(name)) for name in names}
 
 
-def _grid(workbook: CalamineWorkbook, name: str, markup: Markup) -> Grid:
-    markup.check_extent(name)
+def _grid(workbook: CalamineWorkbook, name: str, layout: Layout | None) -> Grid:
+    """With no layout, the sheet was not packed, and its values are where they belong."""
     sheet = workbook.get_sheet_by_name(name)
-    grid = [
-        [_cell(value, (row, column) in markup.shows_time) for column, value in enumerate(values)]
-        for row, values in enumerate(sheet.to_python(skip_empty_area=False))
-    ]
-    for (row, column), cell in markup.unusable.items():
-        grid.extend([] for _ in range(row + 1 - len(grid)))
-        grid[row].extend([""] * (column + 1 - len(grid[row])))
-        grid[row][column] = cell
-    # A cell merged down several campaigns is stored in the first, but meant for them all.
-    header = find_header(grid)[1]
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        if header < top < len(grid) and left < len(grid[top]):
-            for cells in grid[top + 1 : bottom + 1]:
-                cells[left : left + 1] = [grid[top][left]]
+    values = sheet.to_python(skip_empty_area=False)
+    rows: Grid = defaultdict(list)
+    for (row, column), cell in _unpack(values, layout) if layout else _in_place(values):
+        if trim(cell):
+            _put(rows[row], column, cell)
+    grid = dict(sorted(rows.items()))
+    _fill_merged(grid, layout.merges if layout else sheet.merged_cell_ranges or ())
     return grid
+
+
+def _in_place(values: list[list[Any]]) -> Iterator[tuple[Cell, str]]:
+    for row, row_values in enumerate(values):
+        for column, value in enumerate(row_values):
+            if value != "":
+                yield (row, column), _cell(value, shows_time=False)
+
+
+def _unpack(values: list[list[Any]], layout: Layout) -> Iterator[tuple[Cell, str]]:
+    for cell, value in layout.place(values):
+        yield cell, _cell(value, shows_time=cell in layout.shows_time)
+    yield from layout.unusable.items()
+
+
+def _put(cells: list[str], column: int, cell: str) -> None:
+    cells += [""] * (column + 1 - len(cells))
+    cells[column] = cell
+
+
+def _fill_merged(grid: Grid, merges: Iterable[Merge]) -> None:
+    """A cell merged down several campaigns is stored in the first, but meant for them all."""
+    rows = list(grid)
+    header = rows[find_header(grid.values())[1]] if rows else 0
+    filled_to: dict[int, int] = {}  # Merges cannot overlap, so no cell of a column is filled twice.
+    for (top, left), (bottom, _) in sorted(merges):
+        if top > filled_to.get(left, header):
+            filled_to[left] = bottom
+            first_cells = grid.get(top, [])
+            cell = first_cells[left] if left < len(first_cells) else ""
+            for row in rows[bisect_right(rows, top) : bisect_right(rows, bottom)]:
+                _put(grid[row], left, cell)
 
 
 def _cell(value: Any, shows_time: bool) -> str:
