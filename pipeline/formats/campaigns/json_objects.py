@@ -51,7 +51,8 @@ def read_json(text: str) -> Table:
 
 
 def _entries(text: str) -> list[Any]:
-    values, position = [], 0
+    values: list[Any] = []
+    position = 0
     try:
         while (
             len(values) <= MAX_CAMPAIGNS

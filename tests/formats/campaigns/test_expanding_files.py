@@ -107,3 +107,22 @@ def test_a_file_that_expands_too_far_is_refused_with_its_cause(refusal, name):
 
 def test_a_sheet_saved_as_text_with_all_its_empty_rows_loads(read):
     assert read(CLEAN + ",,,\r\n" * (MIB - 2)) == read(CLEAN)
+
+
+def test_a_large_file_reads_as_a_small_one_does(read, one_row):
+    small = one_row(frequency_cap="2/24h", timezone="Europe/Vienna", dayparts="mon-fri", daily_cap="5")
+    assert read(small + "\n" * MIB) == read(small)
+
+
+def test_an_ods_workbook_is_read_in_place_and_its_stray_cell_ignored(read):
+    def row(text):
+        cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+        return f"<table:table-row>{''.join(map(cell.format, text.split(',')))}</table:table-row>"
+
+    table = f'<table:table table:name="Plan">{row(HEADER)}{row(ROW)}{row(",,,,,x")}</table:table>'
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f"<office:spreadsheet>{table}</office:spreadsheet>")
+    assert read(file.getvalue()) == read(CLEAN)
