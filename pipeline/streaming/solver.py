@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 from pipeline.engine.roster import Listing
 from pipeline.engine.statement import Statement
+from pipeline.planning.cbc import warn_if_cbc_cannot_run
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.traffic import Traffic
+from pipeline.streaming.logs import set_up_logging
 from pipeline.streaming.warming import warm_planner
 
 TIME_LIMIT_S = 15.0
@@ -105,6 +107,8 @@ def serve() -> None:
         replies.flush()
 
     settings, shards = receive()
+    set_up_logging(verbose=False)  # This process shares the worker's log.
+    warn_if_cbc_cannot_run()
     warm_planner(settings)
     os.nice(5)
     planner, traffic = Planner(settings, shards), Traffic()
