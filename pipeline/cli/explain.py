@@ -33,6 +33,8 @@ def explain(cluster: "Cluster", campaign: str, as_json: bool) -> None:
         raise no_such_campaign(campaign, standings)
     standing = standings[campaign]
     if as_json:
-        click.echo(json.dumps({**standing.as_json(), "advice": advice_for(standing)}))
+        click.echo(
+            json.dumps({**standing.as_json(), "advice": advice_for(standing, answered=overview.answered)})
+        )
     else:
-        click.echo(explanation_of(standing))
+        click.echo(explanation_of(standing, answered=overview.answered))

@@ -20,7 +20,7 @@ _STATES = {
 _FATES = {
     Reason.ALLOCATED: (
         "won",
-        "It wins most of what it bids on: bid on more impressions, or extend the flight.",
+        "No one limit stops more bids than it wins: bid on more impressions, or extend the flight.",
     ),
     Reason.FLIGHT: ("outside the flight", "Check start, end and timezone against the impressions' times."),
     Reason.PAUSED: ("while paused", "Extend the flight to make up for the pause."),
@@ -46,67 +46,123 @@ _FATES = {
 }
 _TOLERATED_SHORTFALL = 0.02
 
+NO_CLOCK_YET = "There is no plan to compare with until a few impressions have set the stream's clock."
 
-def advice_for(standing: Standing) -> str:
+
+def advice_for(standing: Standing, *, answered: int = 0) -> str:
+    """`answered` counts the impressions of the whole prefix, with or without a bid for this campaign."""
     campaign, state = standing.campaign, standing.state
-    if not standing.clock_ms and not any(standing.bids.values()):
+    if state == State.PAUSED:
+        return "Resume it with: dualpace campaigns resume"
+    if not _has_traffic(standing, answered):
         return (
-            "No traffic has been seen yet. Check that a worker is running and that impressions are published."
+            "No impression has been answered yet. `dualpace doctor` shows whether a worker is running, "
+            "and `dualpace status` whether impressions were rejected."
         )
     match state:
-        case State.PAUSED:
-            return "Resume it with: dualpace campaigns resume"
+        case State.ENDED if standing.shortfall_micros or campaign.house:
+            return "Move its end to serve more."
         case State.ENDED:
-            return (
-                "Move its end to serve more." if standing.shortfall_micros else "Nothing: it has delivered."
-            )
+            return "Nothing: none of its budget is left."
         case State.SCHEDULED:
             return f"Nothing until {moment(campaign.start_ms)}. Move its start to serve sooner."
         case State.OUT_OF_BUDGET:
             return "Raise its budget to serve more."
-        case State.HOUSE:
-            return "Nothing."
+    if campaign.house:
+        return "Nothing."
     if not any(standing.bids.values()):
-        return "No impression has carried a bid for it. Check that bids spell its id exactly."
-    if state != State.BEHIND and standing.shortfall_micros <= _TOLERATED_SHORTFALL * campaign.budget_micros:
-        return "Nothing. Bids that its price holds back are how the budget is kept for better ones."
+        return (
+            "No answered impression has carried a bid for it since it was stored. If some should have, "
+            "check that bids spell its id exactly: `dualpace status` shows unknown campaigns."
+        )
+    if _is_delivering(standing):
+        if standing.bids[Reason.PRICE] and campaign.pacing != "asap":
+            return "Nothing. Bids that its price holds back are how the budget is kept for better ones."
+        return "Nothing."
+    return _advice_for_the_main_hurdle(standing)
+
+
+def explanation_of(standing: Standing, *, answered: int = 0) -> str:
+    campaign = standing.campaign
+    lines = [f"{printable(campaign.id)} {_headline(standing, answered)}."]
+    if campaign.house:
+        lines.append(f"It has taken {counted(standing.wins, 'impression')}.")
+    else:
+        lines += [*_money_lines(standing), _forecast_line(standing), "", *_bid_lines(standing)]
+    return "\n".join([*lines, "", f"What to change: {advice_for(standing, answered=answered)}"])
+
+
+def _has_traffic(standing: Standing, answered: int) -> bool:
+    """The clock alone does not tell, since the first few impressions are answered before it is set."""
+    return bool(answered or standing.clock_ms or standing.wins or any(standing.bids.values()))
+
+
+def _is_delivering(standing: Standing) -> bool:
+    if standing.state == State.BEHIND or not standing.wins:
+        return False
+    return standing.shortfall_micros <= _TOLERATED_SHORTFALL * standing.campaign.budget_micros
+
+
+def _advice_for_the_main_hurdle(standing: Standing) -> str:
+    campaign = standing.campaign
     if campaign.daily_cap_micros is not None and standing.today_micros >= 0.99 * campaign.daily_cap_micros:
         return _FATES[Reason.DAILY_CAP][1]
     fate = max(standing.bids, key=standing.bids.__getitem__)
+    if fate == Reason.PRICE and campaign.pacing == "asap":
+        return "It has no price, so the bids that were held back had a value of 0: raise their values."
     # A price that holds back a campaign which cannot spend its budget is pacing the daily cap.
     if fate == Reason.PRICE and campaign.daily_cap_micros is not None:
         fate = Reason.DAILY_CAP
     return _FATES[fate][1]
 
 
-def explanation_of(standing: Standing) -> str:
-    campaign, seen = standing.campaign, sum(standing.bids.values())
-    lines = [f"{printable(campaign.id)} {_STATES[standing.state]}."]
-    if campaign.house:
-        lines.append(f"It has taken {counted(standing.wins, 'impression')}.")
-    else:
-        lines += _money_lines(standing)
-    lines += ["", f"Bids seen: {seen:,}"]
-    rows = [[f"  {_FATES[fate][0]}", f"{n:,}", f"{n / seen:.1%}"] for fate, n in standing.bids.items() if n]
-    lines += [table(rows[0], rows[1:])] if rows else []
-    return "\n".join([*lines, "", f"What to change: {advice_for(standing)}"])
+def _headline(standing: Standing, answered: int) -> str:
+    """A state covers several cases, and its usual words are not true of them all."""
+    match standing.state:
+        case State.WAITING if _has_traffic(standing, answered):
+            return "has won nothing yet"
+        case State.ON_PACE | State.ASAP if not standing.wins:
+            return "has won nothing yet"
+        case State.BEHIND if not standing.wins:
+            return "has won nothing yet, and is behind plan"
+        case State.ON_PACE if standing.pacing_ratio is None:
+            return "has begun to win, and it is too early to judge its pace"
+        case State.OUT_OF_BUDGET if not standing.campaign.budget_micros:
+            return "has no budget"
+        case State.OUT_OF_BUDGET:
+            verb = "has spent or holds" if standing.held_micros else "has spent"
+            is_whole = standing.committed_micros >= standing.campaign.budget_micros
+            return f"{verb} its budget" + ("" if is_whole else ", but for less than its average win costs")
+    return _STATES[standing.state]
 
 
 def _money_lines(standing: Standing) -> list[str]:
-    campaign, forecast = standing.campaign, standing.forecast_micros
-    lines = [
-        f"It has spent {money(standing.spend_micros)} of {money(campaign.budget_micros)}, "
-        f"against a plan of {money(standing.planned_micros)} by now. Its price is {standing.price:.3f}."
-    ]
-    if campaign.daily_cap_micros is not None:
+    campaign = standing.campaign
+    spent = f"It has spent {money(standing.spend_micros)} of {money(campaign.budget_micros)}"
+    plan = f", against a plan of {money(standing.planned_micros)} by now" if standing.clock_ms else ""
+    # Until the planner has priced a campaign, each shard uses a price of its own.
+    price = f" Its price is {standing.price:.3f}." if standing.outlook else ""
+    lines = [f"{spent}{plan}.{price}"]
+    if campaign.daily_cap_micros is not None and standing.clock_ms:
         lines.append(
             f"Today it has used {money(standing.today_micros)} of {money(campaign.daily_cap_micros)}."
         )
     if standing.held_micros or standing.late_micros:
         held, late = money(standing.held_micros), money(standing.late_micros)
         lines.append(f"{held} is held for outcomes, and {late} came too late to bill.")
+    return lines
+
+
+def _forecast_line(standing: Standing) -> str:
+    campaign, forecast = standing.campaign, standing.forecast_micros
     if forecast is None:
-        return [*lines, "There is no forecast yet: the planner has not seen enough traffic."]
+        return "The planner has made no forecast for it yet." if standing.clock_ms else NO_CLOCK_YET
     share = f" ({forecast / campaign.budget_micros:.0%} of the budget)" if campaign.budget_micros else ""
     shortfall = f", a shortfall of {money(standing.shortfall_micros)}" if standing.shortfall_micros else ""
-    return [*lines, f"Forecast delivery by {moment(campaign.end_ms)}: {money(forecast)}{share}{shortfall}."]
+    return f"Forecast delivery by {moment(campaign.end_ms)}: {money(forecast)}{share}{shortfall}."
+
+
+def _bid_lines(standing: Standing) -> list[str]:
+    seen = sum(standing.bids.values())
+    rows = [[f"  {_FATES[fate][0]}", f"{n:,}", f"{n / seen:.1%}"] for fate, n in standing.bids.items() if n]
+    return [f"Bids seen: {seen:,}", *([table(rows[0], rows[1:])] if rows else [])]

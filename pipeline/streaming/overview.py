@@ -61,6 +61,10 @@ class Overview(NamedTuple):
         }
 
     @property
+    def answered(self) -> int:
+        return sum(self.impressions.values())
+
+    @property
     def outcomes(self) -> dict[str, int]:
         return {
             result.name.lower(): sum(statement.outcome_results[result] for statement in self.statements)
@@ -82,7 +86,7 @@ class Overview(NamedTuple):
             "off_time": self.off_time,
             "format": self.format,
             "shards": len(self.statements),
-            "impressions": sum(self.impressions.values()),
+            "impressions": self.answered,
             "reasons": self.impressions,
             "outcomes": self.outcomes,
             "unknown_bids": self.unknown_bids,

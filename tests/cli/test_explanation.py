@@ -41,3 +41,34 @@ def test_before_any_traffic_a_campaign_is_not_said_to_start_later():
     scenario = Scenario(subject := campaign("a"))
     (standing,) = standings_of([subject], scenario.network.statements(), {})
     assert explanation_of(standing).startswith("a is waiting for traffic.")
+
+
+@pytest.mark.parametrize(
+    ("terms", "bids", "said", "not_said"),
+    [
+        ({}, {"b": 9}, ["a has won nothing yet.", "spell its id"], ["for traffic", "has been answered yet"]),
+        ({}, {"a": 5, "b": 9}, ["has won nothing yet", "raise its bids' values"], ["Nothing"]),
+        ({}, {"a": 5}, ["too early to judge its pace"], ["on pace", "a plan of", "price"]),
+        ({"daily_cap_micros": 50}, {"a": 5}, ["spent 0.000005"], ["Today"]),
+        ({"pacing": "asap"}, {"a": 0}, ["a value of 0"], ["Set pacing"]),
+        ({"house": True, "budget": 0}, {"b": 9}, ["taken 0 impressions"], ["spell its id"]),
+        ({"status": "paused"}, {"b": 9}, ["is paused", "campaigns resume"], ["has been answered yet"]),
+        ({"budget": 8}, {"a": 5}, ["but for less than its average win costs"], []),
+        ({"budget": 5, "billing": "outcome"}, {"a": 5}, ["has spent or holds its budget."], []),
+    ],
+)
+def test_after_one_impression_it_says_only_what_is_known(terms, bids, said, not_said):
+    scenario = Scenario(subject := campaign("a", **terms), campaign("b"))
+    scenario.send([impression(START, "u", **bids)])
+    (standing,) = standings_of([subject], scenario.network.statements(), {})
+    text = explanation_of(standing, answered=1)
+    assert [phrase for phrase in said if phrase not in text] == [], text
+    assert [phrase for phrase in not_said if phrase in text] == [], text
+
+
+def test_an_asap_campaign_that_always_loses_is_not_said_to_be_spending():
+    scenario = Scenario(subject := campaign("a", pacing="asap"), campaign("b"))
+    scenario.send(impression(START + n * MINUTE, a=5, b=9) for n in range(20))
+    (standing,) = standings_of([subject], scenario.network.statements(), {})
+    text = explanation_of(standing, answered=20)
+    assert text.startswith("a has won nothing yet.") and "raise its bids' values" in text
