@@ -34,7 +34,7 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
     from pipeline.formats.files import ImpressionFile, OutcomeFile
     from pipeline.offline.disorder import Disorder
     from pipeline.streaming.feeding import Schedule, feed_arrow, feed_lines
-    from pipeline.streaming.publishing import Publisher
+    from pipeline.streaming.previewing import PreviewingPublisher
     from pipeline.streaming.topics import ensure_topics
 
     if speed is not None and not 0 < speed < math.inf:
@@ -50,7 +50,7 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
     with OutcomeFile(file) if as_outcomes else ImpressionFile(file) as source:
         topics = ensure_topics(cluster)
         topic = topics.outcomes if as_outcomes else topics.impressions
-        with Publisher(cluster) as publisher:
+        with PreviewingPublisher(cluster, are_outcomes=as_outcomes) as publisher:
             schedule, disorder = Schedule(speed, publisher.poll), Disorder()
             if isinstance(source, ImpressionFile) and (arrow or source.is_parquet):
                 counts = feed_arrow(source, topic, publisher, schedule, disorder, report)
@@ -60,3 +60,10 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
     if warning := disorder.warning(source.name):
         click.echo(printable(warning), err=True)
     click.echo(f"Published {counted(count, 'outcome' if as_outcomes else 'impression')} to {topic}.")
+    if first := publisher.first_reject:
+        click.echo(
+            f"At least {publisher.rejects:,} of them will be rejected. "
+            + printable(f"The first is record {first.offset:,}, {first.reason}: {first.detail}"),
+            err=True,
+        )
+    click.echo(f"Any rejects go to {topics.rejects}, and show in `dualpace status`.")

@@ -22,16 +22,28 @@ def status(cluster: "Cluster", as_json: bool) -> None:
     """Show each campaign's budget, spend and pacing.
 
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.
+    Recent rejects and bids for unknown campaigns follow, if there are any.
 
     \b
     Example:
       dualpace status --json
     """
+    from msgspec import to_builtins
+
+    from pipeline.cli.mistakes_text import reject_lines, unknown_campaign_lines
+    from pipeline.streaming.mistakes import recent_rejects, recent_unknown_campaigns
     from pipeline.streaming.overview import read_overview
     from pipeline.streaming.topics import ensure_topics
 
-    overview = read_overview(cluster, ensure_topics(cluster))
-    click.echo(json.dumps(overview.as_json()) if as_json else _as_text(overview))
+    topics = ensure_topics(cluster)
+    overview = read_overview(cluster, topics)
+    rejects, unknown = recent_rejects(cluster, topics), recent_unknown_campaigns(cluster, topics, overview)
+    if as_json:
+        mistakes = {"rejects": to_builtins(rejects), "unknown_campaigns": to_builtins(unknown)}
+        click.echo(json.dumps(overview.as_json() | mistakes))
+    else:
+        parts = [_as_text(overview)], reject_lines(rejects), unknown_campaign_lines(unknown)
+        click.echo("\n\n".join("\n".join(lines) for lines in parts if lines))
 
 
 def pacing_table(standings: Iterable["Standing"]) -> str:
@@ -51,8 +63,7 @@ def _as_text(overview: "Overview") -> str:
     standings = overview.standings()
     if not standings:
         return "No campaigns are stored. Add some with: dualpace campaigns apply FILE"
-    answered = sum(overview.impressions.values())
-    summary = f"{counted(answered, 'impression')} answered"
+    summary = f"{counted(overview.answered, 'impression')} answered"
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
     lines = [pacing_table(standings), "", f"{summary}."]
@@ -66,9 +77,12 @@ def _as_text(overview: "Overview") -> str:
 
 
 def _warnings(overview: "Overview") -> Iterator[str]:
+    from pipeline.cli.explanation import NO_CLOCK_YET
     from pipeline.engine.clock import LATE_MS
     from pipeline.engine.entries import FORMAT_VERSION
 
+    if overview.answered and not overview.clock_ms:
+        yield f"{NO_CLOCK_YET} Until then, a campaign that has won nothing is `waiting`."
     if abs(skew_ms := overview.skew_ms or 0) > LATE_MS:
         side = "ahead of" if skew_ms > 0 else "behind"
         yield f"The stream's time is {duration(abs(skew_ms))} {side} the wall clock."
