@@ -7,7 +7,18 @@ import pytest
 from tests.commands import ROOT
 
 # Each layer may import those before it, and itself.
-LAYERS = ["errors", "engine", "planning", "formats", "offline", "streaming", "audit", "local", "cli"]
+LAYERS = [
+    "errors",
+    "engine",
+    "planning",
+    "formats",
+    "offline",
+    "streaming",
+    "audit",
+    "doctor",
+    "local",
+    "cli",
+]
 KAFKA = {"faust", "mode", "aiokafka", "confluent_kafka", "prometheus_client"}
 IO_AND_CLOCKS = {"time", "datetime", "random", "os", "sys", "io", "socket", "logging", "asyncio", "math"}
 

@@ -21,6 +21,7 @@ COMMANDS = [
     "seed",
     "status",
     "explain",
+    "doctor",
     "audit",
     "upgrade",
     "replay",
