@@ -48,6 +48,7 @@ class LocalBroker:
 
     `port` is the first node's, by default a free one. `protocol` secures the clients' listener, and
     `properties` adds to each node's server.properties. Nodes are numbered from 1, as Kafka reports them.
+    With `advertised_port`, the first node sends its clients to that port, where a relay must listen.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class LocalBroker:
         nodes: int = 1,
         protocol: str = "PLAINTEXT",
         properties: Mapping[str, object] | None = None,
+        advertised_port: int | None = None,
     ) -> None:
         self.data_dir = Path(data_dir).absolute()
         self._protocol = protocol
@@ -72,6 +74,7 @@ class LocalBroker:
         free = [found for found in _free_ports(len(places) + 1) if found != port]
         self._ports = dict(zip(places, free, strict=False))
         self.port = self._ports[1, protocol] = port or self._ports[1, protocol]
+        self._advertised_ports = self._ports | {(1, protocol): advertised_port or self.port}
         self._lock: IO[str] | None = None
 
     @property
@@ -184,6 +187,7 @@ class LocalBroker:
 
     def _node_properties(self, number: int) -> dict[str, object]:
         listeners = [f"{name}://{HOST}:{self._ports[number, name]}" for name in self._listeners]
+        advertised = [f"{name}://{HOST}:{self._advertised_ports[number, name]}" for name in self._listeners]
         voters = [f"{other}@{HOST}:{self._ports[other, 'CONTROLLER']}" for other in self._nodes]
         protocols = [f"{name}:{name}" for name in self._listeners[:-1]] + ["CONTROLLER:PLAINTEXT"]
         replication = min(3, len(self._nodes))
@@ -191,7 +195,7 @@ class LocalBroker:
             **PROPERTIES,
             "node.id": number,
             "listeners": ",".join(listeners),
-            "advertised.listeners": ",".join(listeners),
+            "advertised.listeners": ",".join(advertised),
             "listener.security.protocol.map": ",".join(protocols),
             "controller.quorum.voters": ",".join(voters),
             "offsets.topic.replication.factor": replication,

@@ -18,6 +18,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetS
 
 from pipeline.errors import DualpaceError
 from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.credentials import SignInFailed
 
 CONNECT_SECONDS = 8
 REQUEST_SECONDS = 30
@@ -172,7 +173,7 @@ class Admin:
             self._client.poll(0)
             for fault in self._faults[seen:]:
                 if message := self._lasting_fault(fault):
-                    raise DualpaceError(message)
+                    raise SignInFailed(message)
 
     def _lasting_fault(self, fault: KafkaError) -> str | None:
         servers, security, text = self._cluster.servers, self._cluster.security, _plain(fault)
@@ -188,6 +189,11 @@ class Admin:
         if "mechanism handshake failed" in text:
             offered = text.partition("supported mechanisms:")[2].strip() or "no SASL on this port"
             return f"Kafka at {servers} does not take SASL {security.mechanism}: it offers {offered}"
+        if security.token_source:
+            return (
+                f"Kafka at {servers} refused the token from {security.token_source} "
+                f"(SASL {security.mechanism} authentication failed)"
+            )
         return (
             f"Kafka at {servers} refused the user name or password of {security.username!r} "
             f"(SASL {security.mechanism} authentication failed)"

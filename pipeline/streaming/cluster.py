@@ -13,6 +13,11 @@ FORMAT_1_RECORD_BYTES = 64 << 20  # the largest internal record in format 1
 # Kafka's limits count a record's key, headers and batch framing too.
 FRAMING_BYTES = 16 << 10
 
+SETUP_TIMEOUT_MS = 8000  # for a worker to connect and sign in
+# For a worker's librdkafka clients. A request with no answer in this time ends its connection, which may
+# have gone silent, and is sent again on a new one. Kafka drops a repeat from an idempotent producer.
+QUICK_TO_RECONNECT = {"socket.timeout.ms": 5000, "socket.connection.setup.timeout.ms": SETUP_TIMEOUT_MS}
+
 _SERVER = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 _IPV4_LOOPBACK = re.compile(r"(?:localhost|127(?:\.[0-9]+){3}):[0-9]+")
 _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")

@@ -45,6 +45,9 @@ class Metrics:
             "1 while some input partition of this worker cannot be read.",
             **self._options,
         )
+        self.sign_in_refused = Gauge(
+            "sign_in_refused", "1 while this worker cannot sign in.", **self._options
+        )
         self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
         impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]

@@ -9,11 +9,11 @@ import time
 from contextlib import suppress
 
 import msgspec
-from confluent_kafka import OFFSET_END, Consumer, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.cluster import QUICK_TO_RECONNECT, Cluster
 from pipeline.streaming.sender import Sender
 from pipeline.streaming.topics import Topics
 
@@ -59,6 +59,7 @@ class Progress:
         self._cluster, self._topics, self._sender = cluster, topics, sender
         self._name = secrets.token_hex(8)
         self._consumer: Consumer | None = None
+        self.faults = 0
         # What this worker says. `intake` is None unless it admits, and `_own_planning` unless it plans.
         self.intake: Intake | None = None
         self._own_planning: Planning | None = None
@@ -79,9 +80,18 @@ class Progress:
                 "enable.auto.commit": False,
                 "enable.auto.offset.store": False,
                 "fetch.error.backoff.ms": 50,
+                "error_cb": self._on_error,
+                **QUICK_TO_RECONNECT,
             }
             self._consumer = Consumer(self._cluster.librdkafka_settings() | settings)
             self._consumer.assign([TopicPartition(self._topics.progress, 0, OFFSET_END)])
+
+    def use_password(self, username: str, password: str) -> None:
+        if self._consumer is not None:
+            self._consumer.set_sasl_credentials(username, password)
+
+    def _on_error(self, error: KafkaError) -> None:
+        self.faults += 1
 
     def peers(self) -> list[Heard]:
         """The other intake workers that have spoken lately."""

@@ -10,7 +10,7 @@ from itertools import count, repeat
 from confluent_kafka import KafkaError, Message, Producer
 
 from pipeline.errors import DualpaceError
-from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.cluster import QUICK_TO_RECONNECT, Cluster
 from pipeline.streaming.publishing import ORDERED
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ class Sender:
             {
                 **cluster.librdkafka_settings(),
                 **ORDERED,
+                **QUICK_TO_RECONNECT,
                 "linger.ms": 0,
                 "message.timeout.ms": 0,  # a record is tried for as long as it takes
                 "queue.buffering.max.messages": 0,  # `is_full` bounds the queue
@@ -35,6 +36,7 @@ class Sender:
                 "error_cb": self._on_error,
             }
         )
+        self.faults = 0
         self._tickets = count()
         self._pending: dict[int, int] = {}  # bytes by ticket, oldest first
         self.pending_bytes = 0
@@ -90,6 +92,9 @@ class Sender:
             return False
         return True
 
+    def use_password(self, username: str, password: str) -> None:
+        self._producer.set_sasl_credentials(username, password)
+
     def _poll_in(self, seconds: float) -> None:
         self._timer.cancel()
         self._timer = self._loop.call_later(seconds, self._poll)
@@ -102,6 +107,7 @@ class Sender:
             self._fail(DualpaceError(f"Kafka refused a record, and the producer has stopped: {error}"))
 
     def _on_error(self, error: KafkaError) -> None:
+        self.faults += 1
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
             log.warning("No Kafka broker answers. Nothing is lost; still trying.")
 

@@ -26,6 +26,7 @@ from pipeline.streaming.allocate import Allocate
 from pipeline.streaming.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.catalogue import Catalogue
 from pipeline.streaming.cluster import Cluster
+from pipeline.streaming.connections import Connections
 from pipeline.streaming.faust_internals import Run, RunApp
 from pipeline.streaming.follower import Follower
 from pipeline.streaming.ledger_metrics import LedgerMetrics
@@ -35,6 +36,7 @@ from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
 from pipeline.streaming.sample import Sample
 from pipeline.streaming.sender import Sender
+from pipeline.streaming.sign_in import SignIn, restart_process
 from pipeline.streaming.survey import Survey
 from pipeline.streaming.topics import Topics, ensure_topics
 from pipeline.streaming.warming import warm_engine
@@ -78,6 +80,7 @@ class Worker:
         self, cluster: Cluster, topics: Topics, catalogue: Catalogue, settings: WorkerSettings
     ) -> None:
         self._topics, self._settings = topics, settings
+        self._sign_in, self._connections = SignIn(cluster), Connections()
         self._sender, self._metrics = Sender(cluster, fail), Metrics()
         self._catalogue = catalogue
         self._outlets = Outlets(topics, self._sender, self._metrics, self._catalogue.format)
@@ -120,7 +123,7 @@ class Worker:
             settings.stall_s,
             {"the event loop": lambda: self._ticks},
             {"sending": lambda: self._oldest_send, "fetching": lambda: self._last_fetch_ms},
-            self._sender.broker_answers,
+            lambda: not self._sign_in.refusal and self._sender.broker_answers(),
             fail,
         )
         self._oldest_send: int | None = None
@@ -250,6 +253,7 @@ class Worker:
             self._oldest_send, self._last_fetch_ms = self._sender.oldest_ticket, consumer.last_fetch_ms()
             self._note_lag()
             self._metrics.tally()
+            self._metrics.sign_in_refused.set(self._sign_in.refusal is not None)
             self._metrics.unacknowledged.set(self._sender.pending_bytes)
             self._metrics.backlog = self._admit.lockstep.state if self._admit else None
             if self._allocate and consumer.serving:
@@ -292,6 +296,8 @@ class Worker:
     def _unreadiness(self) -> str | None:
         if self._is_stopping:
             return "stopping"
+        if refusal := self._sign_in.refusal:
+            return refusal
         if not self._app.consumer.serving:
             return "starting, or recovering its shards"
         if problem := self._input_problem():
@@ -313,7 +319,7 @@ class Worker:
         log.info("Live page at http://%s:%d/ and metrics at /metrics", self._settings.metrics_host, port)
 
     async def run(self) -> None:
-        """Serve until SIGTERM or SIGINT, then checkpoint."""
+        """Serve until SIGTERM or SIGINT, then checkpoint. For new TLS files, checkpoint and start again."""
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         loop.set_exception_handler(_on_stray_error)
         self._app.consumer  # noqa: B018  (made on the event loop, before the web server's thread can ask for it)
@@ -331,8 +337,13 @@ class Worker:
         self._spawn(self._bookmarks.keep_checking())
         self._spawn(self._survey.keep_surveying())
         self._watchdog.start()
-        await stop.wait()
+        self._spawn(self._connections.keep_dropping_silent())
+        self._spawn(self._sign_in.keep_watching([self._sender, self._progress, self._connections]))
+        reasons = [asyncio.create_task(event.wait()) for event in (stop, self._sign_in.needs_restart)]
+        await asyncio.wait(reasons, return_when=asyncio.FIRST_COMPLETED)
         await self._stop()
+        if not stop.is_set():
+            restart_process()
 
     async def _stop(self) -> None:
         self._is_stopping = True

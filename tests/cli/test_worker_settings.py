@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from pipeline.cli.main import dualpace
 
-# Between them, these move every setting off its default.
+# Between them, these move every setting off its default, but for those that exclude a password.
 FLAGS = {
     "metrics-port": "0",
     "metrics-host": "127.0.0.2",
@@ -26,6 +26,7 @@ FLAGS = {
     "tls-ca-file": "ca.pem",
     "tls-cert-file": "cert.pem",
     "tls-key-file": "key.pem",
+    "tls-key-passphrase-file": "password",
     "sasl-mechanism": "SCRAM-SHA-512",
     "sasl-username": "ann",
     "sasl-password-file": "password",
@@ -75,4 +76,5 @@ def test_every_setting_is_a_flag_and_an_environment_variable(settings_of, role, 
     by_flag = settings_of("--verbose", *(f"--{name}={value}" for name, value in flags.items()))
     variables = {f"DUALPACE_{name.upper().replace('-', '_')}": value for name, value in flags.items()}
     assert settings_of(DUALPACE_VERBOSE="1", **variables) == by_flag
-    assert [name for name, default in settings_of().items() if by_flag[name] == default] == [kept]
+    unmoved = {name for name, default in settings_of().items() if by_flag[name] == default}
+    assert unmoved == {kept, "token_source", "oauth_extensions"}
