@@ -22,7 +22,7 @@ from pipeline.streaming.publishing import Publisher
 from pipeline.streaming.topics import ensure_topics
 
 RATE = 2_000
-MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a long demo is a slower one.
+MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a longer demo lowers its rate.
 # The first seed whose market can deliver every budget, so that each row of the table shows pacing.
 SHAPE = Shape(campaigns=12, bids=6, load=0.25, frequency_cap=FrequencyCap(5, DAY_MS), seed=2)
 _SHOW_S = 0.25
@@ -30,7 +30,7 @@ _SILENCE_S = 60
 
 
 class Demo:
-    """Making one stores the campaigns, and gives the planner the day before to learn from."""
+    """One run of the demo. Creating it stores the campaigns, and seeds the planner with the day before."""
 
     def __init__(self, services: Services, seconds: float) -> None:
         self._services, self._seconds = services, seconds

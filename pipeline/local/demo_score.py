@@ -32,7 +32,7 @@ class Line(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Greedy's figures are for as many impressions as have been answered."""
+    """The demo so far. Greedy's figures cover as many impressions as the worker has answered."""
 
     answered: int
     clock_ms: int
@@ -55,24 +55,24 @@ class Summary(NamedTuple):
 
 
 class Wins:
-    """Each campaign's running spend and value, by the number of the impression."""
+    """Each campaign's running spend and value, to be read as they stood after any number of impressions."""
 
     def __init__(self, campaigns: Sequence[Campaign]) -> None:
         self._campaigns = campaigns
-        self._totals = {each.id: (array("q"), array("q", [0]), array("q", [0])) for each in campaigns}
+        self._numbers = {each.id: array("q") for each in campaigns}  # of the impressions that each has won
+        self._spend = {each.id: array("q", [0]) for each in campaigns}
+        self._value = {each.id: array("q", [0]) for each in campaigns}
 
     def add(self, number: int, campaign_id: str, cost_micros: int, value_micros: int) -> None:
-        numbers, spend, value = self._totals[campaign_id]
-        numbers.append(number)
-        spend.append(spend[-1] + cost_micros)
-        value.append(value[-1] + value_micros)
+        self._numbers[campaign_id].append(number)
+        self._spend[campaign_id].append(self._spend[campaign_id][-1] + cost_micros)
+        self._value[campaign_id].append(self._value[campaign_id][-1] + value_micros)
 
     def spend_micros(self, campaign_id: str, number: int) -> int:
-        numbers, spend, _ = self._totals[campaign_id]
-        return spend[bisect_right(numbers, number)]
+        return self._spend[campaign_id][bisect_right(self._numbers[campaign_id], number)]
 
     def value_micros(self, number: int) -> int:
-        return sum(value[bisect_right(numbers, number)] for numbers, _, value in self._totals.values())
+        return sum(self._value[name][bisect_right(won, number)] for name, won in self._numbers.items())
 
     def spent_out(self, number: int) -> int:
         return sum(self.spend_micros(c.id, number) >= _SPENT_SHARE * c.budget_micros for c in self._campaigns)
@@ -87,9 +87,9 @@ def greedy_wins(generator: Generator) -> Wins:
         network.send_impressions(batch)
     wins, listings = Wins(campaigns), network.shards[0].roster.listings
     columns = np.concatenate(decided)[["row", "cost_micros", "value_micros"]].tolist()
-    for number, (row, cost_micros, value_micros) in enumerate(columns, 1):
-        if row in listings:
-            wins.add(number, listings[row].campaign.id, cost_micros, value_micros)
+    for number, (campaign_index, cost_micros, value_micros) in enumerate(columns, 1):
+        if campaign_index in listings:
+            wins.add(number, listings[campaign_index].campaign.id, cost_micros, value_micros)
     return wins
 
 
@@ -119,25 +119,29 @@ class Scoreboard:
 
     def score(self) -> Score:
         answered = len(self._latencies_ms)
+        return Score(
+            answered=answered,
+            clock_ms=self._clock_ms,
+            plan_ms=max((record.time for record in self._prices.values()), default=None),
+            value_micros=self._wins.value_micros(answered),
+            greedy_value_micros=self._greedy.value_micros(answered),
+            lines=[self._line(each, answered) for each in self._campaigns],
+        )
 
-        def line(campaign: Campaign) -> Line:
-            record = self._prices.get(campaign.id)
-            return Line(
-                campaign.id,
-                campaign.budget_micros,
-                self._wins.spend_micros(campaign.id, answered),
-                record.planned_spend_micros if record else None,
-                record.price if record else None,
-                self._greedy.spend_micros(campaign.id, answered),
-            )
-
-        values = self._wins.value_micros(answered), self._greedy.value_micros(answered)
-        plan_ms = max((record.time for record in self._prices.values()), default=None)
-        return Score(answered, self._clock_ms, plan_ms, *values, [line(each) for each in self._campaigns])
+    def _line(self, campaign: Campaign, answered: int) -> Line:
+        record = self._prices.get(campaign.id)
+        return Line(
+            id=campaign.id,
+            budget_micros=campaign.budget_micros,
+            spend_micros=self._wins.spend_micros(campaign.id, answered),
+            planned_micros=record.planned_spend_micros if record else None,
+            price=record.price if record else None,
+            greedy_micros=self._greedy.spend_micros(campaign.id, answered),
+        )
 
     def summary(self, seconds: float) -> Summary:
         score, audit = self.score(), self._auditor.judge()
-        # The last plan was made a little before the end, by when every budget was to be spent.
+        # The last plan was made a little before the end. At the end, the plan is the whole budget.
         score = score._replace(lines=[x._replace(planned_micros=x.budget_micros) for x in score.lines])
         p50_ms, p99_ms = np.percentile(self._latencies_ms, [50, 99]).tolist()
         return Summary(

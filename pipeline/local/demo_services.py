@@ -39,7 +39,7 @@ class Services(NamedTuple):
 
 @contextmanager
 def services(say: Callable[[str], None]) -> Iterator[Services]:
-    """Kafka is serving and the worker is starting. `say` hears what each wait is for."""
+    """Start Kafka and a worker, which may not be ready yet. `say` is told what each wait is for."""
     require_local_extra()
     with ExitStack() as stack:
         place = stack.enter_context(Workplace())
@@ -55,10 +55,8 @@ def services(say: Callable[[str], None]) -> Iterator[Services]:
         for job in compilers:
             job.process.wait()
         say("Starting a worker")
-        yield Services(
-            kafka,
-            place.start("worker", "pipeline", "worker", f"--broker={kafka.address}", "--metrics-port=0"),
-        )
+        worker = place.start("worker", "pipeline", "worker", f"--broker={kafka.address}", "--metrics-port=0")
+        yield Services(kafka, worker)
 
 
 def _is_ready(port: int) -> bool:

@@ -14,7 +14,7 @@ _ATTEMPTS = 50
 
 
 def keep_folder() -> None:
-    # SIGKILL would end the janitor too. This one ends any process that has not asked for it.
+    # The group is ended with SIGUSR1, which the janitor ignores. SIGKILL would end it before it tidied up.
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
         signal.signal(number, signal.SIG_IGN)
     folder = tempfile.mkdtemp(prefix="dualpace-demo-")

@@ -51,7 +51,7 @@ def java_command() -> tuple[str, ...]:
         # jgo writes straight into its cache, so two first runs must take turns.
         with open(jgo.__file__, "rb") as turn:
             fcntl.flock(turn, fcntl.LOCK_EX)
-            # Not jgo.build, which also downloads a whole JDK, only to sort the jars into modules.
+            # jgo.build would also download a whole JDK, only to sort the jars into modules.
             jars = [_whole_jar(artifact) for artifact in jgo.resolve(ARTIFACTS)]
     except (OSError, RuntimeError, ValueError, SyntaxError) as error:
         raise DualpaceError(

@@ -15,7 +15,7 @@ _ARROW_SLICE_S = 0.02
 
 
 def due_parts(batches: Iterable[Batch], schedule: Schedule, arrow: bool = False) -> Iterator[Batch]:
-    """A few milliseconds of impressions at a time, each part when it is due."""
+    """Cut batches into parts of a few milliseconds, and yield each part when it is due."""
     for batch in batches:
         for part in schedule.slices(batch.rows["time_ms"], _ARROW_SLICE_S if arrow else _SLICE_S):
             yield take(batch, np.arange(part.start, part.stop))

@@ -1,4 +1,4 @@
-"""A script that becomes a command, having first tied the command's life to its owner's.
+"""A script that runs a command in its own place, and makes sure that the command dies with its owner.
 
     python tether.py OWNER_PID PROGRAM ARGUMENT...
 

@@ -1,4 +1,4 @@
-"""Generated traffic by the wall clock, for one round of campaigns after another.
+"""Live generated traffic. It comes in rounds: a set of campaigns with one flight, and impressions for them.
 
 A round's campaigns are named after its shape and start. So a later run finds its round among the stored
 campaigns and needs no state of its own. A stored campaign is never changed, whoever made it.
@@ -50,7 +50,7 @@ def round_at(now_ms: int, shape: Shape, stored: Mapping[str, Campaign]) -> Round
 
 
 class LiveTraffic:
-    """`shape` is that of each round, but for its start."""
+    """Publishes one round after another. Each has the given `shape`, but a start of its own."""
 
     def __init__(self, cluster: Cluster, shape: Shape, arrow: bool) -> None:
         self._cluster, self._shape, self._arrow = cluster, shape, arrow
@@ -65,7 +65,7 @@ class LiveTraffic:
         on_round: Callable[[Round], None],
         on_behind: Callable[[], None],
     ) -> None:
-        """Return when the time is up or `is_stopped` says so, with all that was sent stored."""
+        """Publish until the time is up or `is_stopped` says so. On return, Kafka has all that was sent."""
         deadline: float | None = None
         flying: Round | None = None
 
@@ -98,8 +98,8 @@ class LiveTraffic:
         return found
 
     def _keeps_up(self, flying: Round, publisher: Publisher, is_over: Callable[[], bool]) -> bool:
-        """Send the rest of the round. False, at once, if that falls far behind the clock."""
-        # Ids from a token of their own cannot repeat those of an earlier run, or of one beside this.
+        """Send the rest of the round. Returns False as soon as sending falls far behind the clock."""
+        # A random token in the ids keeps them apart from those of any other run.
         generator = Generator(flying.shape, flying.label, run=f"{secrets.token_hex(6)}-")
         for part in due_parts(generator.batches(0, _now_ms()), Schedule(1, publisher.poll), self._arrow):
             if is_over():

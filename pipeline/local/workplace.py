@@ -18,7 +18,7 @@ class Job(NamedTuple):
         return self.log.read_text(encoding="utf-8", errors="replace")
 
     def check(self) -> None:
-        """Raise if it has ended. The log goes with the folder, so the error quotes its end."""
+        """Raise if the process has ended. The error quotes its log, which is deleted with the folder."""
         if (status := self.process.poll()) is not None:
             last_lines = self.output().splitlines()[-3:]
             raise DualpaceError("\n  ".join([f"the {self.name} ended with status {status}", *last_lines]))

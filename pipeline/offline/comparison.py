@@ -1,4 +1,4 @@
-"""Every rule on one stream, beside the hindsight bound. The stream is held in memory."""
+"""Runs every rule on one stream, which is held in memory, and compares each with the hindsight bound."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -57,15 +57,15 @@ def compare_rules(
     conditions: Conditions,
     on_progress: Progress = lambda stage, done: None,
 ) -> Comparison:
-    """`stream` has accepted impressions only, with rising offsets."""
+    """Replay `stream` under each rule. It must hold accepted impressions only, with rising offsets."""
     # There are no outcomes to settle holds, so every allocation counts as won.
     campaigns = [replace(campaign, billing="allocation") for campaign in campaigns]
     if conditions.ignore_caps:
         campaigns = [replace(campaign, frequency_cap=None, daily_cap_micros=None) for campaign in campaigns]
-    rows = np.concatenate([np.empty(0, IMPRESSION), *(batch.rows for batch in stream)])
+    impressions = np.concatenate([np.empty(0, IMPRESSION), *(batch.rows for batch in stream)])
     if conditions.reverse:
-        stream = list(_reversed(stream, rows))
-    times_ms = steady_times(rows["time_ms"])
+        stream = list(_reversed(stream, impressions))
+    times_ms = steady_times(impressions["time_ms"])
 
     on_progress("hindsight", 0)
     hindsight = hindsight_of(campaigns, stream)
@@ -76,46 +76,40 @@ def compare_rules(
             on_progress(rule.name.lower(), (rule + number / len(stream)) / len(Rule))
             yield batch
 
+    def note(shard: Shard, decided: Decided) -> None:
+        wins.append(_wins_of(decided, offsets))
+
     trials: list[Trial] = []
+    offsets, delay_ms = impressions["offset"].copy(), conditions.spend_delay_ms
     for rule in Rule:
-        wins = _Wins(rows["offset"].copy())
+        wins = [np.empty(0, WIN)]
         settings = PlannerSettings(rule, conditions.gamma, conditions.kappa)
-        replay = Replay(
-            campaigns,
-            settings,
-            conditions.shards,
-            on_decided=wins.note,
-            spend_delay_ms=conditions.spend_delay_ms,
-        )
+        replay = Replay(campaigns, settings, conditions.shards, on_decided=note, spend_delay_ms=delay_ms)
         replay.seed(history)
         totals = replay.run(watched(rule))
         value, greedy = totals.value_micros, (trials[Rule.GREEDY].totals if trials else totals).value_micros
         gain = value / greedy - 1 if greedy else None
         share = value / optimum.bound if optimum.bound else None
-        trials.append(Trial(rule.name.lower(), totals, course.score(np.concatenate(wins.parts)), gain, share))
-    return Comparison(campaigns, conditions, times_ms, hindsight, optimum, course, trials)
+        trials.append(Trial(rule.name.lower(), totals, course.score(np.concatenate(wins)), gain, share))
+    return Comparison(
+        campaigns, conditions, times_ms, hindsight=hindsight, optimum=optimum, course=course, trials=trials
+    )
 
 
-def _reversed(stream: Sequence[Batch], rows: np.ndarray) -> Iterator[Batch]:
-    """The last impression first. Times and positions stay where they were, so the clock runs forward."""
+def _reversed(stream: Sequence[Batch], impressions: np.ndarray) -> Iterator[Batch]:
+    """The stream backwards. Times and positions stay where they were, so that the clock runs forward."""
     for batch in reversed(stream):
         turned = take(batch, np.arange(batch.size - 1, -1, -1))
         for name in ("time_ms", "published_ms", "offset", "row"):
-            turned.rows[name] = rows[name][: batch.size]
-        rows = rows[batch.size :]
+            turned.rows[name] = impressions[name][: batch.size]
+        impressions = impressions[batch.size :]
         yield turned
 
 
-class _Wins:
-    def __init__(self, offsets: np.ndarray) -> None:
-        self._offsets = offsets
-        self.parts = [np.empty(0, WIN)]
-
-    def note(self, shard: Shard, decided: Decided) -> None:
-        won = decided.decisions["reason"] == Reason.ALLOCATED
-        decisions = decided.decisions[won]
-        wins = np.empty(len(decisions), WIN)
-        wins["impression"] = self._offsets.searchsorted(decided.batch.rows["offset"][won])
-        wins["campaign"] = decisions["row"] - 1
-        wins["value_micros"], wins["cost_micros"] = decisions["value_micros"], decisions["cost_micros"]
-        self.parts.append(wins)
+def _wins_of(decided: Decided, offsets: np.ndarray) -> np.ndarray:
+    won = decided.decisions["reason"] == Reason.ALLOCATED
+    decisions, wins = decided.decisions[won], np.empty(won.sum(), WIN)
+    wins["impression"] = offsets.searchsorted(decided.batch.rows["offset"][won])
+    wins["campaign"] = decisions["row"] - 1
+    wins["value_micros"], wins["cost_micros"] = decisions["value_micros"], decisions["cost_micros"]
+    return wins

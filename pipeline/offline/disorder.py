@@ -15,7 +15,7 @@ _BAD_SHARE, _BAD_COUNT = 0.1, 25
 
 
 class Disorder:
-    """The sample is spread over the whole file, so two sorted files that were joined show too."""
+    """Samples a file's times as it is read. The sample spans the file, so two sorted files joined show up."""
 
     def __init__(self) -> None:
         self._random, self._rate = np.random.default_rng(0), 1.0

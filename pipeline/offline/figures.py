@@ -2,11 +2,9 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
-import matplotlib
 import matplotlib.style
 import numpy as np
 from matplotlib import dates, ticker
@@ -49,20 +47,14 @@ _MOST_POINTS = 2_000
 _BINS = 40
 
 
-@contextmanager
-def new_figure(width_inches: float, height_inches: float) -> Iterator[Figure]:
-    """Draw and save within the context. The user's own matplotlib settings have no effect."""
-    with matplotlib.style.context(["default", _STYLE]):
-        yield Figure((width_inches, height_inches))
-
-
 def inline_svg(draw: Callable[[Axes], None], width_inches: float, height_inches: float) -> str:
     text = io.StringIO()
-    with new_figure(width_inches, height_inches) as figure:
+    with matplotlib.style.context(["default", _STYLE]):  # "default" shuts out the user's own settings
+        figure = Figure((width_inches, height_inches))
         draw(figure.subplots())
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()
-    # Groups' ids and the style sheet would clash with those of the page's other figures.
+    # Remove the groups' ids and the style sheet, which would clash with the page's other figures.
     svg = re.sub(r'(?<=<g) id="[^"]*"|<style.*?</style>', "", svg[svg.index("<svg") :])
     svg = re.sub(r"font-family: [^;\"]*;? ?| xmlns(:\w+)?=\"[^\"]*\"", "", svg)
     return re.sub(r"\s+", " ", svg)
@@ -97,7 +89,7 @@ class SampledPrices(NamedTuple):
 
 
 def prices_by_sample(comparison: Comparison) -> list[SampledPrices]:
-    """From a sample, from one twice its size that includes it, and from the whole stream."""
+    """Three sets of prices: from a sample, from one twice its size that includes it, and from everything."""
     hindsight, course = comparison.hindsight, comparison.course
     share = min(_SAMPLE_SHARE, _SAMPLE_BIDS / max(len(hindsight.problem.campaign), 1))
     drawn = np.random.default_rng(0).random(len(comparison.times_ms))

@@ -12,12 +12,10 @@ from pipeline.formats.campaign_ids import keys_of
 from pipeline.offline.market import Market
 from pipeline.offline.shape import Shape
 
-__all__ = ["Generator", "Shape"]
-
 _BATCH_BIDS = 100_000
 _BATCH_IMPRESSIONS = 5_000
-_PILOT = 2_000  # impressions, drawn to size the budgets
-_PEAK_MS = 17 * HOUR_MS  # of the day, in UTC
+_PILOT = 2_000  # this many impressions are drawn first, to size the budgets
+_PEAK_MS = 17 * HOUR_MS  # the busiest time of day, in UTC
 _CENT_MICROS = 10_000
 _GOODS = (
     *("shoes", "coffee", "flights", "phones", "bikes", "books", "hotels", "pizza", "games", "sofas"),
@@ -27,7 +25,7 @@ _MARKET, _CAMPAIGNS, _TRAFFIC = range(3)  # separate random streams
 
 
 class Generator:
-    """`formats.json_writing.encode_json` and `formats.arrow.encode_arrow` turn its batches into records.
+    """Makes the campaigns and the batches of impressions for one shape, a period at a time.
 
     `label` starts the id of every campaign, and `run` that of every impression.
     """
@@ -40,7 +38,7 @@ class Generator:
         self._batch_size = min(_BATCH_IMPRESSIONS, int(_BATCH_BIDS / shape.bids))
 
     def campaigns(self) -> list[Campaign]:
-        """Their flights lie in period 0."""
+        """The campaigns, whose flights all lie in period 0."""
         shape, rng = self.shape, self._rng(_CAMPAIGNS)
         length = rng.uniform(0.25, 1, shape.campaigns) if shape.staggered else np.ones(shape.campaigns)
         start = rng.random(shape.campaigns) * (1 - length)
@@ -48,16 +46,11 @@ class Generator:
         starts_ms = shape.start_ms + 1000 * (start * seconds).astype(np.int64)
         ends_ms = starts_ms + np.maximum(1000 * (length * seconds).astype(np.int64), 1000)
         ends_ms[length == 1] = shape.start_ms + shape.flight_ms
+        budgets, cap = self._budgets(length, rng).tolist(), shape.frequency_cap
+        terms = zip(self._campaign_ids, budgets, starts_ms.tolist(), ends_ms.tolist(), strict=True)
         return [
             Campaign(id=name, budget_micros=budget, start_ms=start_ms, end_ms=end_ms, frequency_cap=cap)
-            for name, budget, start_ms, end_ms, cap in zip(
-                self._campaign_ids,
-                self._budgets(length, rng).tolist(),
-                starts_ms.tolist(),
-                ends_ms.tolist(),
-                [shape.frequency_cap] * shape.campaigns,
-                strict=True,
-            )
+            for name, budget, start_ms, end_ms in terms
         ]
 
     def batches(self, period: int = 0, from_ms: int = 0) -> Iterator[Batch]:
@@ -80,10 +73,10 @@ class Generator:
 
     def _budgets(self, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         market, shape = self._market, self.shape
-        first, _, value, cost = market.bids(market.audiences(np.linspace(0, 1, _PILOT), rng), rng)
-        highest = [start + value[start:end].argmax() for start, end in pairwise(first) if start < end]
-        total = shape.load * shape.impressions * cost[highest].sum() / _PILOT
-        weight = length * np.sqrt(market.reach) * rng.lognormal(0, 0.9, shape.campaigns)
+        bids = market.bids(market.audiences(np.linspace(0, 1, _PILOT), rng), rng)
+        highest = [at + bids.value[at:end].argmax() for at, end in pairwise(bids.first) if at < end]
+        total = shape.load * shape.impressions * bids.cost[highest].sum() / _PILOT
+        weight = length * np.sqrt(market.targeted_share) * rng.lognormal(0, 0.9, shape.campaigns)
         cents = np.clip(total * weight / weight.sum(), _CENT_MICROS, MAX_BUDGET_MICROS) // _CENT_MICROS
         return cents.astype(np.int64) * _CENT_MICROS
 
@@ -98,18 +91,18 @@ class Generator:
 
     def _batch(self, period: int, numbers: np.ndarray, times_ms: np.ndarray) -> Batch:
         shape, market, rng = self.shape, self._market, self._rng(_TRAFFIC, period, int(numbers[0]))
-        rows = np.zeros(len(numbers), IMPRESSION)
-        rows["time_ms"] = rows["published_ms"] = times_ms
-        rows["offset"] = numbers + 1
+        impressions = np.zeros(len(numbers), IMPRESSION)
+        impressions["time_ms"] = impressions["published_ms"] = times_ms
+        impressions["offset"] = numbers + 1
         segment = market.audiences((times_ms - shape.start_ms) / shape.flight_ms, rng)
-        first, campaign, value, cost = market.bids(segment, rng)
+        bids = market.bids(segment, rng)
         stem = f"{self._run}r{period}-" if period >= 0 else f"{self._run}h{-period}-"
         ids = _numbered(stem, numbers, shape.impressions)
         users = self._users(segment, rng)
-        return make_batch(rows, ids, users, first, keys_of(self._campaign_ids), campaign, value, cost)
+        return make_batch(impressions, ids, users, keys=keys_of(self._campaign_ids), **bids._asdict())
 
     def _users(self, segment: np.ndarray, rng: np.random.Generator) -> Texts:
-        """Each segment has a run of users, of whom the first tenth make a third of its impressions."""
+        """A user for each impression. In each segment, the first tenth of the users make a third of them."""
         if not self.shape.users:
             return Texts.of([""] * len(segment))
         size = self._market.size

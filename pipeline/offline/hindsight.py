@@ -11,42 +11,42 @@ import numpy as np
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.compiling import kernel
-from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster, look_up
+from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster
 from pipeline.engine.timetable import OPEN, stretch_at
 from pipeline.planning import lp
+from pipeline.planning.accounts import campaign_indexes_of
 
 
 class Hindsight(NamedTuple):
-    """Campaigns are numbered in the order given, and every impression is kept, with or without bids."""
+    """A stream's LP. Campaigns are numbered in the order given, and impressions with no bids are kept."""
 
     problem: lp.Problem
-    shut_out_prices: np.ndarray  # for a campaign with no budget, the least at which none of its bids earns
+    shut_out_prices: np.ndarray  # for a campaign with no budget, the least price at which no bid wins
 
     def solve(self, *, time_limit_s: float | None = None, gap: float = 1e-4) -> lp.Solution:
         solution = lp.solve(self.problem, time_limit_s=time_limit_s, gap=gap)
         return solution._replace(prices=np.maximum(solution.prices, self.shut_out_prices))
 
     def of_sample(self, kept: np.ndarray) -> "Hindsight":
-        """The impressions that `kept` marks, with their share of each budget."""
+        """The LP of only the impressions that `kept` marks, with their share of each budget."""
         budget = self.problem.budget * kept.sum() / max(len(kept), 1)
         return self._replace(problem=self.problem._replace(budget=budget, weight=kept.astype(float)))
 
 
 def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hindsight:
-    """Leaves out the bids that could never win. It does not look for repeated ids."""
+    """Build the LP without the bids that could never win. Repeated ids are not looked for."""
     roster = Roster(map(Listing, campaigns))
-    stretches, shut_out_prices = np.zeros((len(roster.terms), 3), np.int64), np.zeros(len(roster.terms))
+    gates, shut_out_prices = np.zeros((len(roster.terms), 3), np.int64), np.zeros(len(roster.terms))
     counts, campaign = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
     value, cost = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for batch in batches:
-        rows, kept = np.empty(len(batch.keys), np.int64), np.empty(len(batch.campaign), bool)
-        look_up(roster.by_key, batch.keys, rows)
-        _mark_open(roster.terms, roster.calendar, batch, rows, stretches, shut_out_prices, kept)
+        indexes, kept = campaign_indexes_of(roster, batch.keys), np.empty(len(batch.campaign), bool)
+        _mark_open(roster.terms, roster.calendar, batch, indexes, gates, shut_out_prices, kept)
         counts.append(np.diff(np.append(0, kept.cumsum())[batch.first]))
-        campaign.append((rows - 1).astype(np.int32)[batch.campaign[kept]])
+        campaign.append((indexes - 1).astype(np.int32)[batch.campaign[kept]])
         value.append(batch.value[kept])
         cost.append(batch.cost[kept])
-    # The solver drops a campaign with no budget, though its free bids can win. Only those are left of it.
+    # The solver ignores a campaign with no budget, yet its free bids can win. So give it one micro.
     budget = np.maximum(roster.terms["budget_micros"][1:], 1).astype(float)
     problem = lp.Problem(_drain(counts).cumsum(), _drain(campaign), _drain(value), _drain(cost), budget)
     return Hindsight(problem, shut_out_prices[1:])
@@ -64,20 +64,21 @@ def _mark_open(
     terms: np.ndarray,
     calendar: np.ndarray,
     batch: Batch,
-    rows: np.ndarray,
-    stretches: np.ndarray,
+    indexes: np.ndarray,
+    gates: np.ndarray,
     shut_out_prices: np.ndarray,
     kept: np.ndarray,
 ) -> None:
-    """`stretches` holds the last (gate, from_ms, until_ms) found for each campaign."""
+    """Mark the bids that could win. `gates` caches each campaign's last (gate, from_ms, until_ms)."""
     for j in range(len(batch.rows)):
         time_ms = batch.rows[j].time_ms
         for b in range(batch.first[j], batch.first[j + 1]):
-            row = rows[batch.campaign[b]]
-            if not stretches[row, 1] <= time_ms < stretches[row, 2]:
-                gate, from_ms, until_ms, _ = stretch_at(terms[row], calendar, time_ms)
-                stretches[row, 0], stretches[row, 1], stretches[row, 2] = gate, from_ms, until_ms
-            kept[b] = row != UNKNOWN_ROW and stretches[row, 0] == OPEN and not terms[row].house
-            if kept[b] and terms[row].budget_micros == 0 and batch.cost[b] > 0:
-                shut_out_prices[row] = max(shut_out_prices[row], batch.value[b] / batch.cost[b])
+            index = indexes[batch.campaign[b]]
+            if not gates[index, 1] <= time_ms < gates[index, 2]:
+                gates[index, 0], gates[index, 1], gates[index, 2] = stretch_at(
+                    terms[index], calendar, time_ms
+                )[:3]
+            kept[b] = index != UNKNOWN_ROW and gates[index, 0] == OPEN and not terms[index].house
+            if kept[b] and terms[index].budget_micros == 0 and batch.cost[b] > 0:
+                shut_out_prices[index] = max(shut_out_prices[index], batch.value[b] / batch.cost[b])
                 kept[b] = False

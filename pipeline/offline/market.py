@@ -1,7 +1,7 @@
-"""An invented market: audiences, the campaigns that target them, and what they bid.
+"""An invented market: audience segments, the campaigns that target them, and what they bid.
 
-Audience segments lie on a ring, with like next to like. Each campaign targets one arc of it, so
-neighbours compete, and a wave of interest that travels round the ring moves the traffic between them.
+The segments lie on a ring, with similar ones side by side. Each campaign targets one arc of the ring, so
+neighbours compete. A wave of interest travels round the ring, and moves the traffic between them.
 """
 
 from statistics import NormalDist
@@ -14,7 +14,7 @@ from pipeline.offline.shape import Shape
 TYPICAL_RATE_MICROS = 2000
 _LEAST_SEGMENTS = 48
 _TURNOUT = 0.8  # how often a campaign bids on an impression that it targets
-_DRIFT_RADIANS = 2.0  # in each period, so that the period before is like this one but not the same
+_DRIFT_RADIANS = 2.0  # how far the wave moves in a period, so that the last period is similar but not equal
 
 # A lookup is several times faster than a log-normal draw for each bid.
 _NOISE = np.exp(0.4 * np.array([NormalDist().inv_cdf((i + 0.5) / 4096) for i in range(4096)]))
@@ -41,8 +41,8 @@ class Market:
         share = np.mean([self._mix(at) for at in np.linspace(0.05, 0.95, 10)], axis=0)
         starts = rng.integers(self.segments, size=shape.campaigns)
         lengths = _arc_lengths(starts, rng.lognormal(0, 0.9, shape.campaigns), share, shape.bids / _TURNOUT)
-        self.reach = _covered(starts, lengths, share)
-        self._turnout = shape.bids / self.reach.sum()
+        self.targeted_share = _covered(starts, lengths, share)
+        self._turnout = shape.bids / self.targeted_share.sum()
 
         # A target is one campaign's interest in one segment. They are kept in order of segment.
         campaign = np.repeat(np.arange(shape.campaigns, dtype=np.int32), lengths)
@@ -61,7 +61,7 @@ class Market:
         return weight / weight.sum()
 
     def audiences(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The segment of an impression at each of the rising times `at`, which count periods."""
+        """Draw a segment for an impression at each of the rising times `at`, which are measured in periods."""
         steps = np.array_split(at, min(len(at), 1 + int(100 * (at[-1] - at[0]))))
         return np.concatenate([rng.choice(self.segments, len(s), p=self._mix(s.mean())) for s in steps])
 
@@ -69,9 +69,9 @@ class Market:
         starts = self._first_target[segment]
         counts = self._first_target[segment + 1] - starts
         bidding = np.flatnonzero(rng.random(counts.sum(), np.float32) < self._turnout)
-        first = bidding.searchsorted(np.concatenate(([0], counts.cumsum())))
-        counts_before = counts.cumsum() - counts
-        target = bidding + np.repeat(starts - counts_before, np.diff(first))
+        before = np.append(0, counts.cumsum())
+        first = bidding.searchsorted(before)
+        target = bidding + np.repeat(starts - before[:-1], np.diff(first))
 
         worth = np.repeat(rng.lognormal(0, 0.5, len(segment)), np.diff(first))
         worth *= self._worth[target]
@@ -100,7 +100,6 @@ def _arc_lengths(starts: np.ndarray, breadth: np.ndarray, share: np.ndarray, ove
     low, high = -10.0, 25.0
     for _ in range(30):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if _covered(starts, lengths(middle), share).sum() < overlap else (low, middle)
-        )
+        is_short = _covered(starts, lengths(middle), share).sum() < overlap
+        low, high = (middle, high) if is_short else (low, middle)
     return lengths(high)

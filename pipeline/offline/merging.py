@@ -1,4 +1,4 @@
-"""Cutting files into the steps of a replay, wherever their readers happened to cut them."""
+"""Cutting a replay's input into steps that do not depend on where the files' readers cut it."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -14,7 +14,7 @@ _OUTCOME_BLOCK = 4_096
 
 
 def steps(batches: Iterable[Batch], size: int) -> Iterator[tuple[Batch, np.ndarray]]:
-    """Batches of at most `size` within one STEP_MS, each with the steady times by which to merge it."""
+    """Batches of at most `size` impressions that lie within one STEP_MS, each with its steady times."""
     unfinished: tuple[Batch, np.ndarray] | None = None  # the last step, which the next batch may add to
     for batch, times_ms in with_steady_times((each for each in batches if each.size), measure_impressions):
         if unfinished is not None:
@@ -29,10 +29,10 @@ def steps(batches: Iterable[Batch], size: int) -> Iterator[tuple[Batch, np.ndarr
 
 
 def _blocks(outcomes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """The same outcomes in blocks of one size, so that how far the queue has read depends on them alone."""
+    """Regroup outcomes into blocks of one size, so that the reader's cuts cannot change the result."""
     held = np.empty(0, OUTCOME)
-    for rows in outcomes:
-        held = np.concatenate([held, rows])
+    for part in outcomes:
+        held = np.concatenate([held, part])
         while len(held) >= _OUTCOME_BLOCK:
             yield held[:_OUTCOME_BLOCK]
             held = held[_OUTCOME_BLOCK:]
@@ -50,12 +50,12 @@ class OutcomeQueue:
     def __init__(self, outcomes: Iterable[np.ndarray]) -> None:
         self._source: Iterator[tuple[np.ndarray, np.ndarray]] | None
         self._source = with_steady_times(_blocks(outcomes), measure_outcomes)
-        self._rows = np.empty(0, OUTCOME)
+        self._queued = np.empty(0, OUTCOME)
         self._times_ms = np.empty(0, np.int64)
         self._read_to_ms = self._taken = 0
 
     def interleave(self, batch: Batch, times_ms: np.ndarray) -> Iterator[Batch | np.ndarray]:
-        """The batch in parts, with the outcomes that are earlier than each part before it."""
+        """Yield the batch in parts, and before each part the outcomes that are earlier than it."""
         self._read_past(int(times_ms[-1]))
         before = self._times_ms.searchsorted(times_ms)
         if not before[-1]:
@@ -69,8 +69,8 @@ class OutcomeQueue:
             yield take(batch, np.arange(start, end))
 
     def rest(self) -> Iterator[np.ndarray]:
-        while len(self._rows) or self._source is not None:
-            yield self._take(len(self._rows))
+        while len(self._queued) or self._source is not None:
+            yield self._take(len(self._queued))
             self._read_to_ms = 0
             self._read_past(0)
 
@@ -79,16 +79,17 @@ class OutcomeQueue:
             if (block := next(self._source, None)) is None:
                 self._source = None
                 return
-            rows, steady_ms = block
+            outcomes, steady_ms = block
             self._read_to_ms = int(steady_ms[0])
-            times_ms = np.where(abs(rows["time_ms"] - steady_ms) > DAY_MS, steady_ms, rows["time_ms"])
+            times_ms = np.where(abs(outcomes["time_ms"] - steady_ms) > DAY_MS, steady_ms, outcomes["time_ms"])
             times_ms = np.concatenate([self._times_ms, times_ms])
             order = times_ms.argsort(kind="stable")
-            self._rows, self._times_ms = np.concatenate([self._rows, rows])[order], times_ms[order]
+            self._queued, self._times_ms = np.concatenate([self._queued, outcomes])[order], times_ms[order]
 
     def _take(self, count: int) -> np.ndarray:
-        rows, self._rows, self._times_ms = self._rows[:count], self._rows[count:], self._times_ms[count:]
-        # A shard drops a position that does not rise, and sorting has shuffled them.
-        rows["offset"] = np.arange(self._taken, self._taken + count)
+        outcomes = self._queued[:count]
+        self._queued, self._times_ms = self._queued[count:], self._times_ms[count:]
+        # Sorting has shuffled the offsets, and a shard drops any that do not rise. So number them afresh.
+        outcomes["offset"] = np.arange(self._taken, self._taken + count)
         self._taken += count
-        return rows
+        return outcomes

@@ -1,4 +1,4 @@
-"""Several shards in one process, with transfers delivered at once in place of Kafka's logs."""
+"""Several shards in one process. Their transfers are delivered at once, and not through Kafka."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -14,18 +14,13 @@ from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement, statement_of
 
 IMPRESSIONS, OUTCOMES = Source("impressions", 0), Source("outcomes", 0)
+OnDecided = Callable[[Shard, Decided], None]
 
 
 class Network:
-    def __init__(
-        self,
-        shards: int,
-        rule: Rule,
-        on_decided: Callable[[Shard, Decided], None],
-        format: int = FORMAT_VERSION,
-    ) -> None:
+    def __init__(self, shards: int, rule: Rule, on_decided: OnDecided, format: int = FORMAT_VERSION) -> None:
         self.shards = [Shard(number, shards, format) for number in range(shards)]
-        self.format = format  # of the entries
+        self.format = format  # the format in which entries are applied
         self._rule, self._on_decided = rule, on_decided
         self._versions: dict[str, int] = {}
         self._version = 0
@@ -40,8 +35,8 @@ class Network:
         """Positions must rise from call to call, as in a topic."""
         self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards), wall_ms))
 
-    def send_outcomes(self, rows: np.ndarray) -> None:
-        self.deliver(route_outcomes(OUTCOMES, rows, len(self.shards)))
+    def send_outcomes(self, outcomes: np.ndarray) -> None:
+        self.deliver(route_outcomes(OUTCOMES, outcomes, len(self.shards)))
 
     def deliver(self, entries: Mapping[int, Entry]) -> None:
         """Apply an entry to each of some shards, and then every transfer that follows."""

@@ -21,12 +21,12 @@ Run = TypeVar("Run")
 
 NO_FLOOR = 0
 BURST = 1_000  # the most wrong times in a row that are sure to be passed over
-# A time is judged by the records after it: 2,500 of them, or fewer if they would take too much memory.
+# A time is judged by the 2,500 records after it, or by fewer if those would take more than this memory.
 LOOK_AHEAD_BYTES = 16_000_000
 _LEAST_RECORD_BYTES = LOOK_AHEAD_BYTES // 2_500
 
-_LEAP_MS = HOUR_MS
-_WITNESSES = 16
+_LEAP_MS = HOUR_MS  # a larger step between two records is a leap
+_WITNESSES = 16  # this many records with no leap between them are calm
 
 
 def look_ahead_shares(record_bytes: np.ndarray) -> np.ndarray:
@@ -35,10 +35,9 @@ def look_ahead_shares(record_bytes: np.ndarray) -> np.ndarray:
 
 
 def steady_times(times_ms: np.ndarray, floor_ms: int = NO_FLOOR) -> np.ndarray:
-    """Steady times for a run, which never fall. `floor_ms` is that of the record before the run.
+    """The steady times of a run of records. They never fall. `floor_ms` is the one before the run.
 
-    They start below the floor only if most of the run, and more than a burst, lies far below it. Then it
-    was the floor that was wrong.
+    If most of the run, and more than BURST records, lie far below the floor, it was wrong and is ignored.
     """
     if not len(times_ms):
         return times_ms
@@ -56,7 +55,7 @@ def steady_times(times_ms: np.ndarray, floor_ms: int = NO_FLOOR) -> np.ndarray:
 
 
 def _in_lone_burst(times_ms: np.ndarray, floor_ms: int) -> np.ndarray:
-    """Marks each stretch that leaps away from an otherwise calm run, which then resumes where it left off.
+    """Mark each burst of records that leaps away from a calm run, which then resumes where it left off.
 
     Such a burst is wrong even where it outnumbers the rest, as it may in a thin partition.
     """
@@ -74,7 +73,7 @@ def _in_lone_burst(times_ms: np.ndarray, floor_ms: int) -> np.ndarray:
 
 def _longest_in_order(values: list[int]) -> list[int]:
     """The indexes of a longest subsequence that never falls. Of several, the one that ends lowest."""
-    # Of the subsequences so far that have n + 1 members, the lowest ends with ends[n], at end_indexes[n + 1].
+    # ends[n] is the lowest last value of any subsequence of n + 1 so far. It lies at end_indexes[n + 1].
     ends: list[int] = []
     end_indexes, previous = [-1] * (len(values) + 1), []
     for index, value in enumerate(values):
@@ -134,5 +133,5 @@ def measure_impressions(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     return batch.rows["time_ms"], np.diff(batch.first) * bid_bytes
 
 
-def measure_outcomes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return rows["time_ms"], np.full(len(rows), rows.itemsize)
+def measure_outcomes(outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return outcomes["time_ms"], np.full(len(outcomes), outcomes.itemsize)

@@ -1,4 +1,4 @@
-"""The shards, the sample and the planner over a stream of batches, with no broker and no look ahead."""
+"""Replay runs the shards and the planner over a stream of batches, with no broker and no look ahead."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -12,14 +12,14 @@ from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement
 from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
-from pipeline.offline.network import Network
+from pipeline.offline.network import Network, OnDecided
 from pipeline.planning.history import history_reports
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.sampling import Sampler
 from pipeline.planning.standings import standings_of
 from pipeline.planning.traffic import Traffic
 
-STEP_IMPRESSIONS = 200  # between reports, unless campaigns are so many that statements would cost more
+STEP_IMPRESSIONS = 200  # between reports. It is raised for many campaigns, whose statements are costly
 _DEFAULT_SETTINGS = PlannerSettings()
 
 
@@ -34,8 +34,8 @@ class CampaignTotals(NamedTuple):
 
 
 class Totals(NamedTuple):
-    impressions: int  # accepted, and so answered
-    rejected: int  # by the shards: repeated ids and times that are too distant
+    impressions: int  # those that were accepted, and so answered
+    rejected: int  # those that the shards refused, for a repeated id or too distant a time
     value_micros: int
     spend_micros: int
     held_micros: int
@@ -60,7 +60,7 @@ class Replay:
         settings: PlannerSettings = _DEFAULT_SETTINGS,
         shards: int = 1,
         *,
-        on_decided: Callable[[Shard, Decided], None] | None = None,
+        on_decided: OnDecided | None = None,
         on_advice: Callable[[Advice], None] | None = None,
         spend_delay_ms: int = 0,
     ) -> None:
@@ -97,8 +97,8 @@ class Replay:
                 else:
                     self._delay.send_impressions(part, times_ms[: part.size])
                     times_ms = times_ms[part.size :]
-        for rows in queue.rest():
-            self.network.send_outcomes(rows)
+        for part in queue.rest():
+            self.network.send_outcomes(part)
         campaigns = [listing.campaign for listing in self._listings]
         return _totals(campaigns, self.network.statements(), self._plans)
 
@@ -127,8 +127,13 @@ class Replay:
 def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plans: int) -> Totals:
     lines = [
         CampaignTotals(
-            *(each.campaign.id, each.campaign.budget_micros, each.spend_micros),
-            *(each.held_micros, each.late_micros, each.value_micros, each.wins),
+            id=each.campaign.id,
+            budget_micros=each.campaign.budget_micros,
+            spend_micros=each.spend_micros,
+            held_micros=each.held_micros,
+            late_micros=each.late_micros,
+            value_micros=each.value_micros,
+            wins=each.wins,
         )
         for each in standings_of(campaigns, statements, {})
     ]

@@ -9,14 +9,14 @@ import numpy as np
 from pipeline.engine.campaign import Campaign
 from pipeline.planning.lp import Problem
 
-MARKS = 100
+MARKS = 100  # a run is measured at the start, and after each of this many equal parts of the stream
 
 # An impression's number is its place in the stream, and a campaign's its place in the list.
 WIN = np.dtype([(name, "i8") for name in ("impression", "campaign", "value_micros", "cost_micros")])
 
 
 class Score(NamedTuple):
-    """Arrays have a row for each mark of the course."""
+    """One rule's results. The arrays have an entry for each mark."""
 
     value_micros: np.ndarray  # earned so far
     spend_micros: np.ndarray  # so far, [mark, campaign]
@@ -26,7 +26,7 @@ class Score(NamedTuple):
 
 
 class Course:
-    """What every rule is measured against. `times_ms` has a time for each impression, and never falls."""
+    """The marks and planned spend that all rules are scored on. `times_ms` is by impression, in order."""
 
     def __init__(self, campaigns: Sequence[Campaign], problem: Problem, times_ms: np.ndarray) -> None:
         self.marks = np.arange(MARKS + 1) * len(times_ms) // MARKS  # how many impressions have arrived
@@ -43,8 +43,8 @@ class Course:
         is_even = np.array([each.pacing == "even" for each in campaigns], bool)
         self._is_paced = (arrived > 0) & (arrived - bids < self.bids) & is_even
 
-        span_ms = times_ms[[0, -1]] if len(times_ms) else (0, 0)
-        covered = np.diff(np.clip(flights_ms, *span_ms))[:, 0] / np.diff(flights_ms)[:, 0]
+        first_ms, last_ms = times_ms[[0, -1]] if len(times_ms) else (0, 0)
+        covered = np.diff(np.clip(flights_ms, first_ms, last_ms))[:, 0] / np.diff(flights_ms)[:, 0]
         weight = self.budget_micros * (self.bids > 0).astype(float)
         self.flight_covered = float(np.average(covered, weights=weight)) if weight.any() else 1.0
 
@@ -52,11 +52,12 @@ class Course:
         mark = self.marks.searchsorted(wins["impression"], "right")
         spend, count = self._tally(mark, wins, MARKS + 1)
         late = wins["impression"] >= self._mid_flight[wins["campaign"]]
+        half_spend, half_count = self._tally(late.astype(int), wins, 2)
         return Score(
             value_micros=np.bincount(mark, wins["value_micros"], MARKS + 1).cumsum(),
             spend_micros=spend,
             out_of_budget=self._count_out(spend, count),
-            out_at_mid_flight=int(self._count_out(*self._tally(late.astype(int), wins, 2))[0]),
+            out_at_mid_flight=int(self._count_out(half_spend, half_count)[0]),
             pacing_error=self._pacing_error(spend),
         )
 

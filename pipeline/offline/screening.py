@@ -1,4 +1,4 @@
-"""The impressions that a shard would answer: no repeated ids, and no times that are too distant."""
+"""Filters a stream as a shard would: it rejects repeated ids and times that are too distant."""
 
 from collections.abc import Callable, Iterable, Iterator
 

@@ -21,9 +21,9 @@ class Shape:
     flight_ms: int = DAY_MS
     users: int = 20_000  # 0 leaves the user out
     drift: float = 1.0  # an audience's share of traffic swings by up to a factor of e**drift either way
-    daily_swing: float = 0.5  # the evening's peak and the night's trough, about a mean of 1
-    flat_rate_share: float = 0.5  # of campaigns, which pay one price whatever an impression is worth
-    load: float = 0.5  # all budgets, over the cost of giving every impression to its highest bid
+    daily_swing: float = 0.5  # how far the daily peak and trough are from the mean, as a share of it
+    flat_rate_share: float = 0.5  # the share of campaigns that pay one price whatever the value
+    load: float = 0.5  # the sum of the budgets, over the cost of giving every impression to its highest bid
     frequency_cap: FrequencyCap | None = None
     staggered: bool = False  # flights of differing start and length, all inside the period
     start_ms: int = 1_772_409_600_000  # Monday 2 March 2026, 00:00 UTC
@@ -44,7 +44,7 @@ class Shape:
             raise DualpaceError("the flight, and the period before it, must lie between 1974 and 2199")
 
     def changed(self, **changes: Any) -> "Shape":
-        """Unless they are changed too, users follow the impressions, and bids stay within the campaigns."""
+        """A changed copy. Unless given too, users scale with the impressions and bids fit the campaigns."""
         impressions = changes.get("impressions", self.impressions)
         following = {
             "users": -(-self.users * impressions // self.impressions),
@@ -55,12 +55,8 @@ class Shape:
 
 def _check(name: str, number: float, least: float, most: float) -> None:
     if not least <= number <= most:
-        raise DualpaceError(
-            f"{name} must be from {least:,} to {most:,}, not {str(number).removesuffix('.0')}"
-        )
+        given = str(number).removesuffix(".0")
+        raise DualpaceError(f"{name} must be from {least:,} to {most:,}, not {given}")
 
 
-PRESETS = {
-    "small": Shape(),
-    "paper": Shape(campaigns=700, bids=200),
-}
+PRESETS = {"small": Shape(), "paper": Shape(campaigns=700, bids=200)}

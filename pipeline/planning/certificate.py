@@ -13,7 +13,7 @@ ROUNDING = 1e-12  # bounds closer than this share are equal
 
 
 class Margins:
-    """Each impression's best bid at some prices, what it earns above them, and the bound they give."""
+    """At given prices: each impression's best bid, its margin (value less charges), and the dual bound."""
 
     def __init__(self, program: Program, prices: np.ndarray) -> None:
         self.prices = prices

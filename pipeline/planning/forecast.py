@@ -1,4 +1,4 @@
-"""How many impressions have come and will come: the usual day and week, corrected by the latest traffic."""
+"""The traffic forecast. It learns the usual day and week, and corrects them by the latest traffic."""
 
 from typing import NamedTuple
 
@@ -9,31 +9,33 @@ from pipeline.planning.sampling import TICK_MS
 from pipeline.planning.traffic import COUNTS_KEPT_MS
 
 BIN_MS = 15 * MINUTE_MS
-DAY_FADE, WEEK_FADE = 0.8, 0.5  # the weight of a day or a week beside the one after it
-ENOUGH = 100  # impressions: a smaller count is mostly noise
-# Traffic a day ahead is taken to be this much more than its likeliest. A surge that finds the budgets
-# spent costs more than a lull does.
+DAY_FADE, WEEK_FADE = 0.8, 0.5  # how much a day or a week counts, compared with the one after it
+ENOUGH = 100  # a count of fewer impressions than this is mostly noise
+# The forecast for a day ahead is raised by this share, because a surge that finds the budgets spent costs
+# more than a lull does.
 HEDGE = 0.1
-LASTING, PASSING_MS = 0.4, 2 * HOUR_MS  # of a departure from the usual: the part that lasts; the rest's life
+# When traffic departs from the usual, the share LASTING of that persists. The rest fades over PASSING_MS.
+LASTING, PASSING_MS = 0.4, 2 * HOUR_MS
 
 _BINS_A_DAY = DAY_MS // BIN_MS
-_BINS_A_BLOCK = 3 * HOUR_MS // BIN_MS  # the week's shape is learnt by the block
+_BINS_A_BLOCK = 3 * HOUR_MS // BIN_MS  # the week's shape is learnt in blocks of three hours
 _NEAR_LEADS_MS = np.geomspace(TICK_MS, BIN_MS, 9)
-_TRICKLE = 1e-12  # impressions a millisecond: no span is forecast to have none
+_TRICKLE = 1e-12  # the lowest rate forecast, in impressions a millisecond, so that no span has none
 
 
 class Curve(NamedTuple):
-    """Impressions up to each time, past and future. Both columns are float64 and rise."""
+    """The running total of impressions at each time, past and future. Both columns are float64 and rise."""
 
     times_ms: np.ndarray
     totals: np.ndarray
 
     def between(self, from_ms: np.ndarray | float, until_ms: np.ndarray | float) -> np.ndarray:
-        return np.interp(until_ms, *self) - np.interp(from_ms, *self)
+        times_ms, totals = self
+        return np.interp(until_ms, times_ms, totals) - np.interp(from_ms, times_ms, totals)
 
 
 def forecast(first_ms: int, counts: np.ndarray, now_ms: int) -> Curve:
-    """`counts` has the impressions of each tick from `first_ms`. Its first and last are not 0."""
+    """Forecast from the impressions in each tick since `first_ms`. The first and last counts are not 0."""
     end_ms = min(first_ms + len(counts) * TICK_MS, max(now_ms, first_ms + (len(counts) - 1) * TICK_MS + 1))
     past_ms = np.append(first_ms + TICK_MS * np.arange(len(counts)), end_ms).astype(float)
     watched_ms = np.diff(past_ms) * _outside_outages(counts)
@@ -58,7 +60,7 @@ def forecast(first_ms: int, counts: np.ndarray, now_ms: int) -> Curve:
 
 
 def _outside_outages(counts: np.ndarray) -> np.ndarray:
-    """False in each silence so long that it says nothing about the usual traffic."""
+    """Whether each tick lies outside an outage: a silence too long to say anything about usual traffic."""
     busy = np.flatnonzero(counts)
     gaps = np.diff(busy)
     longest = 20 * HOUR_MS // TICK_MS
@@ -74,7 +76,7 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
         rate = counts.sum() / watched_ms.sum()
         return rate * watched_ms, np.full(len(week), rate)
 
-    # Rows are the 24 hours up to the newest bin, the 24 before those, and so on, oldest first.
+    # The tables below have a row for each 24 hours, oldest first. The last row ends with the newest bin.
     days = int(bins[-1] - bins[0]) // _BINS_A_DAY + 1
     first_bin = int(bins[-1]) + 1 - days * _BINS_A_DAY
     cells = bins - first_bin
@@ -83,7 +85,7 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
     weekly = _weekly_factors(seen, exposure, in_week // _BINS_A_BLOCK)[week // _BINS_A_BLOCK]
     exposure = exposure * weekly[in_week]
 
-    foreseen = seen / np.maximum(exposure, 1e-9)  # where no earlier day was watched
+    foreseen = seen / np.maximum(exposure, 1e-9)  # a bin with no earlier day to go by predicts itself
     faded = np.zeros((2, _BINS_A_DAY))
     for day in np.flatnonzero(exposure.any(axis=1)):
         if faded[1].any():
@@ -94,29 +96,29 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
 
 
 def _day_shape(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """The rate in each bin of the day. One with few impressions leans on its neighbours."""
+    """The rate in each bin of the day. A bin with few impressions is pulled towards its neighbours."""
     near_seen, near_exposure = (sum(np.roll(row, by) for by in range(-2, 3)) for row in (seen, exposure))
     prior = (near_seen + 0.01) / (near_exposure + 0.01 * exposure.sum() / seen.sum())
     return (seen + ENOUGH) / (exposure + ENOUGH / prior)
 
 
 def _weekly_factors(seen: np.ndarray, exposure: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Each block of the week against the same hours of an average day. All 1 until a week is known."""
+    """How busy each block of the week is, against those hours of an average day. 1 until a week is known."""
     count = WEEK_MS // BIN_MS // _BINS_A_BLOCK
     if exposure.sum() < 0.95 * WEEK_MS:
         return np.ones(count)
     average = exposure * _day_shape(seen.sum(axis=0), exposure.sum(axis=0))
     weights = WEEK_FADE ** (np.arange(len(seen))[::-1, None] / 7)
     if exposure[:-1].sum() >= 0.95 * WEEK_MS:
-        weights[-1] = 0  # what is unusual about today is the level's to correct
-    actual, usual = (np.bincount(blocks.ravel(), (rows * weights).ravel(), count) for rows in (seen, average))
+        weights[-1] = 0  # leave today out, since `_level` corrects for what is unusual about it
+    actual, usual = (np.bincount(blocks.ravel(), (each * weights).ravel(), count) for each in (seen, average))
     return (actual + ENOUGH) / (usual + ENOUGH)
 
 
 def _level(
     counts: np.ndarray, expected: np.ndarray, watched_ms: np.ndarray, leads_ms: np.ndarray
 ) -> np.ndarray:
-    """How unusual traffic will be so far ahead, judged by how unusual it has been for so far back."""
+    """The ratio of actual to usual traffic to expect at each lead, judged by looking equally far back."""
     actual, usual, back_ms = (column[::-1].cumsum() for column in (counts, expected, watched_ms))
     ticks = np.maximum(back_ms.searchsorted(np.minimum(leads_ms, DAY_MS)), actual.searchsorted(ENOUGH))
     ticks = np.minimum(ticks, len(counts) - 1)

@@ -11,7 +11,7 @@ from pipeline.planning.traffic import Traffic
 
 
 def history_reports(batches: Iterable[Batch]) -> Iterator[Report]:
-    """A few hundred reports at most, each under 2 MB, however long the history. Positions must rise."""
+    """Summarise batches whose positions rise, in at most a few hundred reports of under 2 MB each."""
     # A shard with no campaigns keeps the clock and drops repeated ids, as a live one would have.
     shard, sampler, traffic = Shard(), Sampler(), Traffic()
     for batch in batches:

@@ -7,8 +7,8 @@ Bid b wins x[b] >= 0 impressions:
                 sum of x[b] over a group's bids             <=  its limit     (dual: its group price)
                 sum of x[b] over an impression's bids       <=  its weight
 
-A smooth solve gets close, and PuLP and CBC finish on the near-ties. If a gap is left, the smooth
-solve cools further and they try again.
+First a smooth solve, in which close bids share an impression, finds nearly the right prices. PuLP and CBC
+then settle the bids that nearly tie. If the gap is still too wide, both run again at a lower temperature.
 """
 
 import math
@@ -19,13 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.planning.certificate import ROUNDING, Certificate, Margins
-from pipeline.planning.program import NO_GROUP, Problem, Program, prepare
+from pipeline.planning.program import Problem, Program, prepare
 from pipeline.planning.simplex import WorkingSet
 from pipeline.planning.smooth import COLD_START_TEMPERATURE, WARM_START_TEMPERATURE, Stage, cool
 
-__all__ = ["NO_GROUP", "Problem", "Solution", "solve", "solve_smooth"]
-
-FINISH_TEMPERATURE = 0.005  # above it, prices are too soft to return, whatever gap they prove
+FINISH_TEMPERATURE = 0.005  # prices from a hotter stage are too rough to return, whatever gap they prove
 SOFT_TEMPERATURE = 0.01
 COLDEST_TEMPERATURE = 1e-9
 SMALLEST_GAP = 1e-8  # CBC prints eight digits
@@ -33,24 +31,20 @@ PRICING_ROUNDS = 6
 
 
 class Solution(NamedTuple):
-    """The optimum lies between `value` and `bound`."""
+    """The result of a solve. The true optimum lies between `value` and `bound`."""
 
     prices: np.ndarray  # 0 for a campaign that takes no part
     soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
     group_prices: np.ndarray
-    spend: np.ndarray  # of each campaign, in the allocation that earns `value`
-    value: float  # of a fractional allocation that breaks no constraint
+    spend: np.ndarray  # what each campaign spends in the allocation that earns `value`
+    value: float  # what a fractional allocation that breaks no constraint earns
     bound: float  # the dual objective at these prices
     gap: float  # 1 - value / bound
     seconds: float
 
 
 def solve(
-    problem: Problem,
-    *,
-    start: np.ndarray | None = None,
-    time_limit_s: float | None = None,
-    gap: float = 1e-4,
+    problem: Problem, *, start: np.ndarray | None = None, time_limit_s: float | None = None, gap: float = 1e-4
 ) -> Solution:
     """Solve to within `gap`, from the campaigns' prices in `start` if there are any.
 
@@ -61,54 +55,24 @@ def solve(
     deadline = began + (math.inf if time_limit_s is None else time_limit_s)
     gap = max(gap, SMALLEST_GAP)
     program = prepare(problem)
-    prices, hottest = _starting_point(problem, program, start)
+    prices, campaigns = np.zeros(len(program.limit)), len(problem.budget)
+    if start is not None:
+        if len(start) != campaigns:
+            raise ValueError(f"start has {len(start)} prices for {campaigns} campaigns")
+        prices[:campaigns] = np.clip(np.nan_to_num(start), 0, program.ceiling[:campaigns])
     certificate = Certificate(program, prices)
     if program.ceiling.any() and time.monotonic() < deadline:
+        hottest = WARM_START_TEMPERATURE if prices.any() else COLD_START_TEMPERATURE
         stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
         return _solution(problem, certificate, _close_gap(program, stages, certificate, gap, deadline), began)
     certificate.offer_prices(Margins(program, np.zeros(len(prices))))
     return _solution(problem, certificate, certificate.prices, began)
 
 
-def solve_smooth(
-    problem: Problem,
-    temperature: float,
-    *,
-    start: np.ndarray | None = None,
-    time_limit_s: float | None = None,
-) -> Solution:
-    """The prices that meet the budgets when bids with close margins share an impression.
-
-    A bid's share falls by a factor of e for each `temperature` times its value that its margin
-    falls. At 0.1 prices are soft and move little from sample to sample; at 0.001 they are nearly exact.
-    """
-    if not COLDEST_TEMPERATURE <= temperature < math.inf:
-        raise ValueError(f"temperature must be finite and at least {COLDEST_TEMPERATURE}")
-    began = time.monotonic()
-    deadline = began + (math.inf if time_limit_s is None else time_limit_s)
-    program = prepare(problem)
-    for stage in cool(program, *_starting_point(problem, program, start), temperature, deadline):
-        last = stage
-    certificate = Certificate(program, last.prices)
-    certificate.offer_allocation(last.allocation)
-    return _solution(problem, certificate, last.prices, began)
-
-
-def _starting_point(problem: Problem, program: Program, start: np.ndarray | None) -> tuple[np.ndarray, float]:
-    prices = np.zeros(len(program.limit))
-    if start is None:
-        return prices, COLD_START_TEMPERATURE
-    if len(start) != len(problem.budget):
-        raise ValueError(f"start has {len(start)} prices for {len(problem.budget)} campaigns")
-    prices[: len(start)] = np.nan_to_num(start)
-    prices = np.clip(prices, 0, program.ceiling)
-    return prices, WARM_START_TEMPERATURE if prices.any() else COLD_START_TEMPERATURE
-
-
 def _close_gap(
     program: Program, stages: Iterator[Stage], certificate: Certificate, gap: float, deadline: float
 ) -> np.ndarray:
-    """Returns the soft prices."""
+    """Improve the certificate stage by stage until it is within `gap`. Returns the soft prices."""
     cbc_answers, last_ties, soft_prices = True, math.inf, certificate.prices
     for stage in stages:
         if stage.temperature >= SOFT_TEMPERATURE:
@@ -121,7 +85,7 @@ def _close_gap(
             break
         if cbc_answers:
             working_set = WorkingSet(program, stage)
-            # Cooling thins out near-ties more cheaply than CBC settles them, but true ties stay.
+            # Cooling removes near-ties more cheaply than CBC does, so go on while it halves their number.
             thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
             nearly_fits = thinning and working_set.nearly_holds_all_ties
             if not working_set.holds_all_ties and (nearly_fits or certificate.gap > gap):
@@ -143,7 +107,7 @@ def _finish(
         prices, allocation = answer
         certificate.offer_allocation(allocation)
         margins = Margins(program, prices)
-        # A vertex jumps about from one sample to the next, so it must prove more than smooth prices do.
+        # CBC's prices jump about between samples, so they replace smooth ones only if clearly better.
         if certificate.gap > gap or certificate.gap_at(margins.bound) < certificate.gap / 2:
             certificate.offer_prices(margins, slack=-ROUNDING)
         if certificate.gap <= gap or time.monotonic() >= deadline:
@@ -156,7 +120,7 @@ def _solution(problem: Problem, certificate: Certificate, soft_prices: np.ndarra
     campaigns = len(problem.budget)
     group_prices = certificate.prices[campaigns:].copy()
     if problem.group is not None and problem.group_limit is not None and (problem.group_limit <= 0).any():
-        # The program has no bids of a closed group, so its price must be one that shuts them all out.
+        # A group with no room was left out of the program. Give it a price that shuts out all its bids.
         closed = np.append(problem.group_limit <= 0, False)[problem.group]
         np.maximum.at(group_prices, problem.group[closed], problem.value[closed])
     return Solution(

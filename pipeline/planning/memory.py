@@ -1,34 +1,34 @@
-"""What the planner keeps from one plan to the next. It can do without: a new planner starts with zeros."""
+"""What the planner carries from one plan to the next. It is not stored: a new planner starts with zeros."""
 
 import numpy as np
 
 from pipeline.engine.roster import UNKNOWN_ROW, Roster
 from pipeline.engine.rules import PACE
-from pipeline.planning.accounts import Accounts, rows_of
+from pipeline.planning.accounts import Accounts, campaign_indexes_of
 
-FADE = 0.5  # of recent tallies, at each plan
+FADE = 0.5  # recent counts are multiplied by this at each plan
 
 
-class Memory:
-    """Arrays are by roster row, or [shard, row]."""
+class CarryOver:
+    """Arrays are indexed by campaign, or by [shard, campaign]. `old` is what was kept before an edit."""
 
-    def __init__(self, roster: Roster, shards: int, old: "Memory | None" = None) -> None:
-        rows = len(roster.terms)
+    def __init__(self, roster: Roster, shards: int, old: "CarryOver | None" = None) -> None:
+        campaigns = len(roster.terms)
         self.terms = roster.terms
-        self.prices, self.unfilled = (
-            np.zeros(rows),
-            np.zeros(rows),
-        )  # the share of its money that it cannot spend
-        self.paces = np.zeros((shards, rows), PACE)
-        self._tallies, self._recent = np.zeros((2, shards, rows, 3))
+        self.prices = np.zeros(campaigns)
+        self.unfilled = np.zeros(
+            campaigns
+        )  # the share of its money that each campaign will be unable to spend
+        self.paces = np.zeros((shards, campaigns), PACE)
+        self._tallies, self._recent = np.zeros((2, shards, campaigns, 3))
         if old is not None:
-            now_at = rows_of(roster, old.terms["key"])
-            known = np.flatnonzero(now_at != UNKNOWN_ROW)
-            same = known[old.terms["version"][known] == roster.terms["version"][now_at[known]]]
-            self.prices[now_at[known]], self.unfilled[now_at[same]] = old.prices[known], old.unfilled[same]
-            self.paces[:, now_at[same]] = old.paces[:, same]
-            self._tallies[:, now_at[known]] = old._tallies[:, known]
-            self._recent[:, now_at[known]] = old._recent[:, known]
+            moved = campaign_indexes_of(roster, old.terms["key"])
+            known = np.flatnonzero(moved != UNKNOWN_ROW)
+            same = known[old.terms["version"][known] == roster.terms["version"][moved[known]]]
+            self.prices[moved[known]], self.unfilled[moved[same]] = old.prices[known], old.unfilled[same]
+            self.paces[:, moved[same]] = old.paces[:, same]
+            self._tallies[:, moved[known]] = old._tallies[:, known]
+            self._recent[:, moved[known]] = old._recent[:, known]
 
     def note(self, accounts: Accounts) -> None:
         tallies = accounts.tallies
@@ -37,12 +37,12 @@ class Memory:
 
     @property
     def shard_shares(self) -> np.ndarray:
-        """Of each campaign's recent bids."""
+        """The share of each campaign's recent bids that came to each shard."""
         bids = self._recent[..., 0] + 1e-3 * self._tallies[..., 0] + 3
         return bids / bids.sum(axis=0)
 
     @property
     def refused_share(self) -> np.ndarray:
-        """Of the impressions that each campaign would lately have won but for its frequency cap."""
-        _, wins, refused = self._recent.sum(axis=0).T
+        """The share of each campaign's recent would-be wins that its frequency cap refused."""
+        wins, refused = self._recent.sum(axis=0).T[1:]
         return refused / (refused + wins + 5)

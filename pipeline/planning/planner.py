@@ -1,7 +1,4 @@
-"""The planner: from the shards' statements and the traffic so far, a plan for each shard.
-
-docs/pricing.md gives the method.
-"""
+"""The planner turns the shards' statements and past traffic into a plan for each shard (docs/pricing.md)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,16 +16,16 @@ from pipeline.planning.accounts import Accounts
 from pipeline.planning.audiences import BASE
 from pipeline.planning.forecast import forecast
 from pipeline.planning.horizon import horizons
-from pipeline.planning.memory import Memory
-from pipeline.planning.paces import Situation, published_paces, rolling_paces
-from pipeline.planning.pool import Pool
+from pipeline.planning.memory import CarryOver
+from pipeline.planning.paces import PlanInputs, published_paces, rolling_paces
+from pipeline.planning.pool import PricingSample
 from pipeline.planning.pricing import Caps, Demand, Estimate, estimate
 from pipeline.planning.traffic import Traffic
 
 LONGEST_INTERVAL_MS = 15 * MINUTE_MS
-# A period gets a plan for each of these shares of it: of the whole at most and at least, and of what is left.
+# Plans come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
 _WIDEST, _NARROWEST, _OF_REST = 1 / 30, 1 / 400, 1 / 8
-_FIRST_IMPRESSIONS = 100
+_FIRST_IMPRESSIONS = 100  # a surge of fewer impressions brings no early plan
 
 
 class PlannerSettings(Struct, frozen=True):
@@ -56,12 +53,12 @@ class Advice(NamedTuple):
     clock_ms: int
     solve_seconds: float
     gap: float
-    interval_ms: int = LONGEST_INTERVAL_MS  # between plans, at present
+    interval_ms: int = LONGEST_INTERVAL_MS  # the present time between plans
     due_ms: int = 0  # the time of the next plan, unless traffic surges
 
 
-class _Lesson(NamedTuple):
-    """The prices that a published rule keeps for a day, or until the campaigns in play change."""
+class _KeptEstimate(NamedTuple):
+    """An estimate that a published rule reuses for a day, or until there is an edit or a campaign opens."""
 
     estimate: Estimate
     in_play: np.ndarray
@@ -73,8 +70,8 @@ class Planner:
         self._settings, self._shards = settings, shards
         self._listings: Sequence[Listing] = ()
         self._roster = Roster()
-        self._memory = Memory(self._roster, shards)
-        self._lesson: _Lesson | None = None
+        self._carried = CarryOver(self._roster, shards)
+        self._kept: _KeptEstimate | None = None
         self._clock_ms = self._seen = self._due_ms = 0
         self._due_seen = 0.0
 
@@ -93,120 +90,123 @@ class Planner:
         traffic: Traffic,
         time_limit_s: float | None = None,
     ) -> Advice:
-        """Call it only when a plan is due."""
+        """Make a plan for each shard. Call this only when `due` says so."""
         if listings != self._listings:
-            self._roster, self._lesson = Roster(listings), None
-            self._memory = Memory(self._roster, self._shards, self._memory)
+            self._roster, self._kept = Roster(listings), None
+            self._carried = CarryOver(self._roster, self._shards, self._carried)
         self._listings = listings
-        settings, memory, terms = self._settings, self._memory, self._roster.terms
-        situation = self._survey(statements, traffic)
-        found = self._estimate(situation, traffic, time_limit_s)
+        settings, terms = self._settings, self._roster.terms
+        inputs = self._gather_inputs(statements, traffic)
+        found, in_play = self._estimate(inputs, traffic, time_limit_s), inputs.in_play
 
         if settings.rule == Rule.ROLLING:
-            paces = rolling_paces(situation, found)
+            paces = rolling_paces(inputs, found)
         else:
-            paces = published_paces(situation, found, settings.rule, settings.gamma, settings.kappa)
-        # A shard paces by itself a campaign that the sample has no bids for.
-        paced = _in_play(situation.horizons) & (found.bids > 0) & (terms["asap"] == 0)
+            paces = published_paces(inputs, found, settings.rule, settings.gamma, settings.kappa)
+        # A campaign with no bids in the sample gets no pace, and so its shards pace it by the clock.
+        paced = in_play & (found.bids > 0) & (terms["asap"] == 0)
         paced &= settings.rule != Rule.GREEDY
         paces[:, ~paced] = np.zeros(1, paces.dtype)
-        memory.paces, memory.prices = paces, found.prices
-        # A shard that disagrees about the time is better off with the pace that it has.
-        elsewhere = {each.shard for each in statements if 0 < each.clock_ms < situation.now_ms - HOUR_MS}
+        self._carried.paces, self._carried.prices = paces, found.solution.prices
+        # A shard whose clock is over an hour behind gets no plan, as the pace that it has suits it better.
+        lagging = {each.shard for each in statements if 0 < each.clock_ms < inputs.now_ms - HOUR_MS}
+        keys, versions = terms["key"][paced], terms["version"][paced]
         plans = {
-            shard: Plan(
-                settings.rule, situation.now_ms, terms["key"][paced], terms["version"][paced], each[paced]
-            )
-            for shard, each in enumerate(paces)
-            if paced.any() and shard not in elsewhere
+            shard: Plan(settings.rule, inputs.now_ms, keys, versions, shard_paces[paced])
+            for shard, shard_paces in enumerate(paces)
+            if paced.any() and shard not in lagging
         }
-        prices = np.where(paced, paces["price"][0], situation.quoted * _in_play(situation.horizons))
+        prices = np.where(paced, paces["price"][0], inputs.quoted_prices * in_play)
         return Advice(
-            plans,
-            self._outlooks(situation, found, prices),
-            situation.now_ms,
-            found.seconds,
-            found.gap,
-            interval_ms=situation.interval_ms,
+            plans=plans,
+            outlooks=self._outlooks(inputs, found, prices),
+            clock_ms=inputs.now_ms,
+            solve_seconds=found.solution.seconds,
+            gap=found.solution.gap,
+            interval_ms=inputs.interval_ms,
             due_ms=self._due_ms,
         )
 
-    def _survey(self, statements: Sequence[Statement], traffic: Traffic) -> Situation:
-        """Take stock, and settle when the next plan is due."""
-        now_ms, memory = traffic.clock_ms, self._memory
+    def _gather_inputs(self, statements: Sequence[Statement], traffic: Traffic) -> PlanInputs:
+        """Gather what the plan is made from, and set when the next plan is due."""
+        now_ms, carried = traffic.clock_ms, self._carried
         accounts = Accounts.of(self._roster, statements, self._shards)
-        memory.note(accounts)
+        carried.note(accounts)
         first_ms, counts = traffic.counts()
         curve = forecast(first_ms, counts, now_ms)
-        ahead = horizons(self._roster, accounts, curve, now_ms)
+        horizon = horizons(self._roster, accounts, curve, now_ms)
 
-        playing = ahead[_in_play(ahead)]
+        in_play = horizon["is_open"] & (horizon["money"] > 0)
+        playing = horizon[in_play]
         wanted_ms = np.clip(
             _OF_REST * playing["left_ms"], _NARROWEST * playing["period_ms"], _WIDEST * playing["period_ms"]
         )
         interval_ms = max(int(wanted_ms.min(initial=LONGEST_INTERVAL_MS)), 1)
         seen = int(accounts.seen.sum())
-        sampled = sum(int((piece.rows["time_ms"] > self._clock_ms).sum()) for piece in traffic.samples())
+        sampled = sum(int((each.impressions["time_ms"] > self._clock_ms).sum()) for each in traffic.samples())
         unsampled = max(seen - self._seen - sampled, 0)
 
         self._clock_ms, self._seen = now_ms, seen
-        self._due_ms = int(ahead["edge_ms"].min(initial=now_ms + interval_ms))
-        # Sooner if traffic surges, and at a cold start as fast as the sample grows.
+        self._due_ms = int(horizon["edge_ms"].min(initial=now_ms + interval_ms))
+        # Plan sooner if twice the expected traffic comes, or if all known traffic grows by 70%.
         surge = min(2 * float(curve.between(now_ms, now_ms + interval_ms)), 0.7 * counts.sum())
         self._due_seen = seen + max(surge, _FIRST_IMPRESSIONS)
-        return Situation(
-            *(now_ms, interval_ms, curve, self._roster.terms, accounts, ahead),
-            shard_shares=memory.shard_shares,
-            refused_share=memory.refused_share * (self._settings.caps == "measured"),
-            last_paces=memory.paces,
+        return PlanInputs(
+            now_ms=now_ms,
+            interval_ms=interval_ms,
+            curve=curve,
+            terms=self._roster.terms,
+            accounts=accounts,
+            horizons=horizon,
+            in_play=in_play,
+            shard_shares=carried.shard_shares,
+            refused_share=carried.refused_share * (self._settings.caps == "measured"),
+            last_paces=carried.paces,
             unsampled=unsampled,
         )
 
-    def _estimate(self, situation: Situation, traffic: Traffic, time_limit_s: float | None) -> Estimate:
-        ahead, now_ms, terms = situation.horizons, situation.now_ms, self._roster.terms
-        in_play, is_rolling = _in_play(ahead), self._settings.rule == Rule.ROLLING
-        lesson = self._lesson
-        if (
-            lesson is not None
-            and 0 < lesson.until_ms - now_ms <= DAY_MS
-            and not (in_play & ~lesson.in_play).any()
-        ):
-            return lesson.estimate
+    def _estimate(self, inputs: PlanInputs, traffic: Traffic, time_limit_s: float | None) -> Estimate:
+        horizon, now_ms, terms, in_play = inputs.horizons, inputs.now_ms, inputs.terms, inputs.in_play
+        kept, is_rolling = self._kept, self._settings.rule == Rule.ROLLING
+        if kept and 0 < kept.until_ms - now_ms <= DAY_MS and not (in_play & ~kept.in_play).any():
+            return kept.estimate
 
-        money, traffic_left = ahead["money"], ahead["future"]
+        money, traffic_left = horizon["money"], horizon["future"]
         if not is_rolling:
-            money, traffic_left = money + ahead["used"], traffic_left + ahead["past"]
-        soon = situation.soon
+            money, traffic_left = money + horizon["used"], traffic_left + horizon["past"]
+        soon = inputs.impressions_before_next_plan
         traffic_left = np.maximum(np.where(terms["asap"], np.minimum(soon, traffic_left), traffic_left), 1e-9)
-        rate = in_play * money / traffic_left / situation.accounts.billed_share
-        demand = Demand(rate, situation.refused_share, self._memory.prices, terms)
+        rate = in_play * money / traffic_left / inputs.accounts.billed_share
 
-        pool = Pool.of(traffic.samples(), self._roster, in_play)
-        horizon_ms = float(np.median(ahead["left_ms"][in_play])) if is_rolling and in_play.any() else None
-        found = estimate(pool, demand, horizon_ms, self._settings.caps, self._seen, time_limit_s)
-        if not is_rolling and pool.rows["weight"].sum() >= BASE.rows:
-            self._lesson = _Lesson(found, in_play, now_ms + DAY_MS)
+        sample = PricingSample.of(traffic.samples(), self._roster, in_play)
+        horizon_ms = float(np.median(horizon["left_ms"][in_play])) if is_rolling and in_play.any() else None
+        demand = Demand(rate, inputs.refused_share, terms, horizon_ms, self._settings.caps)
+        found = estimate(
+            sample, demand, start=self._carried.prices, seed=self._seen, time_limit_s=time_limit_s
+        )
+        if not is_rolling and sample.impressions["weight"].sum() >= BASE.least_impressions:
+            self._kept = _KeptEstimate(found, in_play, now_ms + DAY_MS)
         return found
 
-    def _outlooks(self, situation: Situation, found: Estimate, prices: np.ndarray) -> dict[str, Outlook]:
-        ahead, accounts, memory = situation.horizons, situation.accounts, self._memory
+    def _outlooks(self, inputs: PlanInputs, found: Estimate, prices: np.ndarray) -> dict[str, Outlook]:
+        horizon, accounts, carried = inputs.horizons, inputs.accounts, self._carried
         committed = accounts.committed.sum(axis=0)
-        sellable = found.micros_per_impression * accounts.billed_share * ahead["future"]
+        sellable = found.micros_per_impression * accounts.billed_share * horizon["future"]
         # With no bids in the sample, a campaign is expected to go on as it has gone.
-        sellable = np.where(found.bids > 0, sellable, ahead["used"] * ahead["future"] / (ahead["past"] + 1))
-        unfilled = np.clip(1 - sellable / np.maximum(ahead["money"], 1), 0, 1)
-        memory.unfilled = np.where(_in_play(ahead), np.where(unfilled > 0.01, unfilled, 0), memory.unfilled)
-        expected = committed + ahead["spendable"] * (1 - memory.unfilled)
-        per_impression = (ahead["used"] + ahead["money"]) / np.maximum(ahead["past"] + ahead["future"], 1e-9)
-        per_s = ahead["is_open"] * per_impression * situation.soon * 1000 / situation.interval_ms
-        rows = np.stack([prices, ahead["planned"], expected, per_s], axis=1).tolist()[UNKNOWN_ROW + 1 :]
+        sellable = np.where(
+            found.bids > 0, sellable, horizon["used"] * horizon["future"] / (horizon["past"] + 1)
+        )
+        unfilled = np.clip(1 - sellable / np.maximum(horizon["money"], 1), 0, 1)
+        carried.unfilled = np.where(inputs.in_play, np.where(unfilled > 0.01, unfilled, 0), carried.unfilled)
+        expected = committed + horizon["spendable"] * (1 - carried.unfilled)
+        per_impression = (horizon["used"] + horizon["money"]) / np.maximum(
+            horizon["past"] + horizon["future"], 1e-9
+        )
+        soon = inputs.impressions_before_next_plan
+        per_s = horizon["is_open"] * per_impression * soon * 1000 / inputs.interval_ms
+        listings = self._roster.listings.values()
+        figures = np.stack([prices, horizon["planned"], expected, per_s], axis=1).tolist()[UNKNOWN_ROW + 1 :]
         return {
-            listing.campaign.id: Outlook(price, round(planned), round(total), situation.now_ms, rate)
-            for listing, (price, planned, total, rate) in zip(
-                self._roster.listings.values(), rows, strict=True
-            )
+            listing.campaign.id: Outlook(price, round(planned), round(total), inputs.now_ms, rate)
+            for listing, (price, planned, total, rate) in zip(listings, figures, strict=True)
         }
-
-
-def _in_play(ahead: np.ndarray) -> np.ndarray:
-    return ahead["is_open"] & (ahead["money"] > 0)

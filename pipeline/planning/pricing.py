@@ -1,4 +1,4 @@
-"""From the sample and the money to be spent on each impression, a price for each campaign."""
+"""Finding each campaign's price from the sample and from how fast the campaign has to spend."""
 
 from typing import Literal, NamedTuple
 
@@ -8,7 +8,7 @@ from pipeline.engine.compiling import kernel
 from pipeline.planning import lp
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups, without_refused
-from pipeline.planning.pool import Pool, draw, draw_by_user, presence
+from pipeline.planning.pool import PricingSample, draw, draw_by_user, presence
 
 GAP = 1e-3  # far below the error of the sample
 
@@ -16,82 +16,78 @@ Caps = Literal["measured", "quantiles", "none"]
 
 
 class Demand(NamedTuple):
-    """By roster row."""
+    """What the campaigns need from the traffic. Arrays are indexed by campaign."""
 
-    micros_per_impression: np.ndarray  # of all traffic while the campaign is open
-    refused_share: np.ndarray  # of the impressions that it would have won but for its frequency cap
-    last_prices: np.ndarray
+    micros_per_impression: np.ndarray  # to spend for each impression that arrives while the campaign is open
+    refused_share: np.ndarray  # the share of its would-be wins that its frequency cap refuses
     terms: np.ndarray
+    horizon_ms: float | None  # how far ahead to predict the traffic. None takes the sample as it is
+    caps: Caps
 
 
 class Estimate(NamedTuple):
-    """By roster row. Nothing is known of a campaign with no bids."""
+    """What the LP says of each campaign index. The figures of a campaign with no bids mean nothing."""
 
-    prices: np.ndarray
-    soft_prices: np.ndarray
-    headroom: np.ndarray  # how much higher its price could be, on average, and its wins still be won
-    bids: np.ndarray  # in the draw
-    micros_per_impression: np.ndarray  # that it can spend at these prices
+    solution: lp.Solution
+    headroom: np.ndarray  # how far its price could rise, on average, before it lost its wins
+    bids: np.ndarray  # how many it has in the draw
+    micros_per_impression: np.ndarray  # what it can spend at these prices
     mean_cost: np.ndarray
     value_per_cost: np.ndarray
-    rows: float  # as many equal impressions would tell as much as the draw
-    seconds: float
-    gap: float
+    effective_impressions: float  # how many impressions of equal weight would tell as much as the draw
 
 
 def estimate(
-    pool: Pool, demand: Demand, horizon_ms: float | None, caps: Caps, seed: int, time_limit_s: float | None
+    sample: PricingSample, demand: Demand, *, start: np.ndarray, seed: int, time_limit_s: float | None
 ) -> Estimate:
-    """For the traffic expected over `horizon_ms`, or with None for the sample as it is."""
+    """Draw from the sample and solve its LP, starting from the prices in `start`."""
     rng = np.random.default_rng(seed)
-    if horizon_ms is None:
-        audience, shares = np.zeros(len(pool.rows), np.int64), pool.rows["weight"].astype(float)
+    if demand.horizon_ms is None:
+        audience, shares = (
+            np.zeros(len(sample.impressions), np.int64),
+            sample.impressions["weight"].astype(float),
+        )
     else:
-        audience, shares = coming_traffic(pool, horizon_ms, rng)
-    drawn = draw_by_user(pool, shares) if caps == "quantiles" else draw(pool, shares, audience, rng)
-    present, pool = presence(drawn), drawn.pool
-    bids, value, cost = pool.by_campaign(), pool.by_campaign(pool.value), pool.by_campaign(pool.cost)
+        audience, shares = coming_traffic(sample, demand.horizon_ms, rng)
+    drawn = (
+        draw_by_user(sample, shares) if demand.caps == "quantiles" else draw(sample, shares, audience, rng)
+    )
+    present, sample = presence(drawn), drawn.sample
+    bids, value, cost = (
+        sample.by_campaign(),
+        sample.by_campaign(sample.value),
+        sample.by_campaign(sample.cost),
+    )
 
-    groups = quantile_groups(drawn, demand.terms) if caps == "quantiles" else (None, None)
-    pool = without_refused(pool, demand.refused_share, rng)
-    # Scaled to one impression for each row, since CBC's tolerances are absolute.
-    rows = len(pool.rows)
+    sample = without_refused(sample, demand.refused_share, rng)
+    sample = sample._replace(value=sample.value.astype(float), cost=sample.cost.astype(float))
+    # CBC's tolerances are absolute, so scale the problem until the mean impression has a weight of 1.
+    size = len(sample.impressions)
+    budget, weight = demand.micros_per_impression * present * size, drawn.shares * size
     problem = lp.Problem(
-        *(pool.first, pool.campaign, pool.value, pool.cost),
-        budget=demand.micros_per_impression * present * rows,
-        weight=drawn.shares * rows,
-        group=groups[0],
-        group_limit=None if groups[1] is None else groups[1] * rows,
+        sample.first, sample.campaign, sample.value, sample.cost, budget=budget, weight=weight
     )
-    solution = lp.solve(problem, start=demand.last_prices, time_limit_s=time_limit_s, gap=GAP)
-    leads = np.zeros((2, len(bids)))
-    _sum_leads(
-        pool.first, pool.campaign, pool.value.astype(float), pool.cost.astype(float), solution.prices, leads
-    )
+    if demand.caps == "quantiles":
+        group, group_share = quantile_groups(drawn, demand.terms)
+        problem = problem._replace(group=group, group_limit=group_share * size)
+    solution = lp.solve(problem, start=start, time_limit_s=time_limit_s, gap=GAP)
+    lead, won_cost = np.zeros((2, len(bids)))
+    _sum_wins(sample, solution.prices, lead, won_cost)
     return Estimate(
-        prices=solution.prices,
-        soft_prices=solution.soft_prices,
-        headroom=leads[0] / np.maximum(leads[1], 1e-300),
+        solution=solution,
+        headroom=lead / np.maximum(won_cost, 1e-300),
         bids=bids,
-        micros_per_impression=solution.spend / (present * rows),
+        micros_per_impression=solution.spend / (present * size),
         mean_cost=cost / np.maximum(bids, 1),
         value_per_cost=np.where(cost > 0, value / np.maximum(cost, 1), 1),
-        rows=drawn.effective_rows,
-        seconds=solution.seconds,
-        gap=solution.gap,
+        effective_impressions=1 / (drawn.shares**2).sum(),
     )
 
 
 @kernel
-def _sum_leads(
-    first: np.ndarray,
-    campaign: np.ndarray,
-    value: np.ndarray,
-    cost: np.ndarray,
-    prices: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add up each campaign's wins: their lead over the runner-up in sums[0], and their cost in sums[1]."""
+def _sum_wins(sample: PricingSample, prices: np.ndarray, lead: np.ndarray, won_cost: np.ndarray) -> None:
+    """Over each campaign's wins at these prices, add up their lead over the runner-up and their cost."""
+    first, campaign, value, cost = sample.first, sample.campaign, sample.value, sample.cost
     for j in range(len(first) - 1):
         winner, best, second = -1, 0.0, 0.0
         for b in range(first[j], first[j + 1]):
@@ -100,5 +96,5 @@ def _sum_leads(
             if score > best:
                 winner, best = b, score
         if winner >= 0 and cost[winner] > 0:
-            sums[0, campaign[winner]] += best - second
-            sums[1, campaign[winner]] += cost[winner]
+            lead[campaign[winner]] += best - second
+            won_cost[campaign[winner]] += cost[winner]

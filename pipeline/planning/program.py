@@ -10,7 +10,7 @@ NO_GROUP = -1
 
 
 class Problem(NamedTuple):
-    """Impression j has the bids first[j]:first[j + 1]. The solver changes none of these arrays."""
+    """The LP's input, which the solver never changes. Impression j has the bids first[j]:first[j + 1]."""
 
     first: np.ndarray  # int64
     campaign: np.ndarray  # int32 for each bid, an index into budget
@@ -25,13 +25,13 @@ class Problem(NamedTuple):
 class Program(NamedTuple):
     """A problem without the bids that cannot earn, and with identical impressions merged.
 
-    Budgets and group limits are one list of rows, budgets first. A bid takes its cost from its
-    campaign's row, and 1 from its group's. Kernels index these arrays unchecked.
+    A row is one constraint of the LP: the campaigns' budgets come first, then the groups' limits. A winning
+    bid uses its cost in its campaign's row, and 1 in its group's. Kernels index these arrays unchecked.
     """
 
     first: np.ndarray
     weight: np.ndarray
-    least_value: np.ndarray  # of each impression's bids
+    least_value: np.ndarray  # the lowest value among each impression's bids
     campaign: np.ndarray
     group: np.ndarray  # a row or NO_GROUP for each bid; empty when no bid has one
     value: np.ndarray
@@ -44,7 +44,7 @@ class Program(NamedTuple):
         return self.group[bids] if len(self.group) else np.full(len(bids), NO_GROUP, np.int32)
 
     def use(self, bids: np.ndarray, amount: np.ndarray) -> np.ndarray:
-        """What each row gives up when each of `bids` wins its `amount` of impressions."""
+        """How much of each row is used when each of `bids` wins its `amount` of impressions."""
         use = np.zeros(len(self.limit))
         use += np.bincount(self.campaign[bids], amount * self.cost[bids], len(use))
         if len(self.group):
@@ -53,7 +53,7 @@ class Program(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """bids[k], a bid for impression[k], wins share[k] of it."""
+    """A fractional allocation, in which bids[k] wins share[k] of impression[k]."""
 
     impression: np.ndarray
     bids: np.ndarray
@@ -61,7 +61,7 @@ class Allocation(NamedTuple):
 
 
 def prepare(problem: Problem) -> Program:
-    """Raises ValueError if the problem's arrays do not fit together."""
+    """Clean a problem for the solver. Raises ValueError if its arrays do not fit together."""
     _check(problem)
     limit = np.array(problem.budget, np.float64)
     group = np.empty(0, np.int32)

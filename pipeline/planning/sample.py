@@ -1,4 +1,4 @@
-"""A weighted sample of impressions, taken by user so that repeats survive in it."""
+"""A weighted sample of impressions. It picks whole users, so that their repeat visits stay in it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from pipeline.engine.compiling import allocating_kernel, kernel
 SAMPLED = np.dtype(
     [
         ("time_ms", "i8"),
-        ("audience", "i8"),  # batch.audience_hash
+        ("audience_hash", "i8"),  # the hash of its user, or of its id if it has no user
         ("weight", "f4"),  # how many impressions it stands for
         ("number", "i4"),  # its place among all the impressions that its report counts
         ("bids", "i4"),
@@ -25,9 +25,9 @@ _SALT = 0x5851F42D4C957F2D
 
 
 class Sample(NamedTuple):
-    """Each row's bids follow those of the row before."""
+    """Impressions and their bids. Each impression's bids follow those of the impression before."""
 
-    rows: np.ndarray  # SAMPLED
+    impressions: np.ndarray  # SAMPLED
     bids: np.ndarray  # BID
 
     @classmethod
@@ -35,52 +35,56 @@ class Sample(NamedTuple):
         return cls(np.empty(0, SAMPLED), np.empty(0, BID))
 
     @classmethod
-    def from_bytes(cls, rows: bytearray, bids: bytearray) -> "Sample":
-        return cls(np.frombuffer(rows, SAMPLED), np.frombuffer(bids, BID))
+    def from_bytes(cls, impressions: bytearray, bids: bytearray) -> "Sample":
+        return cls(np.frombuffer(impressions, SAMPLED), np.frombuffer(bids, BID))
 
     @property
     def size(self) -> int:
-        """What bounds count. An impression with no bids takes room too."""
-        return len(self.rows) + len(self.bids)
+        """The measure that limits on a sample use. It counts impressions too, as some have no bids."""
+        return len(self.impressions) + len(self.bids)
 
     def where(self, kept: np.ndarray) -> "Sample":
-        return Sample(self.rows.compress(kept), self.bids.compress(kept.repeat(self.rows["bids"])))
+        kept_bids = kept.repeat(self.impressions["bids"])
+        return Sample(self.impressions.compress(kept), self.bids.compress(kept_bids))
 
 
 def join(samples: Sequence[Sample]) -> Sample:
     if len(samples) <= 1:
         return samples[0] if samples else Sample.empty()
-    # As bytes, since numpy copies records field by field.
-    rows, bids = (
-        np.concatenate([part.view(np.uint8) for part in parts]) for parts in zip(*samples, strict=True)
-    )
-    return Sample(rows.view(SAMPLED), bids.view(BID))
+    # Join them as bytes, because numpy would copy records one field at a time.
+    impressions = np.concatenate([sample.impressions.view(np.uint8) for sample in samples])
+    bids = np.concatenate([sample.bids.view(np.uint8) for sample in samples])
+    return Sample(impressions.view(SAMPLED), bids.view(BID))
 
 
 @kernel
-def ticket(audience: int) -> float:
-    """A user's place in [0, 1), unrelated to their shard. A sample at rate r has the tickets below r."""
-    return ((mix(audience ^ _SALT) >> 11) & ((1 << 53) - 1)) / (1 << 53)
+def ticket(audience_hash: int) -> float:
+    """A user's fixed number in [0, 1), unrelated to their shard. Sampling at rate r keeps those below r."""
+    return ((mix(audience_hash ^ _SALT) >> 11) & ((1 << 53) - 1)) / (1 << 53)
 
 
 @allocating_kernel
-def tickets(rows: np.ndarray) -> np.ndarray:
-    found = np.empty(len(rows))
-    for j in range(len(rows)):
-        found[j] = ticket(rows[j].audience)
+def tickets(impressions: np.ndarray) -> np.ndarray:
+    found = np.empty(len(impressions))
+    for j in range(len(impressions)):
+        found[j] = ticket(impressions[j].audience_hash)
     return found
 
 
 def thin(sample: Sample, size: int) -> Sample:
-    """The users with the lowest tickets that fit in `size`, standing for as many impressions as before."""
+    """Shrink a sample to `size` by keeping the users with the lowest tickets. Its total weight is kept."""
     if sample.size <= size:
         return sample
-    drawn = tickets(sample.rows)
+    drawn = tickets(sample.impressions)
     order = drawn.argsort(kind="stable")
-    count = max(1, int((sample.rows["bids"][order] + 1).cumsum().searchsorted(size, "right")))
+    count = max(1, int((sample.impressions["bids"][order] + 1).cumsum().searchsorted(size, "right")))
     kept = np.zeros(len(order), bool)
     kept[order[:count]] = True
     thinned = sample.where(kept)
-    weight = np.maximum(thinned.rows["weight"], 1 / max(drawn[order[min(count, len(order) - 1)]], 1e-9))
-    thinned.rows["weight"] = weight * (sample.rows["weight"].sum(dtype=float) / weight.sum(dtype=float))
+    rate = max(drawn[order[min(count, len(order) - 1)]], 1e-9)
+    weight, total = (
+        np.maximum(thinned.impressions["weight"], 1 / rate),
+        sample.impressions["weight"].sum(dtype=float),
+    )
+    thinned.impressions["weight"] = weight * (total / weight.sum(dtype=float))
     return thinned

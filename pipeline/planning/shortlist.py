@@ -1,4 +1,4 @@
-"""The few bids that can have a share of their impression while prices stay near some point."""
+"""A shortlist of the bids that could share in their impression while prices stay in a narrow range."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from pipeline.planning.program import NO_GROUP, Program
 
 
 class Shortlist:
-    """A program with the same soft dual as the whole, for prices from `lowest` to `highest`.
+    """A smaller program with the same soft dual as the whole, for prices from `lowest` to `highest`.
 
-    `reach` is, for each row, the share of its value by which a bid may trail and still have a share.
+    `lag` gives, for each row, the share of its value by which a bid may trail the best and still win a part.
     """
 
-    def __init__(self, program: Program, lowest: np.ndarray, highest: np.ndarray, reach: np.ndarray) -> None:
-        self._lowest, self._highest, self._reach = lowest, highest, reach
+    def __init__(self, program: Program, lowest: np.ndarray, highest: np.ndarray, lag: np.ndarray) -> None:
+        self._lowest, self._highest, self._lag = lowest, highest, lag
         first, bids = np.zeros_like(program.first), np.empty(len(program.value), np.int64)
-        _find_contenders(program, lowest, highest, reach, first, bids)
-        self.bids = bids = bids[: first[-1]]  # their places in the whole
+        _find_contenders(program, lowest, highest, lag, first, bids)
+        self.bids = bids = bids[: first[-1]]  # their indexes in the whole program
         self.program = program._replace(
             first=first,
             campaign=program.campaign[bids],
@@ -25,8 +25,8 @@ class Shortlist:
             cost=program.cost[bids],
         )
 
-    def covers(self, prices: np.ndarray, reach: np.ndarray) -> bool:
-        return bool(((self._lowest <= prices) & (prices <= self._highest) & (reach <= self._reach)).all())
+    def covers(self, prices: np.ndarray, lag: np.ndarray) -> bool:
+        return bool(((self._lowest <= prices) & (prices <= self._highest) & (lag <= self._lag)).all())
 
 
 @kernel
@@ -34,11 +34,11 @@ def _find_contenders(
     program: Program,
     lowest: np.ndarray,
     highest: np.ndarray,
-    reach: np.ndarray,
+    lag: np.ndarray,
     kept_first: np.ndarray,
     kept: np.ndarray,
 ) -> None:
-    """Keep each bid that at its best comes within reach of the winner at its worst."""
+    """Keep each bid that, at the lowest prices, is close enough to the best bid at the highest prices."""
     first, campaign, group = program.first, program.campaign, program.group
     value, cost = program.value, program.cost
     grouped, at = len(group) > 0, 0
@@ -51,10 +51,10 @@ def _find_contenders(
             level = max(level, worst)
         for b in range(start, end):
             c = np.uint32(campaign[b])
-            best, far = value[b] - cost[b] * lowest[c], reach[c]
+            best, allowed_lag = value[b] - cost[b] * lowest[c], lag[c]
             if grouped and group[b] != NO_GROUP:
-                best, far = best - lowest[group[b]], max(far, reach[group[b]])
-            if best + far * value[b] >= level:
+                best, allowed_lag = best - lowest[group[b]], max(allowed_lag, lag[group[b]])
+            if best + allowed_lag * value[b] >= level:
                 kept[at] = b
                 at += 1
         kept_first[j + 1] = at

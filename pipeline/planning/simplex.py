@@ -14,8 +14,8 @@ from pipeline.planning.smooth import Stage
 BASE_COLUMNS = 1_000
 COLUMNS_PER_ROW = 4
 MAX_COLUMNS = 3_000
-CLEAR_SHARE = 0.98  # a bid with more of its impression has won it
-NEGLIGIBLE_SHARE = 1e-3  # of an impression, and of a row's limit
+CLEAR_SHARE = 0.98  # a bid with a larger share of its impression is its clear winner
+NEGLIGIBLE_SHARE = 1e-3  # a smaller share of both an impression and a row's limit is ignored
 PRICE_BOX = 12.0  # how far CBC may move a price, in temperatures
 LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above CBC's tolerances
 
@@ -44,18 +44,60 @@ class WorkingSet:
         self._open_first(np.lexsort((largest, self._clear)))
 
     def solve(self, deadline: float) -> tuple[np.ndarray, Allocation] | None:
-        """Prices for every row and shares for every impression, or None if CBC gave no answer."""
-        program, bids = self._program, self._columns()
+        """Have CBC decide these bids. Returns all prices and the whole allocation, or None if it failed.
+
+        Rows are elastic: more can be bought at the top of a box round the smooth price, and what is spare
+        sold at its bottom. So the LP is always feasible, and a row with too few bids here gets no wild price.
+        """
+        program, bids, fixed = self._program, self._columns(), self._fixed()
         if len(bids) == 0:
-            return self._stage.prices, self._fixed()
+            return self._stage.prices, fixed
         impression = program.first.searchsorted(bids, "right") - 1
-        fixed = self._fixed()
         left = program.limit - program.use(fixed.bids, fixed.share * program.weight[fixed.impression])
-        answer = _solve_columns(program, impression, bids, left, self._stage.prices, self._box, deadline)
+        # Each column is scaled to what its bid could take, and each row to its largest entry.
+        most = _most_share(program, impression, bids)
+        amount = most * program.weight[impression]
+        gain = amount * program.value[bids]
+        money = gain.max() / LARGEST_GAIN
+
+        model = pulp.LpProblem("allocation", pulp.LpMinimize)
+        # The rows keep each column at 1 or less. A bound of 2 never binds, and so takes none of their duals.
+        columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
+        # We minimise the negated gain, as only then do solvers and versions of PuLP agree on a dual's sign.
+        objective = list(zip(columns, (-gain / money).tolist(), strict=True))
+        by_impression, by_row = defaultdict(list), defaultdict(list)
+        campaign, group, spend = program.campaign[bids], program.groups_of(bids), amount * program.cost[bids]
+        for k, column in enumerate(columns):
+            by_impression[impression[k]].append((column, most[k]))
+            if spend[k] > 0:
+                by_row[campaign[k]].append((column, spend[k]))
+            if group[k] != NO_GROUP:
+                by_row[group[k]].append((column, amount[k]))
+        for j, terms in by_impression.items():
+            model += pulp.LpConstraint(terms, pulp.LpConstraintLE, f"impression{j}", 1)
+
+        scales = {row: max(size for _, size in by_row[row]) for row in by_row if program.ceiling[row] > 0}
+        prices = self._stage.prices.copy()
+        low, high = np.maximum(prices - self._box, 0), prices + self._box
+        for row, scale in scales.items():
+            bought, sold = model.add_variable(f"bought{row}", 0), model.add_variable(f"sold{row}", 0)
+            objective += [(bought, high[row] * scale / money), (sold, -low[row] * scale / money)]
+            terms = [(column, size / scale) for column, size in by_row[row]] + [(bought, -1), (sold, 1)]
+            model += pulp.LpConstraint(terms, pulp.LpConstraintLE, f"row{row}", left[row] / scale)
+        model.setObjective(pulp.LpAffineExpression(objective))
+
+        answer = run_cbc(model, deadline)
         if answer is None:
             return None
-        prices, share = answer
-        return prices, Allocation(*map(np.concatenate, zip(fixed, (impression, bids, share), strict=True)))
+        values, duals = answer
+        for row, scale in scales.items():
+            prices[row] = -duals[f"row{row}"] * money / scale
+        shares = most * np.array([values[column.name] for column in columns])
+        if not (np.isfinite(prices).all() and np.isfinite(shares).all()):
+            return None
+        decided = Allocation(impression, bids, np.clip(shares, 0, 1))
+        allocation = Allocation._make(map(np.concatenate, zip(fixed, decided, strict=True)))
+        return np.clip(prices, low, high) + 0.0, allocation
 
     def grow(self, margins: Margins, allocation: Allocation) -> None:
         """Add the impressions and bids that CBC's prices show to be most wrongly decided."""
@@ -78,89 +120,21 @@ class WorkingSet:
         self._open[impressions[added.cumsum() - added < self._room]] = True
 
     def _columns(self) -> np.ndarray:
-        impression, bids, _ = self._stage.allocation
-        return np.union1d(bids[self._open[impression] & self._matters], self._priced_in)
+        soft = self._stage.allocation
+        return np.union1d(soft.bids[self._open[soft.impression] & self._matters], self._priced_in)
 
     def _fixed(self) -> Allocation:
         impression, bids, share = self._stage.allocation
         if self.holds_all_ties:
-            # Rounding moves spend, which CBC can only make good if it has the ties to do so.
+            # Rounding to the clear winners shifts spend. CBC can correct that only if it has all the ties.
             share = np.where(self._clear[impression], share.round(), share)
         kept = ~self._open[impression] & (share > 0)
         return Allocation(impression[kept], bids[kept], share[kept])
 
 
 def _most_share(program: Program, impression: np.ndarray, bids: np.ndarray) -> np.ndarray:
-    """The share of its impression that each bid could take with its rows to itself."""
+    """The largest share of its impression that each bid could win, if no other bid used its rows."""
     weight = program.weight[impression]
     budget = program.limit[program.campaign[bids]]
     group_limit = np.append(program.limit, np.inf)[program.groups_of(bids)]
     return np.minimum(budget / np.maximum(weight * program.cost[bids], budget), group_limit / weight)
-
-
-def _solve_columns(
-    program: Program,
-    impression: np.ndarray,
-    bids: np.ndarray,
-    left: np.ndarray,
-    centre: np.ndarray,
-    box: np.ndarray,
-    deadline: float,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The LP over `bids` alone, with `left` of each row. Returns all prices, and these bids' shares.
-
-    Rows are elastic: more can be bought at centre + box, and what is spare sold at centre - box. So
-    the LP is always feasible, and a row that these few bids cannot price gets no wild dual.
-    """
-    # Each column is scaled to what its bid could take, and each row to its largest entry.
-    most = _most_share(program, impression, bids)
-    amount = most * program.weight[impression]
-    gain = amount * program.value[bids]
-    money = gain.max() / LARGEST_GAIN
-
-    model = pulp.LpProblem("allocation", pulp.LpMinimize)
-    # The bound of 2 never binds where a row does, so that it takes no part of the row's dual.
-    columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
-    # Only for a minimum does the sign of a dual agree across solvers and versions of PuLP.
-    objective = list(zip(columns, (-gain / money).tolist(), strict=True))
-    by_impression, by_row = defaultdict(list), defaultdict(list)
-    for column, j, share, campaign, spend, group, count in zip(
-        columns,
-        impression.tolist(),
-        most.tolist(),
-        program.campaign[bids].tolist(),
-        (amount * program.cost[bids]).tolist(),
-        program.groups_of(bids).tolist(),
-        amount.tolist(),
-        strict=True,
-    ):
-        by_impression[j].append((column, share))
-        if spend > 0:
-            by_row[campaign].append((column, spend))
-        if group != NO_GROUP:
-            by_row[group].append((column, count))
-    for j, terms in by_impression.items():
-        model.addConstraint(pulp.LpConstraint(terms, pulp.LpConstraintLE, f"impression{j}", 1))
-
-    scales = {
-        row: max(size for _, size in terms) for row, terms in by_row.items() if program.ceiling[row] > 0
-    }
-    low, high = np.maximum(centre - box, 0), centre + box
-    for row, scale in scales.items():
-        bought, sold = model.add_variable(f"bought{row}", 0), model.add_variable(f"sold{row}", 0)
-        objective += [(bought, high[row] * scale / money), (sold, -low[row] * scale / money)]
-        terms = [(column, size / scale) for column, size in by_row[row]] + [(bought, -1), (sold, 1)]
-        model.addConstraint(pulp.LpConstraint(terms, pulp.LpConstraintLE, f"row{row}", left[row] / scale))
-    model.setObjective(pulp.LpAffineExpression(objective))
-
-    answer = run_cbc(model, deadline)
-    if answer is None:
-        return None
-    values, duals = answer
-    prices = centre.copy()
-    for row, scale in scales.items():
-        prices[row] = -duals[f"row{row}"] * money / scale
-    shares = most * np.array([values[column.name] for column in columns])
-    if not (np.isfinite(prices).all() and np.isfinite(shares).all()):
-        return None
-    return np.clip(prices, low, high) + 0.0, np.clip(shares, 0, 1)

@@ -1,4 +1,4 @@
-"""The smooth solve: damped Newton on the soft dual, at a falling temperature."""
+"""The smooth solve: damped Newton's method on the soft dual of softmax.py, at falling temperatures."""
 
 import time
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ MAX_NEWTON_STEPS = 100  # at one temperature
 MAX_BACKTRACKS = 12
 MAX_PINNINGS = 2
 
-# Hot stages only find the neighbourhood, and most bids contend in them, so they work on a sample.
+# A hot stage needs only rough prices and is slow, as most bids contend in it. So it works on a sample.
 SAMPLED_ABOVE_TEMPERATURE = 0.02
 SAMPLED_BIDS = 100_000
 SAMPLED_IMPRESSIONS_PER_ROW = 4
@@ -24,7 +24,7 @@ THINNED_ABOVE_TEMPERATURE, THINNED_TIMES_THE_SAMPLE = 0.01, 5
 
 
 class Stage(NamedTuple):
-    """The soft optimum at one temperature, or the way there if the deadline came first."""
+    """The soft dual's optimum at one temperature, or the last point reached if the deadline came first."""
 
     temperature: float
     prices: np.ndarray
@@ -54,7 +54,8 @@ def cool(
             stride = 1
         if last is not None:
             prices = last.prices + drift * (temperature - last.temperature)
-        point = _minimise(dual, prices, temperature, stride, 0.1 if rough else 0.02, deadline)
+        tolerance = 0.1 if rough else 0.02
+        point = _minimise(dual, prices, temperature, stride, tolerance=tolerance, deadline=deadline)
         if last is not None and stride == last_stride:
             # On the same impressions, the optimum moves almost in a line with the temperature.
             drift = (point.prices - last.prices) / (temperature - last.temperature)
@@ -66,9 +67,9 @@ def cool(
 
 
 def _minimise(
-    dual: SoftDual, prices: np.ndarray, temperature: float, stride: int, tolerance: float, deadline: float
+    dual: SoftDual, prices: np.ndarray, temperature: float, stride: int, *, tolerance: float, deadline: float
 ) -> Point:
-    """Returns the point that `dual` evaluated last."""
+    """Minimise the soft dual at one temperature. The result is the point that `dual` evaluated last."""
     highest = dual.program.ceiling * (1 + dual.depth * temperature)
     point = dual.evaluate(np.clip(prices, 0, highest), temperature, stride)
     # How far each price may move, in temperatures. One radius for all would let the most awkward
@@ -80,7 +81,7 @@ def _minimise(
         step = _step(dual, point, _damping(point, radius * temperature))
         for _ in range(MAX_BACKTRACKS):
             trial = dual.evaluate(np.clip(point.prices + step, 0, highest), temperature, stride)
-            # By convexity a slope still downhill proves a descent too small for the objective to show.
+            # The dual is convex, so a slope that is still downhill proves a descent that rounding may hide.
             downhill = (trial.slack * (trial.prices - point.prices)).sum() <= 0
             if trial.objective < point.objective or downhill or time.monotonic() >= deadline:
                 break
@@ -117,7 +118,7 @@ def _damping(point: Point, relative_radius: np.ndarray) -> np.ndarray:
 
 
 def _is_settled(program: Program, point: Point, temperature: float, tolerance: float) -> bool:
-    """Whether rows are used as their prices require: by the money at stake, and however small they are."""
+    """Whether use is close enough to the limits, both weighted by money and with all rows counted alike."""
     at_stake = np.abs(point.slack) * np.where(point.slack > 0, point.prices, point.unit)
     if at_stake.sum() > tolerance * temperature * point.objective:
         return False

@@ -18,7 +18,7 @@ from pipeline.planning.shortlist import Shortlist
 UNSOLD_DEPTH = 14.0  # the unsold share is ignored below exp(-UNSOLD_DEPTH)
 CURVED_DEPTH = 4.0  # a share within this many e-folds of being ignored is left out of the Hessian
 SHORTLISTED_BELOW_TEMPERATURE = 0.01
-SHORTLISTED_FROM_BIDS = 16  # of the mean impression
+SHORTLISTED_FROM_BIDS = 16  # a shortlist pays only if the mean impression has this many bids
 PRICE_LEEWAY = 0.05  # how far a price may move before the shortlist is made again, in its units
 
 
@@ -35,7 +35,7 @@ class Hessian(NamedTuple):
     """For each contested impression, the bids that would lose share if their charge rose."""
 
     first: np.ndarray
-    total_rate: np.ndarray  # of an impression's bids and of going unsold
+    total_rate: np.ndarray  # the sum of the rates of an impression's bids and of going unsold
     campaign: np.ndarray
     group: np.ndarray
     cost: np.ndarray
@@ -56,15 +56,15 @@ class SoftDual:
         # Sized for the worst case; pages that are never written take no memory.
         self._shares = Allocation(np.empty(bids, np.int32), np.empty(bids, np.int64), np.empty(bids))
         self._hessian = Hessian(
-            np.zeros(impressions + 1, np.int64),
-            np.empty(impressions),
-            np.empty(bids, np.int32),
-            np.empty(bids, np.int32),
-            np.empty(bids),
-            np.empty(bids),
-            np.empty(rows),
-            np.zeros(rows + 1, np.int32),  # the last entry is for NO_GROUP
-            np.empty(rows),
+            first=np.zeros(impressions + 1, np.int64),
+            total_rate=np.empty(impressions),
+            campaign=np.empty(bids, np.int32),
+            group=np.empty(bids, np.int32),
+            cost=np.empty(bids),
+            rate=np.empty(bids),
+            diagonal=np.empty(rows),
+            owner=np.zeros(rows + 1, np.int32),  # the last entry is for NO_GROUP
+            coupling=np.empty(rows),
         )
         if len(program.group):
             self._hessian.owner[program.group] = program.campaign
@@ -74,7 +74,7 @@ class SoftDual:
         self._last: Point | None = None
 
     def evaluate(self, prices: np.ndarray, temperature: float, stride: int) -> Point:
-        """With a `stride` above 1, one impression in that many stands for the rest."""
+        """The soft dual at these prices. With a `stride` above 1, one impression in that many is used."""
         use, stiffness = np.zeros(len(prices)), np.zeros(len(prices))
         self._hessian.diagonal.fill(0)
         self._hessian.coupling.fill(0)
@@ -98,19 +98,19 @@ class SoftDual:
         return self._last
 
     def _shortlist_for(self, prices: np.ndarray, temperature: float) -> Shortlist | None:
-        reach, last = self.depth * temperature, self._last
-        if self._shortlist and self._shortlist.covers(prices, reach):
+        lag, last = self.depth * temperature, self._last
+        if self._shortlist and self._shortlist.covers(prices, lag):
             return self._shortlist
         crowded = len(self.program.value) >= SHORTLISTED_FROM_BIDS * len(self.program.weight)
         if last is None or not crowded or temperature >= SHORTLISTED_BELOW_TEMPERATURE:
             return None
         leeway = PRICE_LEEWAY * last.unit
         if (np.abs(prices - last.prices) > leeway / 2).any():
-            return None  # prices would leave it before it had paid for itself
-        return Shortlist(self.program, np.maximum(prices - leeway, 0), prices + leeway, reach)
+            return None  # prices still move too fast for a shortlist to repay its cost
+        return Shortlist(self.program, np.maximum(prices - leeway, 0), prices + leeway, lag)
 
     def allocation(self) -> Allocation:
-        shares = Allocation(*(column[: self._share_count].copy() for column in self._shares))
+        shares = Allocation._make(column[: self._share_count].copy() for column in self._shares)
         return shares._replace(bids=self._shortlist.bids[shares.bids]) if self._shortlist else shares
 
     def newton_step(self, slack: np.ndarray, damping: np.ndarray, forced: np.ndarray) -> np.ndarray:
@@ -134,9 +134,10 @@ def _share_out(
     use: np.ndarray,
     stiffness: np.ndarray,
 ) -> tuple[float, int, int]:
+    """Share out each impression. Returns the soft margins' sum, and how many shares and contests it wrote."""
     first, campaign, group = program.first, program.campaign, program.group
     value, cost = program.value, program.cost
-    margin, sharpness, reach = scratch[0], scratch[1], scratch[2]
+    margin, sharpness, cutoff = scratch[0], scratch[1], scratch[2]
     grouped = len(group) > 0
     earned, at, contested, curved = 0.0, 0, 0, 0
     for j in range(0, len(program.weight), stride):
@@ -149,12 +150,12 @@ def _share_out(
             left, deep = value[b] - cost[b] * prices[c], depth[c]
             if grouped and group[b] != NO_GROUP:
                 left, deep = left - prices[group[b]], max(deep, depth[group[b]])
-            margin[k], reach[k] = left, left + deep * temperature * value[b]
+            margin[k], cutoff[k] = left, left + deep * temperature * value[b]
             level = max(level, left)
         bids, share, count = shares.bids[at:], shares.share[at:], 0
         for k in range(size):
-            if reach[k] > level:
-                bids[count], margin[count], reach[count] = start + np.int64(k), margin[k], reach[k]
+            if cutoff[k] > level:
+                bids[count], margin[count], cutoff[count] = start + np.int64(k), margin[k], cutoff[k]
                 sharpness[count] = 1 / (temperature * value[bids[count]])
                 count += 1
         unsold_sharpness = 1 / (temperature * program.least_value[j])
@@ -189,7 +190,7 @@ def _share_out(
             if group_row != NO_GROUP:
                 use[group_row] += amount
                 stiffness[group_row] += rate * temperature
-            if (reach[i] - level) * sharpness[i] > CURVED_DEPTH and rate > 0:
+            if (cutoff[i] - level) * sharpness[i] > CURVED_DEPTH and rate > 0:
                 hessian.campaign[curved], hessian.group[curved] = row, group_row
                 hessian.cost[curved], hessian.rate[curved] = cost[bid], rate
                 curved_rate += rate
@@ -234,7 +235,7 @@ def _add_product(hessian: Hessian, contested: int, move: np.ndarray, product: np
 
 @kernel
 def _precondition(hessian: Hessian, inverse: np.ndarray, residual: np.ndarray, guess: np.ndarray) -> float:
-    """Solve each campaign with its groups, which are nearly the same row, as if there were no others."""
+    """Solve for each campaign and its groups together, as their rows are alike, and ignore the others."""
     owner, coupling = hessian.owner, hessian.coupling
     for r in range(len(guess)):
         guess[r] = residual[r] * inverse[r]

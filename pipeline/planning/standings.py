@@ -1,4 +1,4 @@
-"""Where each campaign stands over all shards: what `status`, `explain`, the metrics and the demo show."""
+"""Each campaign's totals and state over all shards, for `status`, `explain`, the metrics and the demo."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +32,7 @@ class State(StrEnum):
 @dataclass
 class Standing:
     campaign: Campaign
-    clock_ms: int  # the stream's; 0 before any traffic
+    clock_ms: int  # the stream's clock, or 0 before any traffic
     outlook: Outlook | None
     spend_micros: int = 0
     held_micros: int = 0
@@ -65,7 +65,7 @@ class Standing:
 
     @property
     def forecast_micros(self) -> int | None:
-        """The spend expected by the end of the flight, once the planner has a view."""
+        """The spend expected by the end of the flight, or None before the first plan."""
         if self.clock_ms >= self.campaign.end_ms:
             return self.committed_micros
         return max(round(self.outlook.forecast_micros), self.committed_micros) if self.outlook else None
@@ -88,7 +88,7 @@ class Standing:
             return State.HOUSE
         left_micros = campaign.budget_micros - self.committed_micros
         if left_micros <= 0 or left_micros * self.wins < self.committed_micros * (self.wins > 0):
-            return State.OUT_OF_BUDGET  # less than the cost of its average win
+            return State.OUT_OF_BUDGET  # what is left would not pay for its average win
         if campaign.pacing == "asap":
             return State.ASAP
         if ratio is None or abs(ratio - 1) <= PACE_TOLERANCE:
@@ -122,7 +122,7 @@ def _local_day(campaign: Campaign, time_ms: int) -> int:
 def standings_of(
     campaigns: Iterable[Campaign], statements: Sequence[Statement], outlooks: Mapping[str, Outlook]
 ) -> list[Standing]:
-    """Sums are Python integers, and so cannot overflow."""
+    """Add up the shards' statements for each campaign. Sums are Python integers, and cannot overflow."""
     clock_ms = max((statement.clock_ms for statement in statements), default=0)
     by_key = {campaign_key(each.id): Standing(each, clock_ms, outlooks.get(each.id)) for each in campaigns}
     fields = ("key", "spend_micros", "held_micros", "late", "value", "wins", "funnel", "days", "day_micros")

@@ -1,10 +1,10 @@
-"""All that is remembered of past traffic: counts for some weeks, and a sample that thins with age.
+"""The planner's record of past traffic: counts for four weeks, and a sample that is thinned as it ages.
 
-It is kept as entries, each named and filed under the start of a window of event time, so that a table
-can store it and another process can mirror it. Only `absorb` merges and expires; a mirror just loads.
+It is stored as entries whose key is a name and the start of a window of event time. So a table can hold it,
+and another process can keep a copy. Only `absorb` merges and expires entries; a copy just loads them.
 
-The shards' clocks can jump, rightly or wrongly, and history must outlast a wrong jump. So it ages only
-by hours that had traffic. What is far from the clock, or ahead of it, is left out of plans but is kept.
+The shards' clocks can jump, and history must survive a jump that was wrong. So only hours that had traffic
+add to its age. Traffic that is far behind the clock, or ahead of it, is kept but left out of plans.
 """
 
 from bisect import bisect_left, bisect_right
@@ -24,13 +24,11 @@ from pipeline.errors import DualpaceError
 from pipeline.planning.sample import Sample, join, thin
 from pipeline.planning.sampling import COUNT, NO_TICK, TICK_MS, WINDOW_BIDS, WINDOW_MS, Report
 
-__all__ = ["WINDOW_MS", "Traffic"]
-
 FORMAT_VERSION = 1
 COUNTS_KEPT_MS = 4 * WEEK_MS + HOUR_MS
 TICKS_AN_HOUR = HOUR_MS // TICK_MS
-_IDLE_AFTER = 1000  # impressions on other shards, after which a shard with none has no say in the time
-_AHEAD_KEPT_MS = 2 * DAY_MS  # what the clock went back from is dropped when it has run for so long
+_IDLE_AFTER = 1000  # a shard's clock is ignored once the others have had this many impressions without it
+_AHEAD_KEPT_MS = 2 * DAY_MS  # after the clock goes back, later traffic is kept until it has run this long
 
 Key = tuple[str, int]
 _ROOT: Key = ("root", 0)
@@ -54,31 +52,31 @@ TIERS = (
 
 class _Root(msgspec.Struct, array_like=True):
     clock_ms: int = 0
-    serial: int = 0  # of the newest piece of the sample
+    serial: int = 0  # the number of the newest piece of the sample
     counted: dict[int, int] = {}  # the impressions that each shard has reported
 
 
 class Traffic:
     def __init__(self) -> None:
         self._root = _Root()
-        self._counts: dict[int, np.ndarray] = {}  # by the hour's start, for each of its ticks
-        # A window's sample comes in pieces, so that what has been stored is seldom written again.
+        self._counts: dict[int, np.ndarray] = {}  # for the start of each hour, the impressions in each tick
+        # A window's sample is kept in pieces, so that adding to it seldom rewrites what is stored.
         self._pieces: dict[Key, Sample] = {}
-        self._changed: dict[Key, bool] = {}  # whether the store has an older value
-        self._open: dict[int, Key] = {}  # by window, a piece that the store has not seen
+        self._changed: dict[Key, bool] = {}  # keys to write, and whether the store has them yet
+        self._open: dict[int, Key] = {}  # for each window, a piece that is not stored yet and may grow
         self._tidied_window = self._size_since = 0
-        self._impressions = 0  # reported to this object
-        self._shard_clocks: dict[int, tuple[int, int]] = {}  # each with `_impressions` at its last traffic
-        self._ran_ms = 0  # since the clock last went back, less its jumps
+        self._impressions = 0  # how many the shards have reported to this object
+        self._shard_clocks: dict[int, tuple[int, int]] = {}  # each clock, and `_impressions` at the time
+        self._ran_ms = 0  # how long the clock has run since it last went back, not counting jumps
 
     @property
     def clock_ms(self) -> int:
-        """The latest clock among the shards that have traffic, or before any has, the end of the history."""
+        """The latest clock of the shards that have traffic. Before any has, this is the end of the history."""
         return self._root.clock_ms or max(self._counts, default=-HOUR_MS) + HOUR_MS
 
     @property
     def has_sample(self) -> bool:
-        return any(len(piece.rows) for piece in self.samples()) and len(self.counts()[1]) > 0
+        return any(len(piece.impressions) for piece in self.samples()) and len(self.counts()[1]) > 0
 
     def counts(self) -> tuple[int, np.ndarray]:
         """The time of the first tick that had traffic, and the impressions of every tick from then on."""
@@ -113,23 +111,23 @@ class Traffic:
         if not len(counts):
             return
         self._count(counts)
-        windows = sample.rows["time_ms"] // WINDOW_MS
+        windows = sample.impressions["time_ms"] // WINDOW_MS
         distinct = np.unique(windows).tolist()
         for window in distinct:
             self._add(window * WINDOW_MS, sample if len(distinct) == 1 else sample.where(windows == window))
         self._changed[_ROOT] = True
         self._size_since += sample.size
         if self.clock_ms // WINDOW_MS != self._tidied_window or self._size_since > 2 * WINDOW_BIDS:
-            self._tidy()
+            self._expire_and_thin()
 
     def as_history(self, until_ms: int) -> Iterator[Report]:
-        """Reports that would seed another Traffic with this one up to a time, an hour or a few at a time."""
+        """Reports that would seed another Traffic with this one up to `until_ms`. Older ones span longer."""
         self._root.clock_ms = until_ms
         span_ms = TIERS[-1].span_ms
         first_ms, counts = self.counts()
         ticks = first_ms // TICK_MS + np.flatnonzero(counts)
-        rows = np.empty(len(ticks), COUNT)
-        rows["tick"], rows["impressions"] = ticks, counts[counts > 0]
+        busy = np.empty(len(ticks), COUNT)
+        busy["tick"], busy["impressions"] = ticks, counts[counts > 0]
         whole = join(self.samples())
         old_ms = (self.clock_ms - TIERS[-2].age_ms) // span_ms * span_ms
         recent_ms = (self.clock_ms - TIERS[1].age_ms) // HOUR_MS * HOUR_MS
@@ -138,9 +136,9 @@ class Traffic:
             spans = np.select([times_ms < old_ms, times_ms < recent_ms], [span_ms, HOUR_MS], WINDOW_MS)
             return times_ms // spans * spans
 
-        count_periods, sample_periods = period(ticks * TICK_MS), period(whole.rows["time_ms"])
+        count_periods, sample_periods = period(ticks * TICK_MS), period(whole.impressions["time_ms"])
         for start_ms in np.unique(count_periods):
-            yield Report(None, rows[count_periods == start_ms], whole.where(sample_periods == start_ms))
+            yield Report(None, busy[count_periods == start_ms], whole.where(sample_periods == start_ms))
 
     def changes(self) -> dict[Key, bytes | None]:
         """The entries written or deleted (None) since the last call."""
@@ -166,8 +164,8 @@ class Traffic:
             elif name == "counts":
                 self._counts[start_ms] = np.frombuffer(body, np.int64).copy()
             else:
-                columns = msgspec.msgpack.decode(body, type=tuple[bytearray, bytearray])
-                self._pieces[name, start_ms] = Sample.from_bytes(*columns)
+                impressions, bids = msgspec.msgpack.decode(body, type=tuple[bytearray, bytearray])
+                self._pieces[name, start_ms] = Sample.from_bytes(impressions, bids)
 
     def _encode(self, key: Key) -> bytes | None:
         name, start_ms = key
@@ -195,7 +193,7 @@ class Traffic:
             self._root.clock_ms, self._ran_ms = now_ms, self._ran_ms + min(step_ms, HOUR_MS)
 
     def _unreported_part(self, report: Report, shard: int, accepted: int) -> tuple[np.ndarray, Sample]:
-        """After a crash a shard decides some impressions again, and cuts its reports at other places."""
+        """The part of a report not yet counted. After a crash, a shard reports some impressions again."""
         impressions = report.counts["impressions"]
         counted = self._root.counted.get(shard, 0)
         repeats = counted - (accepted - int(impressions.sum()))
@@ -205,16 +203,17 @@ class Traffic:
             return report.counts, report.sample
         counts = report.counts.copy()
         counts["impressions"] = np.clip(impressions.cumsum() - repeats, 0, impressions)
-        return counts[counts["impressions"] > 0], report.sample.where(report.sample.rows["number"] >= repeats)
+        is_new = report.sample.impressions["number"] >= repeats
+        return counts[counts["impressions"] > 0], report.sample.where(is_new)
 
     def _unknown_part(self, report: Report) -> tuple[np.ndarray, Sample]:
-        """History only fills ticks that have no traffic yet, so seeding twice is harmless."""
+        """The part of seeded history that falls in ticks with no traffic yet. So seeding twice is harmless."""
         ticks = report.counts["tick"]
         unknown = np.ones(len(ticks), bool)
         for hour in np.unique(ticks // TICKS_AN_HOUR).tolist():
             if (known := self._counts.get(hour * HOUR_MS)) is not None:
                 unknown &= (ticks // TICKS_AN_HOUR != hour) | (known[ticks % TICKS_AN_HOUR] == 0)
-        sampled = np.isin(report.sample.rows["time_ms"] // TICK_MS, ticks[unknown])
+        sampled = np.isin(report.sample.impressions["time_ms"] // TICK_MS, ticks[unknown])
         return report.counts[unknown], report.sample.where(sampled)
 
     def _count(self, counts: np.ndarray) -> None:
@@ -244,7 +243,7 @@ class Traffic:
             del self._changed[key]
 
     def _ages(self) -> Callable[[int], float]:
-        """How old a time is, not counting the hours since then that had no traffic."""
+        """A function that says how old a time is, not counting the hours since then that had no traffic."""
         now_ms, hours_ms = self.clock_ms, sorted(self._counts)
         this_hour_ms = now_ms // HOUR_MS * HOUR_MS
         busy_before = bisect_left(hours_ms, this_hour_ms)
@@ -258,7 +257,7 @@ class Traffic:
 
         return age_ms
 
-    def _tidy(self) -> None:
+    def _expire_and_thin(self) -> None:
         now_ms = self.clock_ms
         self._tidied_window, self._size_since = now_ms // WINDOW_MS, 0
         age_ms = self._ages()
@@ -282,7 +281,7 @@ class Traffic:
 
 
 def _window_of(start_ms: int, age_ms: Callable[[int], float]) -> tuple[int, Tier | None]:
-    """The coarsest window that holds this time and is old enough as a whole. No tier means expired."""
+    """The widest window around this time that is old enough for its tier. The tier is None if expired."""
     if age_ms(start_ms) > TIERS[-1].age_ms:
         return 0, None
     for younger, tier in zip(TIERS[-2::-1], TIERS[:0:-1], strict=True):

@@ -13,7 +13,7 @@ from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.impressions import decode_json
 from pipeline.formats.outcomes import decode_outcomes
 from pipeline.offline.network import Network
-from pipeline.planning.lp import Problem, solve_smooth
+from pipeline.planning.lp import Problem, solve
 from pipeline.planning.planner import Planner, PlannerSettings
 from pipeline.planning.sampling import Sampler
 from pipeline.planning.traffic import Traffic
@@ -77,4 +77,4 @@ def warm_planner(settings: PlannerSettings) -> None:
     Planner(settings, _SHARDS).plan(listings, network.statements(), traffic, None)
     # An impression with so many bids that the solver makes a shortlist.
     values, campaigns = np.arange(100.0, 200.0), np.zeros(100, np.int32)
-    solve_smooth(Problem(np.array([0, 100]), campaigns, values, np.ones(100), np.array([0.5])), 1e-4)
+    solve(Problem(np.array([0, 100]), campaigns, values, np.ones(100), np.array([0.5])))

@@ -20,15 +20,15 @@ def batches(records, size=10**6):
 
 
 def winners(stream, rule=Rule.ROLLING, shards=1, campaigns=CAMPAIGNS, **options):
-    """The roster row that won each impression, and the totals."""
-    rows = {}
+    """The index of the campaign that won each impression, and the totals."""
+    won_by = {}
 
     def note(shard, decided):
         won = np.where(decided.decisions["reason"] == Reason.ALLOCATED, decided.decisions["row"], 0)
-        rows.update(zip(decided.batch.rows["offset"].tolist(), won.tolist(), strict=True))
+        won_by.update(zip(decided.batch.rows["offset"].tolist(), won.tolist(), strict=True))
 
     totals = Replay(campaigns, PlannerSettings(rule), shards, on_decided=note, **options).run(stream)
-    return [rows[offset] for offset in sorted(rows)], totals
+    return [won_by[offset] for offset in sorted(won_by)], totals
 
 
 def test_greedy_earns_what_a_plain_loop_does():
@@ -46,9 +46,9 @@ def test_greedy_earns_what_a_plain_loop_does():
 @pytest.mark.parametrize("delay_ms", [0, 5 * MINUTE])
 @pytest.mark.parametrize("rule", Rule)
 def test_every_impression_is_answered_within_every_budget(rule, delay_ms):
-    rows, totals = winners(batches(TRAFFIC), rule, shards=3, spend_delay_ms=delay_ms)
-    assert totals.impressions == len(rows) == len(TRAFFIC)
-    assert [each.wins for each in totals.campaigns] == np.bincount(rows)[1:].tolist()
+    won_by, totals = winners(batches(TRAFFIC), rule, shards=3, spend_delay_ms=delay_ms)
+    assert totals.impressions == len(won_by) == len(TRAFFIC)
+    assert [each.wins for each in totals.campaigns] == np.bincount(won_by)[1:].tolist()
     assert all(0 < each.spend_micros <= each.budget_micros for each in totals.campaigns)
 
 

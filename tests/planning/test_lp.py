@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from pipeline.planning import cbc, softmax
-from pipeline.planning.lp import Problem, solve, solve_smooth
+from pipeline.planning.certificate import Certificate
+from pipeline.planning.lp import Problem, solve
 from pipeline.planning.program import prepare
+from pipeline.planning.smooth import COLD_START_TEMPERATURE, cool
 from tests.planning.plain_lp import solve_plain
 
 
@@ -34,11 +36,20 @@ def random_problem(seed, impressions=60, campaigns=6, bids=4, *, weights=False, 
         rng.integers(campaigns, size=first[-1], dtype=np.int32),
         value,
         cost,
-        rng.lognormal(-0.5, 1, campaigns) * cost.mean() * impressions / campaigns,
-        rng.uniform(0, 3, impressions) if weights else None,
-        rng.integers(-1, groups, first[-1], dtype=np.int32) if groups else None,
-        rng.uniform(0, 1.5 * impressions / groups, groups) if groups else None,
+        budget=rng.lognormal(-0.5, 1, campaigns) * cost.mean() * impressions / campaigns,
+        weight=rng.uniform(0, 3, impressions) if weights else None,
+        group=rng.integers(-1, groups, first[-1], dtype=np.int32) if groups else None,
+        group_limit=rng.uniform(0, 1.5 * impressions / groups, groups) if groups else None,
     )
+
+
+def solve_smooth(problem, temperature):
+    """The certificate of the smooth solve alone, cooled to this temperature."""
+    program = prepare(problem)
+    last = list(cool(program, np.zeros(len(program.limit)), COLD_START_TEMPERATURE, temperature, np.inf))[-1]
+    certificate = Certificate(program, last.prices)
+    certificate.offer_allocation(last.allocation)
+    return certificate
 
 
 def assert_certified(problem, solution, gap=1e-4):
@@ -142,7 +153,8 @@ def test_hard_case_reaches_its_optimum(problem, optimum):
     solution = solve(problem)
     assert_certified(problem, solution)
     assert solution.value == pytest.approx(optimum, rel=1e-4)
-    assert_certified(problem, solve_smooth(problem, 0.1), gap=1)
+    smooth = solve_smooth(problem, 0.1)
+    assert smooth.value <= optimum * (1 + 1e-4) and optimum * (1 - 1e-4) <= smooth.bound < np.inf
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1e2])
@@ -157,9 +169,8 @@ def test_campaign_without_budget_leaves_the_other_prices_alone():
     problem = random_problem(0, 500)
     problem.budget[2] = 0
     kept = problem.campaign != 2
-    without = Problem(
-        np.r_[0, kept.cumsum()][problem.first], *(column[kept] for column in problem[1:4]), problem.budget
-    )
+    first = np.r_[0, kept.cumsum()][problem.first]
+    without = Problem(first, problem.campaign[kept], problem.value[kept], problem.cost[kept], problem.budget)
     assert solve(problem).prices.tolist() == solve(without).prices.tolist()
 
 

@@ -34,12 +34,12 @@ class Run:
 
     def _note(self, shard, decided):
         won = decided.decisions["reason"] == Reason.ALLOCATED
-        for time, (row, cost) in zip(
+        for time, (campaign_index, cost) in zip(
             decided.batch.rows["time_ms"][won].tolist(),
             decided.decisions[won][["row", "cost_micros"]].tolist(),
             strict=True,
         ):
-            self.wins.append((shard.roster.listings[row].campaign.id, time, cost))
+            self.wins.append((shard.roster.listings[campaign_index].campaign.id, time, cost))
 
     def send(self, records, outcomes=()):
         self._offset += len(records)
@@ -96,7 +96,10 @@ def test_a_quiet_evening_in_the_history_is_planned_for(shards):
 def test_a_budget_is_paced_over_its_daypart(shards, opens, closes, utc_opens):
     day, hours = at("2026-07-01T00:00Z"), closes - opens
     vienna = campaign(
-        *("a", hours * UNIT, day - 2 * HOUR, day + 26 * HOUR),
+        "a",
+        budget=hours * UNIT,
+        start=day - 2 * HOUR,
+        end=day + 26 * HOUR,
         utc_offsets=((0, 2 * HOUR),),
         dayparts=(((48 + opens) * 60, (48 + closes) * 60),),
     )

@@ -9,31 +9,32 @@ from pipeline.offline.replay import Replay
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups
 from pipeline.planning.planner import PlannerSettings
-from pipeline.planning.pool import Draw, Pool, presence
+from pipeline.planning.pool import Draw, PricingSample, presence
 from pipeline.planning.sample import SAMPLED
 from tests.scenario import DAY, HOUR, START, campaign
 
 ROSTER = Roster([Listing(campaign(name, frequency_cap=FrequencyCap(2, DAY))) for name in "ab"])
 
 
-def pool_of(bidders, span=HOUR, users=None):
+def sample_of(bidders, span=HOUR, users=None):
     """One bid for each impression, from campaign 1 or 2, evenly over the span."""
     count = len(bidders)
-    rows = np.ones(count, SAMPLED)
-    rows["time_ms"] = START + np.arange(count) * span // count
-    rows["audience"] = np.arange(count) if users is None else users
+    impressions = np.ones(count, SAMPLED)
+    impressions["time_ms"] = START + np.arange(count) * span // count
+    impressions["audience_hash"] = np.arange(count) if users is None else users
     amounts = np.arange(1, count + 1, dtype=np.float32)
-    return Pool(rows, np.arange(count + 1), np.int32(bidders), amounts, amounts, ROSTER.terms["key"])
+    first, keys = np.arange(count + 1), ROSTER.terms["key"]
+    return PricingSample(impressions, first, np.int32(bidders), value=amounts, cost=amounts, keys=keys)
 
 
-def evenly(pool):
-    return Draw(pool, np.full(len(pool.rows), 1 / len(pool.rows)))
+def evenly(sample):
+    return Draw(sample, np.full(len(sample.impressions), 1 / len(sample.impressions)))
 
 
 def coming_share(chances, span, horizon):
     rng = np.random.default_rng(0)
-    pool = pool_of(1 + (rng.random(len(chances)) < chances), span)
-    return coming_traffic(pool, horizon, rng)[1][pool.campaign == 2].sum()
+    sample = sample_of(1 + (rng.random(len(chances)) < chances), span)
+    return coming_traffic(sample, horizon, rng)[1][sample.campaign == 2].sum()
 
 
 def test_a_growing_audience_is_expected_to_be_larger_and_a_steady_one_is_not():
@@ -49,13 +50,13 @@ def test_an_audience_that_comes_at_night_is_expected_at_night():
 def test_the_time_before_a_campaign_was_bid_for_is_no_lack_of_supply():
     new = np.r_[np.ones(7500), np.tile([1, 2], 1250)]
     rare = 1 + (np.arange(10_000) % 2000 == 0)
-    assert presence(evenly(pool_of(new)))[1:] == pytest.approx([1, 0.25], abs=0.03)
-    assert presence(evenly(pool_of(rare)))[1:] == pytest.approx([1, 1])
+    assert presence(evenly(sample_of(new)))[1:] == pytest.approx([1, 0.25], abs=0.03)
+    assert presence(evenly(sample_of(rare)))[1:] == pytest.approx([1, 1])
 
 
 def test_a_quantile_group_may_win_the_cap_from_each_of_its_users():
     users = np.r_[np.zeros(10), np.arange(90)]
-    group, limits = quantile_groups(evenly(pool_of(np.ones(100), users=users)), ROSTER.terms)
+    group, limits = quantile_groups(evenly(sample_of(np.ones(100), users=users)), ROSTER.terms)
     assert group.tolist() == np.repeat(np.arange(10), 10).tolist()
     assert limits == pytest.approx([0.02] + [0.1] * 9)
 
