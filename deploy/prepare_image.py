@@ -2,7 +2,7 @@
 
 import subprocess
 
-from pipeline.planning.cbc import CBC_PATH
+from pipeline.lp.cbc import CBC_PATH
 from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming.warming import warm_engine, warm_planner
 

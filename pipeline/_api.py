@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline._seat import BAD_INPUT, decide_one, seat_of
+from pipeline import lp
+from pipeline._single_decision import BAD_INPUT, decide_one, seat_of
 from pipeline.engine.batch import NO_USER
+from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Change, Edit, Plan
-from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.reasons import ANSWER_REASONS
 from pipeline.engine.rules import PACE, Rule
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import read_sheet, resolve, sheet_of
-from pipeline.planning import lp
 
 _INT64 = np.dtype(np.int64)
 _REASONS = [reason.name.lower() for reason in ANSWER_REASONS]

@@ -4,8 +4,8 @@ import uuid
 
 import pytest
 
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
-from pipeline.streaming.cluster import Cluster
 
 _WITH_SERVERS = (
     *("tests/streaming/", "tests/deploy/", "tests/local/", "tests/faults/test_processes.py"),

@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from confluent_kafka import Producer
 from prometheus_client.parser import text_string_to_metric_families
 
-from pipeline.streaming.reading import read_topic
-from pipeline.streaming.topics import ensure_topics
+from pipeline.kafka.reading import read_topic
+from pipeline.prefix.topics import ensure_topics
 from tests.commands import run, running
 from tests.scenario import START, impression
 

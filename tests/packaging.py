@@ -13,8 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
-from pipeline.streaming.cluster import Cluster
 from tests.commands import ROOT
 from tests.live import FLIGHT, Deployment, Worker
 from tests.scenario import START, impression

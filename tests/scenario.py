@@ -10,8 +10,8 @@ from pipeline.engine.ledger import read_unbounded
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.rules import Rule
 from pipeline.formats.answers import AnswerWriter
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.offline.network import Network
 
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000

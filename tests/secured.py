@@ -27,9 +27,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.security import Security
 from pipeline.local.broker import LocalBroker
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.security import Security
 from tests.relay import Relay
 
 LOGIN_MODULE = "org.apache.kafka.common.security.{} required {};"

@@ -9,10 +9,10 @@ import sys
 import pytest
 from jsonschema import Draft202012Validator
 
-from pipeline.formats.json_writing import encode_json
+from pipeline.formats.json.writing import encode_json
 from pipeline.formats.schemas import schemas
+from pipeline.kafka.cluster import Cluster
 from pipeline.offline.generator import Generator, Shape
-from pipeline.streaming.cluster import Cluster
 from tests.commands import ROOT, environment
 from tests.live import Deployment, eventually
 

@@ -9,7 +9,7 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote_plus
 
-from pipeline.streaming.token_sources import TokenEndpoint
+from pipeline.kafka.token_sources import TokenEndpoint
 
 CLIENT_ID = "pacer"
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence
 from pipeline.audit.findings import Findings, quoted
 from pipeline.audit.shard_log import ShardLog
+from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.entries import Source
-from pipeline.engine.limits import REPEAT_COUNT, REPEAT_MS
 
 
 class Progress(NamedTuple):

@@ -145,6 +145,6 @@ class Evidence:
 def impressions_of(batch: Batch) -> Iterator[tuple[int, int, bytes, bytes, int]]:
     """The offset, row, id, user and time of each."""
     text, first = batch.text.tobytes(), batch.text_first.tolist()
-    columns = (batch.rows[name].tolist() for name in ("offset", "row", "id_bytes", "time_ms"))
+    columns = (batch.impressions[name].tolist() for name in ("offset", "row", "id_bytes", "time_ms"))
     for start, end, offset, row, id_bytes, time_ms in zip(first[:-1], first[1:], *columns, strict=True):
         yield offset, row, text[start : start + id_bytes], text[start + id_bytes : end], time_ms

@@ -10,10 +10,10 @@ from pipeline.engine.entries import Source
 from pipeline.engine.shard import Shard
 from pipeline.engine.statement import statement_of
 from pipeline.errors import DualpaceError
-from pipeline.planning.standings import standings_of
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.topics import Topics
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.planning.status import statuses_of
+from pipeline.prefix.topics import Topics
 
 
 def impression_sources(topics: Topics) -> list[Source]:
@@ -47,6 +47,6 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
     statements = [statement_of(shard) for shard in shards]
     return {
-        standing.campaign.id: Booked(standing.spend_micros, standing.held_micros, standing.wins)
-        for standing in standings_of(list(campaigns), statements, {})
+        status.campaign.id: Booked(status.spend_micros, status.held_micros, status.wins)
+        for status in statuses_of(list(campaigns), statements, {})
     }

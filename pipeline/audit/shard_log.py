@@ -17,7 +17,7 @@ from collections import defaultdict
 from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Source, Timeout, Transfer
-from pipeline.formats.log import decode_entry
+from pipeline.storage.log import decode_entry
 
 
 class ShardLog:
@@ -69,7 +69,7 @@ class ShardLog:
                 self._add_turn(record.offset, entry.round)
 
     def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
-        rows, source = entry.batch.rows, self._evidence.number_of(entry.source)
+        rows, source = entry.batch.impressions, self._evidence.number_of(entry.source)
         self.latest_ms = max(self.latest_ms, int(rows["time_ms"].max()))
         # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
         first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)

@@ -6,8 +6,8 @@ from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import NamedTuple
 
+from pipeline.engine.bounds import DAY_MS, MINUTE_MS, WEEK_MS
 from pipeline.engine.campaign import Campaign, FrequencyCap, campaign_key
-from pipeline.engine.limits import DAY_MS, MINUTE_MS, WEEK_MS
 
 _FIRST_MONDAY_MS = 4 * DAY_MS
 HURDLES = {

@@ -22,15 +22,15 @@ from pipeline.audit.progress import (
 )
 from pipeline.audit.totals import Booked
 from pipeline.engine.entries import Source
-from pipeline.formats.arrow import decode_arrow
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.arrow.records import decode_arrow
+from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.records import is_marked_as_arrow
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.catalogue import Catalogue
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.reading import read_topic
-from pipeline.streaming.stored_shards import read_checkpoints
-from pipeline.streaming.topics import Topics
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reading import read_topic
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.stored_shards import read_checkpoints
+from pipeline.prefix.topics import Topics
 
 _CHECKPOINT_WAIT_S = 5.0
 _ARROW_START = b"\xff\xff\xff\xff"

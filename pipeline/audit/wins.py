@@ -14,7 +14,7 @@ from pipeline.audit.evidence import NEVER, Evidence
 from pipeline.audit.findings import Findings, quoted
 from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.terms import HURDLES, History, furthest_hurdle
-from pipeline.engine.limits import DAY_MS, HOLD_MS, MAX_WAITING_IMPRESSIONS
+from pipeline.engine.bounds import DAY_MS, HOLD_MS, MAX_WAITING_IMPRESSIONS
 
 _MOST_ROUNDS = 8  # No impression waits through more rounds of requests than this.
 _COST_OF_HOLD = -1

@@ -9,7 +9,7 @@ from pipeline.cli.kafka_options import kafka_options
 from pipeline.cli.tables import counted, money
 
 if TYPE_CHECKING:
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 _SHOWN = 50
 
@@ -31,7 +31,7 @@ def audit(cluster: "Cluster", as_json: bool) -> None:
       dualpace audit
     """
     from pipeline.audit.topics import audit_topics
-    from pipeline.streaming.topics import find_topics
+    from pipeline.prefix.topics import find_topics
 
     totals, _, findings = audit_topics(cluster, find_topics(cluster))
     cost_micros, count = sum(totals.cost_micros.values()), findings.counts.total()

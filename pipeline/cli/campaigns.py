@@ -15,8 +15,8 @@ from pipeline.errors import DualpaceError
 if TYPE_CHECKING:
     from pipeline.engine.campaign import Campaign
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.streaming.catalogue import Catalogue
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
+    from pipeline.prefix.catalogue import Catalogue
 
 _NEW_SHOWN = 20
 
@@ -131,8 +131,8 @@ def restore(cluster: "Cluster") -> None:
     Example:
       dualpace campaigns restore
     """
-    from pipeline.streaming.catalogue import Catalogue
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.prefix.catalogue import Catalogue
+    from pipeline.prefix.topics import ensure_topics
 
     count = Catalogue(cluster, ensure_topics(cluster, restoring=True)).restore()
     click.echo(f"Restored {counted(count, 'campaign')}.")
@@ -160,8 +160,8 @@ def _set_status(cluster: "Cluster", ids: tuple[str, ...], status: Literal["activ
 
 
 def _catalogue(cluster: "Cluster") -> "Catalogue":
-    from pipeline.streaming.catalogue import Catalogue
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.prefix.catalogue import Catalogue
+    from pipeline.prefix.topics import ensure_topics
 
     return Catalogue(cluster, ensure_topics(cluster))
 

@@ -15,7 +15,7 @@ from pipeline.cli.comparison_text import HEADER, caveats, result_rows, setting
 from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths, read_accepted
 from pipeline.cli.rule_options import gamma_option, kappa_option
 from pipeline.cli.tables import table
-from pipeline.engine.limits import MAX_SHARDS, WEEK_MS
+from pipeline.engine.bounds import MAX_SHARDS, WEEK_MS
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from pipeline.cli.tables import counted, printable
 from pipeline.doctor.findings import Finding, Level
 
 if TYPE_CHECKING:
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()

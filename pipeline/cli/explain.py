@@ -9,7 +9,7 @@ from pipeline.cli.campaigns import no_such_campaign
 from pipeline.cli.kafka_options import kafka_options
 
 if TYPE_CHECKING:
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
@@ -24,17 +24,15 @@ def explain(cluster: "Cluster", campaign: str, as_json: bool) -> None:
       dualpace explain shoes
     """
     from pipeline.cli.explanation import advice_for, explanation_of
-    from pipeline.streaming.overview import read_overview
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.prefix.overview import read_overview
+    from pipeline.prefix.topics import ensure_topics
 
     overview = read_overview(cluster, ensure_topics(cluster))
-    standings = {standing.campaign.id: standing for standing in overview.standings()}
-    if campaign not in standings:
-        raise no_such_campaign(campaign, standings)
-    standing = standings[campaign]
+    statuses = {status.campaign.id: status for status in overview.statuses()}
+    if campaign not in statuses:
+        raise no_such_campaign(campaign, statuses)
+    status = statuses[campaign]
     if as_json:
-        click.echo(
-            json.dumps({**standing.as_json(), "advice": advice_for(standing, answered=overview.answered)})
-        )
+        click.echo(json.dumps({**status.as_json(), "advice": advice_for(status, answered=overview.answered)}))
     else:
-        click.echo(explanation_of(standing, answered=overview.answered))
+        click.echo(explanation_of(status, answered=overview.answered))

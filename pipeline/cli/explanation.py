@@ -1,8 +1,8 @@
-"""A campaign's standing in plain words."""
+"""A campaign's status in plain words."""
 
 from pipeline.cli.tables import counted, moment, money, printable, table
 from pipeline.engine.reasons import Reason
-from pipeline.planning.standings import Standing, State
+from pipeline.planning.status import CampaignStatus, State
 
 _STATES = {
     State.WAITING: "is waiting for traffic",
@@ -49,18 +49,18 @@ _TOLERATED_SHORTFALL = 0.02
 NO_CLOCK_YET = "There is no plan to compare with until a few impressions have set the stream's clock."
 
 
-def advice_for(standing: Standing, *, answered: int = 0) -> str:
+def advice_for(status: CampaignStatus, *, answered: int = 0) -> str:
     """`answered` counts the impressions of the whole prefix, with or without a bid for this campaign."""
-    campaign, state = standing.campaign, standing.state
+    campaign, state = status.campaign, status.state
     if state == State.PAUSED:
         return "Resume it with: dualpace campaigns resume"
-    if not _has_traffic(standing, answered):
+    if not _has_traffic(status, answered):
         return (
             "No impression has been answered yet. `dualpace doctor` shows whether a worker is running, "
             "and `dualpace status` whether impressions were rejected."
         )
     match state:
-        case State.ENDED if standing.shortfall_micros or campaign.house:
+        case State.ENDED if status.shortfall_micros or campaign.house:
             return "Move its end to serve more."
         case State.ENDED:
             return "Nothing: none of its budget is left."
@@ -70,44 +70,44 @@ def advice_for(standing: Standing, *, answered: int = 0) -> str:
             return "Raise its budget to serve more."
     if campaign.house:
         return "Nothing."
-    if not any(standing.bids.values()):
+    if not any(status.bids.values()):
         return (
             "No answered impression has carried a bid for it since it was stored. If some should have, "
             "check that bids spell its id exactly: `dualpace status` shows unknown campaigns."
         )
-    if _is_delivering(standing):
-        if standing.bids[Reason.PRICE] and campaign.pacing != "asap":
+    if _is_delivering(status):
+        if status.bids[Reason.PRICE] and campaign.pacing != "asap":
             return "Nothing. Bids that its price holds back are how the budget is kept for better ones."
         return "Nothing."
-    return _advice_for_the_main_hurdle(standing)
+    return _advice_for_the_main_hurdle(status)
 
 
-def explanation_of(standing: Standing, *, answered: int = 0) -> str:
-    campaign = standing.campaign
-    lines = [f"{printable(campaign.id)} {_headline(standing, answered)}."]
+def explanation_of(status: CampaignStatus, *, answered: int = 0) -> str:
+    campaign = status.campaign
+    lines = [f"{printable(campaign.id)} {_headline(status, answered)}."]
     if campaign.house:
-        lines.append(f"It has taken {counted(standing.wins, 'impression')}.")
+        lines.append(f"It has taken {counted(status.wins, 'impression')}.")
     else:
-        lines += [*_money_lines(standing), _forecast_line(standing), "", *_bid_lines(standing)]
-    return "\n".join([*lines, "", f"What to change: {advice_for(standing, answered=answered)}"])
+        lines += [*_money_lines(status), _forecast_line(status), "", *_bid_lines(status)]
+    return "\n".join([*lines, "", f"What to change: {advice_for(status, answered=answered)}"])
 
 
-def _has_traffic(standing: Standing, answered: int) -> bool:
+def _has_traffic(status: CampaignStatus, answered: int) -> bool:
     """The clock alone does not tell, since the first few impressions are answered before it is set."""
-    return bool(answered or standing.clock_ms or standing.wins or any(standing.bids.values()))
+    return bool(answered or status.clock_ms or status.wins or any(status.bids.values()))
 
 
-def _is_delivering(standing: Standing) -> bool:
-    if standing.state == State.BEHIND or not standing.wins:
+def _is_delivering(status: CampaignStatus) -> bool:
+    if status.state == State.BEHIND or not status.wins:
         return False
-    return standing.shortfall_micros <= _TOLERATED_SHORTFALL * standing.campaign.budget_micros
+    return status.shortfall_micros <= _TOLERATED_SHORTFALL * status.campaign.budget_micros
 
 
-def _advice_for_the_main_hurdle(standing: Standing) -> str:
-    campaign = standing.campaign
-    if campaign.daily_cap_micros is not None and standing.today_micros >= 0.99 * campaign.daily_cap_micros:
+def _advice_for_the_main_hurdle(status: CampaignStatus) -> str:
+    campaign = status.campaign
+    if campaign.daily_cap_micros is not None and status.today_micros >= 0.99 * campaign.daily_cap_micros:
         return _FATES[Reason.DAILY_CAP][1]
-    fate = max(standing.bids, key=standing.bids.__getitem__)
+    fate = max(status.bids, key=status.bids.__getitem__)
     if fate == Reason.PRICE and campaign.pacing == "asap":
         return "It has no price, so the bids that were held back had a value of 0: raise their values."
     # A price that holds back a campaign which cannot spend its budget is pacing the daily cap.
@@ -116,53 +116,51 @@ def _advice_for_the_main_hurdle(standing: Standing) -> str:
     return _FATES[fate][1]
 
 
-def _headline(standing: Standing, answered: int) -> str:
+def _headline(status: CampaignStatus, answered: int) -> str:
     """A state covers several cases, and its usual words are not true of them all."""
-    match standing.state:
-        case State.WAITING if _has_traffic(standing, answered):
+    match status.state:
+        case State.WAITING if _has_traffic(status, answered):
             return "has won nothing yet"
-        case State.ON_PACE | State.ASAP if not standing.wins:
+        case State.ON_PACE | State.ASAP if not status.wins:
             return "has won nothing yet"
-        case State.BEHIND if not standing.wins:
+        case State.BEHIND if not status.wins:
             return "has won nothing yet, and is behind plan"
-        case State.ON_PACE if standing.pacing_ratio is None:
+        case State.ON_PACE if status.pacing_ratio is None:
             return "has begun to win, and it is too early to judge its pace"
-        case State.OUT_OF_BUDGET if not standing.campaign.budget_micros:
+        case State.OUT_OF_BUDGET if not status.campaign.budget_micros:
             return "has no budget"
         case State.OUT_OF_BUDGET:
-            verb = "has spent or holds" if standing.held_micros else "has spent"
-            is_whole = standing.committed_micros >= standing.campaign.budget_micros
+            verb = "has spent or holds" if status.held_micros else "has spent"
+            is_whole = status.committed_micros >= status.campaign.budget_micros
             return f"{verb} its budget" + ("" if is_whole else ", but for less than its average win costs")
-    return _STATES[standing.state]
+    return _STATES[status.state]
 
 
-def _money_lines(standing: Standing) -> list[str]:
-    campaign = standing.campaign
-    spent = f"It has spent {money(standing.spend_micros)} of {money(campaign.budget_micros)}"
-    plan = f", against a plan of {money(standing.planned_micros)} by now" if standing.clock_ms else ""
+def _money_lines(status: CampaignStatus) -> list[str]:
+    campaign = status.campaign
+    spent = f"It has spent {money(status.spend_micros)} of {money(campaign.budget_micros)}"
+    plan = f", against a plan of {money(status.planned_micros)} by now" if status.clock_ms else ""
     # Until the planner has priced a campaign, each shard uses a price of its own.
-    price = f" Its price is {standing.price:.3f}." if standing.outlook else ""
+    price = f" Its price is {status.price:.3f}." if status.projection else ""
     lines = [f"{spent}{plan}.{price}"]
-    if campaign.daily_cap_micros is not None and standing.clock_ms:
-        lines.append(
-            f"Today it has used {money(standing.today_micros)} of {money(campaign.daily_cap_micros)}."
-        )
-    if standing.held_micros or standing.late_micros:
-        held, late = money(standing.held_micros), money(standing.late_micros)
+    if campaign.daily_cap_micros is not None and status.clock_ms:
+        lines.append(f"Today it has used {money(status.today_micros)} of {money(campaign.daily_cap_micros)}.")
+    if status.held_micros or status.late_micros:
+        held, late = money(status.held_micros), money(status.late_micros)
         lines.append(f"{held} is held for outcomes, and {late} came too late to bill.")
     return lines
 
 
-def _forecast_line(standing: Standing) -> str:
-    campaign, forecast = standing.campaign, standing.forecast_micros
+def _forecast_line(status: CampaignStatus) -> str:
+    campaign, forecast = status.campaign, status.forecast_micros
     if forecast is None:
-        return "The planner has made no forecast for it yet." if standing.clock_ms else NO_CLOCK_YET
+        return "The planner has made no forecast for it yet." if status.clock_ms else NO_CLOCK_YET
     share = f" ({forecast / campaign.budget_micros:.0%} of the budget)" if campaign.budget_micros else ""
-    shortfall = f", a shortfall of {money(standing.shortfall_micros)}" if standing.shortfall_micros else ""
+    shortfall = f", a shortfall of {money(status.shortfall_micros)}" if status.shortfall_micros else ""
     return f"Forecast delivery by {moment(campaign.end_ms)}: {money(forecast)}{share}{shortfall}."
 
 
-def _bid_lines(standing: Standing) -> list[str]:
-    seen = sum(standing.bids.values())
-    rows = [[f"  {_FATES[fate][0]}", f"{n:,}", f"{n / seen:.1%}"] for fate, n in standing.bids.items() if n]
+def _bid_lines(status: CampaignStatus) -> list[str]:
+    seen = sum(status.bids.values())
+    rows = [[f"  {_FATES[fate][0]}", f"{n:,}", f"{n / seen:.1%}"] for fate, n in status.bids.items() if n]
     return [f"Bids seen: {seen:,}", *([table(rows[0], rows[1:])] if rows else [])]

@@ -109,11 +109,11 @@ def _write_impressions(batches: Iterable["Batch"], path: Path, parquet: bool, wr
                 writing.position = file.tell()
 
         if parquet:
-            from pipeline.formats.arrow_writing import write_parquet
+            from pipeline.formats.arrow.writing import write_parquet
 
             write_parquet(counted(), file)
         else:
-            from pipeline.formats.json_writing import encode_json
+            from pipeline.formats.json.writing import encode_json
 
             for batch in counted():
                 file.write(b"\n".join([*encode_json(batch), b""]))

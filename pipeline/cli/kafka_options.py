@@ -40,7 +40,7 @@ def kafka_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_cluster(*arguments: Any, **options: Any) -> Any:
-        from pipeline.streaming.cluster import Cluster
+        from pipeline.kafka.cluster import Cluster
 
         security = take_security(options)
         requests = {name: options.pop(name) for name in ("prefix", "shards", "partitions", "replication")}

@@ -1,7 +1,7 @@
 """Recent rejects and unknown campaigns, as `status` shows them."""
 
 from pipeline.cli.tables import counted, moment, printable
-from pipeline.streaming.mistakes import RejectExample, Rejects, UnknownCampaign, UnknownCampaigns
+from pipeline.prefix.mistakes import RejectExample, Rejects, UnknownCampaign, UnknownCampaigns
 
 
 def reject_lines(rejects: Rejects) -> list[str]:

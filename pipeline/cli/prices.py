@@ -14,7 +14,7 @@ from pipeline.cli.tables import money, table
 if TYPE_CHECKING:
     from pipeline.engine.campaign import Campaign
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.planning.lp import Solution
+    from pipeline.lp import Solution
 
 
 def _refuse_nan(context: click.Context, option: click.Parameter, number: float | None) -> float | None:

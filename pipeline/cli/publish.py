@@ -11,7 +11,7 @@ from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.formats.rejects import Reject
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
@@ -33,9 +33,9 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
     """
     from pipeline.formats.files import ImpressionFile, OutcomeFile
     from pipeline.offline.disorder import Disorder
-    from pipeline.streaming.feeding import Schedule, feed_arrow, feed_lines
-    from pipeline.streaming.previewing import PreviewingPublisher
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.prefix.feeding import Schedule, feed_arrow, feed_lines
+    from pipeline.prefix.previewing import PreviewingPublisher
+    from pipeline.prefix.topics import ensure_topics
 
     if speed is not None and not 0 < speed < math.inf:
         raise click.BadParameter(f"{speed} is not a positive number", param_hint="--speed")

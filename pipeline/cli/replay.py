@@ -13,7 +13,7 @@ from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths
 from pipeline.cli.progress import with_progress
 from pipeline.cli.rule_options import rule_options
 from pipeline.cli.tables import money, printable, table
-from pipeline.engine.limits import MAX_SHARDS
+from pipeline.engine.bounds import MAX_SHARDS
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import click
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
-    from pipeline.streaming.security import Security
-    from pipeline.streaming.token_sources import TokenSource
+    from pipeline.kafka.security import Security
+    from pipeline.kafka.token_sources import TokenSource
 
 
 def _variable(flag: str) -> str:
@@ -57,7 +57,7 @@ SECURITY_OPTIONS = (
 
 def take_security(options: dict[str, Any]) -> "Security":
     """Remove these options from a command's, and return what they say."""
-    from pipeline.streaming.security import Security
+    from pipeline.kafka.security import Security
 
     mechanism, ca_file = options.pop("sasl_mechanism").upper(), options.pop("tls_ca_file")
     password, password_file = _take_secret(options, "--sasl-password-file")
@@ -80,7 +80,7 @@ def take_security(options: dict[str, Any]) -> "Security":
 
 def _take_secret(options: dict[str, Any], flag: str) -> tuple[str | None, str | None]:
     """The secret, and its file if that can be read again. A pipe cannot."""
-    from pipeline.streaming.credentials import read_secret
+    from pipeline.kafka.credentials import read_secret
 
     path = options.pop(flag.removeprefix("--").replace("-", "_"))
     if path is None:
@@ -91,7 +91,7 @@ def _take_secret(options: dict[str, Any], flag: str) -> tuple[str | None, str | 
 def _take_token_source(
     options: dict[str, Any], *, mechanism: str, ca_file: str | None
 ) -> "TokenSource | None":
-    from pipeline.streaming.token_sources import AwsSigner, TokenEndpoint, TokenFile
+    from pipeline.kafka.token_sources import AwsSigner, TokenEndpoint, TokenFile
 
     token_file, url = options.pop("oauth_token_file"), options.pop("oauth_token_url")
     client_id, scope = options.pop("oauth_client_id"), options.pop("oauth_scope")

@@ -11,7 +11,7 @@ from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.engine.batch import Batch
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
@@ -27,12 +27,12 @@ def seed(cluster: "Cluster", file: str) -> None:
       dualpace seed history.jsonl
     """
     from pipeline.formats.files import ImpressionFile
-    from pipeline.formats.pieces import cut_up
-    from pipeline.formats.reports import encode_report
-    from pipeline.planning.history import history_reports
-    from pipeline.streaming.catalogue import Catalogue
-    from pipeline.streaming.publishing import Publisher
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.kafka.publishing import Publisher
+    from pipeline.prefix.catalogue import Catalogue
+    from pipeline.prefix.topics import ensure_topics
+    from pipeline.storage.pieces import cut_up
+    from pipeline.storage.reports import encode_report
+    from pipeline.traffic.seeding import history_reports
 
     sizes: list[int] = []
 

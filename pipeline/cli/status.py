@@ -10,9 +10,9 @@ from pipeline.cli.kafka_options import kafka_options
 from pipeline.cli.tables import counted, duration, moment, money, table
 
 if TYPE_CHECKING:
-    from pipeline.planning.standings import Standing
-    from pipeline.streaming.cluster import Cluster
-    from pipeline.streaming.overview import Overview
+    from pipeline.kafka.cluster import Cluster
+    from pipeline.planning.status import CampaignStatus
+    from pipeline.prefix.overview import Overview
 
 
 @click.command()
@@ -31,9 +31,9 @@ def status(cluster: "Cluster", as_json: bool) -> None:
     from msgspec import to_builtins
 
     from pipeline.cli.mistakes_text import reject_lines, unknown_campaign_lines
-    from pipeline.streaming.mistakes import recent_rejects, recent_unknown_campaigns
-    from pipeline.streaming.overview import read_overview
-    from pipeline.streaming.topics import ensure_topics
+    from pipeline.prefix.mistakes import recent_rejects, recent_unknown_campaigns
+    from pipeline.prefix.overview import read_overview
+    from pipeline.prefix.topics import ensure_topics
 
     topics = ensure_topics(cluster)
     overview = read_overview(cluster, topics)
@@ -46,30 +46,30 @@ def status(cluster: "Cluster", as_json: bool) -> None:
         click.echo("\n\n".join("\n".join(lines) for lines in parts if lines))
 
 
-def pacing_table(standings: Iterable["Standing"]) -> str:
-    def row(standing: "Standing") -> list[Any]:
-        ratio = standing.pacing_ratio
-        amounts = (standing.campaign.budget_micros, standing.spend_micros, standing.planned_micros)
+def pacing_table(statuses: Iterable["CampaignStatus"]) -> str:
+    def row(status: "CampaignStatus") -> list[Any]:
+        ratio = status.pacing_ratio
+        amounts = (status.campaign.budget_micros, status.spend_micros, status.planned_micros)
         return [
-            *(standing.campaign.id, standing.state.replace("_", " "), *map(money, amounts)),
-            *("-" if ratio is None else f"{ratio:.0%}", f"{standing.price:.3f}", f"{standing.wins:,}"),
+            *(status.campaign.id, status.state.replace("_", " "), *map(money, amounts)),
+            *("-" if ratio is None else f"{ratio:.0%}", f"{status.price:.3f}", f"{status.wins:,}"),
         ]
 
     header = ["campaign", "state", "budget", "spend", "planned", "pace", "price", "wins"]
-    return table(header, map(row, standings), text_columns=2)
+    return table(header, map(row, statuses), text_columns=2)
 
 
 def _as_text(overview: "Overview") -> str:
-    standings = overview.standings()
-    if not standings:
+    statuses = overview.statuses()
+    if not statuses:
         return "No campaigns are stored. Add some with: dualpace campaigns apply FILE"
     summary = f"{counted(overview.answered, 'impression')} answered"
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
-    lines = [pacing_table(standings), "", f"{summary}."]
+    lines = [pacing_table(statuses), "", f"{summary}."]
     for label, micros in (
-        ("Held for outcomes", sum(standing.held_micros for standing in standings)),
-        ("Late and not billed", sum(standing.late_micros for standing in standings)),
+        ("Held for outcomes", sum(status.held_micros for status in statuses)),
+        ("Late and not billed", sum(status.late_micros for status in statuses)),
         ("In outcomes that matched no hold", overview.unmatched_micros),
     ):
         lines += [f"{label}: {money(micros)}."] if micros else []

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
-from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
 
 
 def printable(text: str) -> str:

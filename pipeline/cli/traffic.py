@@ -11,8 +11,8 @@ from pipeline.cli.shape_options import shape_options
 from pipeline.cli.tables import moment
 
 if TYPE_CHECKING:
+    from pipeline.kafka.cluster import Cluster
     from pipeline.local.traffic import Round
-    from pipeline.streaming.cluster import Cluster
 
 _DEFAULTS = {"campaigns": 20, "flight_ms": 6 * 3_600_000, "load": 0.3, "daily_swing": 0}
 

@@ -7,7 +7,7 @@ import click
 from pipeline.cli.kafka_options import kafka_options
 
 if TYPE_CHECKING:
-    from pipeline.streaming.cluster import Cluster
+    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
@@ -23,7 +23,7 @@ def upgrade(cluster: "Cluster") -> None:
       dualpace upgrade
     """
     from pipeline.engine.entries import FORMAT_VERSION
-    from pipeline.streaming.upgrade import upgrade_prefix
+    from pipeline.prefix.upgrade import upgrade_prefix
 
     before = upgrade_prefix(cluster)
     if before == FORMAT_VERSION:

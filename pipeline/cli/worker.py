@@ -8,8 +8,8 @@ from pipeline.cli.kafka_options import kafka_options
 from pipeline.cli.rule_options import rule_options
 
 if TYPE_CHECKING:
+    from pipeline.kafka.cluster import Cluster
     from pipeline.planning.planner import PlannerSettings
-    from pipeline.streaming.cluster import Cluster
 
 
 @click.command()
@@ -61,7 +61,7 @@ def worker(
     Example:
       dualpace worker --broker 127.0.0.1:9092 --metrics-port 9464
     """
-    from pipeline.streaming.logs import set_up_logging
+    from pipeline.monitor.logs import set_up_logging
     from pipeline.streaming.worker import WorkerSettings, run_worker
 
     set_up_logging(verbose)

@@ -6,7 +6,7 @@ from pipeline.doctor import lag, planning, rights, storage, workers
 from pipeline.doctor.findings import CannotCheck, Finding, Level
 from pipeline.doctor.subject import Subject
 from pipeline.errors import DualpaceError
-from pipeline.streaming.cluster import Cluster
+from pipeline.kafka.cluster import Cluster
 
 Check = Callable[[Subject], Iterator[Finding]]
 

@@ -11,7 +11,7 @@ from pipeline.doctor.findings import Finding, Level
 from pipeline.doctor.subject import Place, Subject, named
 from pipeline.doctor.workers import owned_by
 from pipeline.errors import DualpaceError
-from pipeline.streaming.stored_shards import read_checkpoints
+from pipeline.prefix.stored_shards import read_checkpoints
 
 WATCH_S = 15.0  # Many times the usual gap between commits, and between checkpoints.
 _STEP_S = 1.0

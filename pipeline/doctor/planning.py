@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from pipeline.doctor.findings import Finding, Level
 from pipeline.doctor.subject import Subject
+from pipeline.engine.bounds import MINUTE_MS
 from pipeline.engine.clock import LATE_MS
-from pipeline.engine.limits import MINUTE_MS
-from pipeline.planning.cbc import CbcFailed, working_cbc
+from pipeline.lp.cbc import CbcFailed, working_cbc
 from pipeline.planning.planner import LONGEST_INTERVAL_MS
 
 _TOLERATED_OFF_TIME = 0.01  # of all impressions
@@ -51,7 +51,7 @@ def check_plans(subject: Subject) -> Iterator[Finding]:
             remedy="Add some with: dualpace campaigns apply FILE",
         )
         return
-    planned_ms = max((outlook.clock_ms for outlook in overview.outlooks.values()), default=0)
+    planned_ms = max((projection.clock_ms for projection in overview.projections.values()), default=0)
     is_any_in_flight = any(each.start_ms <= overview.clock_ms < each.end_ms for each in overview.campaigns)
     if planned_ms and is_any_in_flight and overview.clock_ms - planned_ms > 2 * LONGEST_INTERVAL_MS:
         yield Finding(

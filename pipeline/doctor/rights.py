@@ -9,8 +9,8 @@ from confluent_kafka.admin import AdminClient
 
 from pipeline.doctor.findings import CannotCheck, Finding, Level
 from pipeline.doctor.subject import Subject
-from pipeline.streaming.admin import ABSENT, CONNECT_SECONDS, REQUEST_SECONDS, refusal
-from pipeline.streaming.topics import NAMES
+from pipeline.kafka.admin import ABSENT, CONNECT_SECONDS, REQUEST_SECONDS, refusal
+from pipeline.prefix.topics import NAMES
 
 _REFUSED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 _GROUP = "workers"

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pipeline.doctor.findings import Finding, Level
 from pipeline.doctor.subject import Subject, named
 from pipeline.engine.entries import FORMAT_VERSION
-from pipeline.streaming.catalogue import Catalogue
-from pipeline.streaming.cluster import FORMAT_1_RECORD_BYTES
-from pipeline.streaming.topic_plan import plan_topics
-from pipeline.streaming.topics import find_topics
+from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.topic_plan import plan_topics
+from pipeline.prefix.topics import find_topics
 
 _UPGRADE = "Once all workers are of this release, run: dualpace upgrade"
 

@@ -4,10 +4,10 @@ from functools import cached_property
 from typing import Any
 
 from pipeline.doctor.findings import CannotCheck
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.overview import Overview, read_overview
-from pipeline.streaming.topics import NAMES, Topics
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.prefix.overview import Overview, read_overview
+from pipeline.prefix.topics import NAMES, Topics
 
 Place = tuple[str, int]  # a topic and one of its partitions
 

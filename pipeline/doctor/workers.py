@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pipeline.doctor.findings import Finding, Level
 from pipeline.doctor.subject import Place, Subject, named
 from pipeline.engine.entries import FORMAT_VERSION
-from pipeline.streaming.admin import Member
-from pipeline.streaming.upgrade import newest_format_of
+from pipeline.kafka.admin import Member
+from pipeline.prefix.upgrade import newest_format_of
 
 REBALANCE_S = 10.0  # While the group rebalances, Kafka shows no partition as owned.
 

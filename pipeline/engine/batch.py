@@ -139,10 +139,10 @@ def make_batch(
 
 @allocating_kernel
 def _gather(batch: Batch, picked: np.ndarray) -> tuple[np.ndarray, ...]:
-    rows = np.empty(len(picked), batch.rows.dtype)
+    rows = np.empty(len(picked), batch.impressions.dtype)
     text_first, first = np.zeros(len(picked) + 1, np.int64), np.zeros(len(picked) + 1, np.int64)
     for n, j in enumerate(picked):
-        rows[n] = batch.rows[j]
+        rows[n] = batch.impressions[j]
         text_first[n + 1] = text_first[n] + batch.text_first[j + 1] - batch.text_first[j]
         first[n + 1] = first[n] + batch.first[j + 1] - batch.first[j]
     text, campaign = np.empty(text_first[-1], np.uint8), np.empty(first[-1], np.int32)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pipeline.engine.batch import mix
+from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND, Rows, append, before, newest
-from pipeline.engine.limits import DAY_MS, HOUR_MS
 
 TIME_MS = 2
 COLUMNS = 3

@@ -18,8 +18,8 @@ traffic goes on, 16 more votes bring now_ms home, and nothing has been forgotten
 
 import numpy as np
 
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, LATE_DAYS, MAX_DISTANCE_MS, MINUTE_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import DAY_MS, HOUR_MS, LATE_DAYS, MAX_DISTANCE_MS, MINUTE_MS
 
 UNSET = 0
 LATE_MS = 10 * MINUTE_MS

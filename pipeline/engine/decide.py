@@ -6,16 +6,16 @@ import numpy as np
 
 from pipeline.engine import format1
 from pipeline.engine.batch import NO_USER, Batch, audience_hash
+from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.caps import cap_allows, count_win, grace_ms, slot_charge
 from pipeline.engine.clock import AHEAD, JUMPED, ON_TIME, STALE, is_too_distant, observe, side_of
 from pipeline.engine.compiling import kernel
 from pipeline.engine.holds import HELD, expiry_is_due, hold_cost, is_pending
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Rows, append, newest
 from pipeline.engine.ledger import NO_SLOT, Books, add_unbounded, commit
-from pipeline.engine.limits import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
-from pipeline.engine.roster import UNKNOWN_ROW
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 from pipeline.engine.rules import Rule, barrier_price
 from pipeline.engine.timetable import OPEN
 
@@ -229,12 +229,12 @@ def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
         is_open = market.books.quotes[row].refusal == Reason.HOUSE.value
         if is_open and _cap_hurdle(market, row, impression.user_hash, moment) == OPEN:
             return row
-    return UNKNOWN_ROW
+    return UNKNOWN_CAMPAIGN
 
 
 @kernel
 def _award(market: Market, impression: np.record, decision: np.record) -> None:
-    books, row, terms = market.books, decision.row, market.terms[decision.row]
+    books, row, terms = market.books, decision.campaign, market.terms[decision.campaign]
     account, quote = books.accounts[row], books.quotes[row]
     account.wins += 1
     if terms.cap_count:
@@ -271,7 +271,7 @@ def decide(
     """
     funnel = market.books.funnel.reshape(-1)
     for j in range(start, len(decisions)):
-        impression, decision = batch.rows[j], decisions[j]
+        impression, decision = batch.impressions[j], decisions[j]
         if decision.reason != Reason.UNDECIDED.value:
             continue
         if expiry_is_due(market.desks[0], decision.sure_ms):
@@ -289,12 +289,14 @@ def decide(
             market.marks[: end - first],
         )
         if best == NO_BID:
-            decision.row = _pick_house(market, impression, moment)
-            decision.reason = _furthest_hurdle(marks) if decision.row == UNKNOWN_ROW else Reason.HOUSE.value
+            decision.campaign = _pick_house(market, impression, moment)
+            decision.reason = (
+                _furthest_hurdle(marks) if decision.campaign == UNKNOWN_CAMPAIGN else Reason.HOUSE.value
+            )
         else:
-            decision.row = rows[bids.campaign[best]]
+            decision.campaign = rows[bids.campaign[best]]
             decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]
-            quote = market.books.quotes[decision.row]
+            quote = market.books.quotes[decision.campaign]
             decision.day = quote.day
             if decision.cost_micros > quote.room_micros:
                 waiting_room[0] -= 1
@@ -303,6 +305,6 @@ def decide(
             decision.reason = Reason.ALLOCATED.value
         for b in range(len(marks)):
             funnel[marks[b]] += 1
-        if decision.row != UNKNOWN_ROW:
+        if decision.campaign != UNKNOWN_CAMPAIGN:
             _award(market, impression, decision)
     return len(decisions)

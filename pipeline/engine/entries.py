@@ -7,8 +7,8 @@ import numpy as np
 from msgspec import Struct
 
 from pipeline.engine.batch import Batch
+from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.limits import HOUR_MS
 
 # The newest format. It rises when a stored layout changes, or what the engine decides from an entry.
 FORMAT_VERSION = 2

@@ -100,7 +100,7 @@ class Exchange:
             talks.awaited.remove(peer)
         replies = []
         for balance in transfer.balances:
-            row = self._roster.rows.get(balance.key)
+            row = self._roster.indexes.get(balance.key)
             if row is None or (purse := self._open(row, balance.day)) is None:
                 continue
             is_news = self._hear(row, purse, transfer, balance)

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine import caps, days, format1
+from pipeline.engine import caps, format1
+from pipeline.engine import periods as days
+from pipeline.engine.bounds import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, HOUR_MS, REPEAT_COUNT
 from pipeline.engine.clock import UNSET
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
-from pipeline.engine.limits import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, HOUR_MS, REPEAT_COUNT
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard

@@ -6,10 +6,10 @@ clock only moves forward, and state is dropped by that same clock. upgrading.py 
 
 import numpy as np
 
+from pipeline.engine.bounds import DAY_MS, MAX_DISTANCE_MS
 from pipeline.engine.clock import AHEAD, FIRST_QUORUM, QUORUM, UNSET, sort_times, stride_ms
 from pipeline.engine.compiling import kernel
 from pipeline.engine.ledger import NO_SLOT, SLOTS, find_slot
-from pipeline.engine.limits import DAY_MS, MAX_DISTANCE_MS
 
 FORMAT = 1
 

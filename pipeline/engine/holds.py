@@ -10,6 +10,7 @@ usual time from now. One that expired too soon is still billed, if its money has
 import numpy as np
 
 from pipeline.engine.batch import COST_OF_HOLD
+from pipeline.engine.bounds import DAY_MS, HOLD_MS
 from pipeline.engine.clock import LATE_MS, UNSET
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Rows, append, newest
@@ -22,7 +23,6 @@ from pipeline.engine.ledger import (
     find_slot,
     room_and_reach,
 )
-from pipeline.engine.limits import DAY_MS, HOLD_MS
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import NO_DAILY_CAP
 

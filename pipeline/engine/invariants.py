@@ -12,7 +12,7 @@ from pipeline.engine.compiling import kernel
 from pipeline.engine.entries import Transfer
 from pipeline.engine.ledger import NO_SLOT, WHOLE_FLIGHT, find_slot, free_micros
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_ROW
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
@@ -36,7 +36,7 @@ def _first_unbalanced(accounts: np.ndarray, purses: np.ndarray, position: int) -
         row = (position * _ROWS_IN_TURN + turn) % len(accounts)
         if not _adds_up(accounts[row], purses[row, WHOLE_FLIGHT]):
             return row
-    return UNKNOWN_ROW
+    return UNKNOWN_CAMPAIGN
 
 
 @kernel
@@ -46,13 +46,13 @@ def _first_overdrawn(
     for decision in decisions:
         if decision.reason != Reason.ALLOCATED.value:
             continue
-        row = decision.row
+        row = decision.campaign
         budget, slot = purses[row, WHOLE_FLIGHT], find_slot(purses[row], decision.day)
         if not _adds_up(accounts[row], budget) or free_micros(terms[row], budget) < 0:
             return row
         if slot != NO_SLOT and free_micros(terms[row], purses[row, slot]) < 0:
             return row
-    return UNKNOWN_ROW
+    return UNKNOWN_CAMPAIGN
 
 
 def check_wins(shard: "Shard", decisions: np.ndarray) -> None:
@@ -67,7 +67,7 @@ def check_books(shard: "Shard") -> None:
 
 def check_trades(shard: "Shard", transfer: Transfer) -> None:
     for balance in transfer.balances:
-        row = shard.roster.rows.get(balance.key, UNKNOWN_ROW)
+        row = shard.roster.indexes.get(balance.key, UNKNOWN_CAMPAIGN)
         purses, dealings = shard.books.purses[row], shard.exchange.dealings.get(row, {}).get(balance.day)
         if dealings is None or (slot := find_slot(purses, balance.day)) == NO_SLOT:
             continue

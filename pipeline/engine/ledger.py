@@ -39,7 +39,7 @@ ACCOUNT = np.dtype(
         ("revision", "i8"),  # rises with every change to the campaign's rows that its funnel does not show
     ]
 )
-# A campaign's standing towards bids with a time in [from_ms, until_ms), kept so that a bid costs little.
+# A campaign's status towards bids with a time in [from_ms, until_ms), kept so that a bid costs little.
 QUOTE = np.dtype(
     [
         ("from_ms", "i8"),

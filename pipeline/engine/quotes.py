@@ -7,13 +7,13 @@ import numpy as np
 from pipeline.engine import format1
 from pipeline.engine.clock import LATE_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.days import open_day
 from pipeline.engine.journal import Rows
 from pipeline.engine.ledger import NO_SLOT, WHOLE_FLIGHT, Books, room_and_reach
+from pipeline.engine.periods import open_day
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import NO_DAILY_CAP, UNKNOWN_ROW
+from pipeline.engine.roster import NO_DAILY_CAP, UNKNOWN_CAMPAIGN
 from pipeline.engine.rules import Rule, renew, unclipped_price
-from pipeline.engine.timetable import FOREVER_MS, OPEN, stretch_at
+from pipeline.engine.timetable import FOREVER_MS, OPEN, serving_at
 
 
 class Moment(NamedTuple):
@@ -34,10 +34,10 @@ def requote(
     quote, terms, purses = books.quotes[row], all_terms[row], books.purses[row]
     books.accounts[row].revision += 1
     quote.room_micros = quote.reach_micros = -1
-    if row == UNKNOWN_ROW:
+    if row == UNKNOWN_CAMPAIGN:
         quote.refusal, quote.from_ms, quote.until_ms = Reason.UNKNOWN_CAMPAIGN.value, 0, FOREVER_MS
         return
-    quote.refusal, quote.from_ms, quote.until_ms, quote.day = stretch_at(terms, calendar, moment.time_ms)
+    quote.refusal, quote.from_ms, quote.until_ms, quote.day = serving_at(terms, calendar, moment.time_ms)
     if quote.refusal != OPEN:
         return
     if terms.house:

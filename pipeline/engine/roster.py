@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from msgspec import Struct
 
+from pipeline.engine.bounds import MAX_BUDGET_MICROS
 from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import MAX_BUDGET_MICROS
 
-UNKNOWN_ROW = 0  # stands for every campaign that is not on the roster
+UNKNOWN_CAMPAIGN = 0  # stands for every campaign that is not on the roster
 NO_DAILY_CAP = 2 * MAX_BUDGET_MICROS
 
 TERMS = np.dtype(
@@ -67,7 +67,7 @@ class Roster:
         self.update(listings)
 
     def listing(self, campaign_id: str) -> Listing | None:
-        return self.listings.get(self.rows.get(campaign_key(campaign_id), UNKNOWN_ROW))
+        return self.listings.get(self.rows.get(campaign_key(campaign_id), UNKNOWN_CAMPAIGN))
 
     def update(self, listings: Iterable[Listing]) -> list[int]:
         """Add or replace campaigns, and return their rows."""
@@ -124,10 +124,10 @@ def extended(array: np.ndarray, length: int) -> np.ndarray:
 
 def _key_table(keys: list[int]) -> np.ndarray:
     """An open-addressed table of (key, row), at most half full. Keys are hashes already."""
-    slots = [(0, UNKNOWN_ROW)] * (2 << len(keys).bit_length())
+    slots = [(0, UNKNOWN_CAMPAIGN)] * (2 << len(keys).bit_length())
     for row, key in enumerate(keys[1:], 1):
         slot = key % len(slots)
-        while slots[slot][1] != UNKNOWN_ROW:
+        while slots[slot][1] != UNKNOWN_CAMPAIGN:
             slot = (slot + 1) % len(slots)
         slots[slot] = key, row
     return np.array(slots, np.int64)
@@ -139,6 +139,6 @@ def look_up(by_key: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:
     mask = len(by_key) - 1
     for k, key in enumerate(keys):
         slot = key & mask
-        while by_key[slot, 1] != UNKNOWN_ROW and by_key[slot, 0] != key:
+        while by_key[slot, 1] != UNKNOWN_CAMPAIGN and by_key[slot, 0] != key:
             slot = (slot + 1) & mask
         rows[k] = by_key[slot, 1]

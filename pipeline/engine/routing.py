@@ -11,7 +11,7 @@ def route_impressions(
 ) -> dict[int, Impressions]:
     return {
         shard: Impressions(source, rule, batch if len(picked) == batch.size else take(batch, picked), wall_ms)
-        for shard, picked in route(batch.rows, shards).items()
+        for shard, picked in route(batch.impressions, shards).items()
     }
 
 

@@ -6,8 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct, field
 
-from pipeline.engine import caps, days, format1, holds, invariants
+from pipeline.engine import caps, format1, holds, invariants
+from pipeline.engine import periods as days
 from pipeline.engine.batch import Batch, take
+from pipeline.engine.bounds import (
+    MAX_BIDS,
+    MAX_BUDGET_MICROS,
+    MAX_WAITING_BIDS,
+    MAX_WAITING_IMPRESSIONS,
+    MINUTE_MS,
+)
 from pipeline.engine.clock import CLOCK, UNSET, is_proven
 from pipeline.engine.decide import DECISION, Market, decide, note_again, screen
 from pipeline.engine.entries import (
@@ -27,16 +35,9 @@ from pipeline.engine.exchange import Exchange, Needs
 from pipeline.engine.forgetting import sweep
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, Books
-from pipeline.engine.limits import (
-    MAX_BIDS,
-    MAX_BUDGET_MICROS,
-    MAX_WAITING_BIDS,
-    MAX_WAITING_IMPRESSIONS,
-    MINUTE_MS,
-)
 from pipeline.engine.positions import Positions, note_seen, seen_until
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_ROW, Roster, extended, look_up, relist
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, extended, look_up, relist
 from pipeline.engine.rules import PACE, Rule, unclipped_price
 from pipeline.engine.upgrading import judge_old_clock, upgrade
 
@@ -169,7 +170,7 @@ class Shard:
         """Give every campaign on the roster its rows, and tell the clock the span of their flights."""
         terms = self.roster.terms
         self.books = self.exchange.books = Books(*(extended(array, len(terms)) for array in self.books))
-        if len(listed := terms[UNKNOWN_ROW + 1 :]):
+        if len(listed := terms[UNKNOWN_CAMPAIGN + 1 :]):
             self.clocks["flights_from_ms"] = listed["start_ms"].min()
             self.clocks["flights_until_ms"] = listed["end_ms"].max()
 
@@ -197,7 +198,7 @@ class Shard:
         decisions = np.zeros(batch.size, DECISION)
         self.ids.reserve(batch.size)
         ids, held = self.ids.rows, self.holds.rows
-        screen(self.clocks, ids, held, self.desks, batch.rows, *last, self.format, decisions)
+        screen(self.clocks, ids, held, self.desks, batch.impressions, *last, self.format, decisions)
         return decisions
 
     def _take_impressions(self, entry: Impressions, format: int) -> None:
@@ -207,7 +208,9 @@ class Shard:
             self._wall_ms[0] = entry.wall_ms
         decisions = self.screen(batch, seen_until(sources, entry.source))
         if batch.size:
-            note_seen(sources, entry.source, batch.rows["offset"].item(-1), batch.rows["row"].item(-1))
+            note_seen(
+                sources, entry.source, batch.impressions["offset"].item(-1), batch.impressions["row"].item(-1)
+            )
         self._decide(entry.source, batch, decisions, rounds=0)
         if self.progress.old_clock_ms != UNSET:
             judge_old_clock(self)
@@ -256,7 +259,7 @@ class Shard:
             queue, self.waiting = self.waiting, []
             for waiting in queue:
                 decisions = np.zeros(waiting.batch.size, DECISION)
-                note_again(self.clocks, waiting.batch.rows, self.format, decisions)
+                note_again(self.clocks, waiting.batch.impressions, self.format, decisions)
                 self._decide(waiting.source, waiting.batch, decisions, waiting.rounds + 1)
 
     def _take_transfer(self, transfer: Transfer, format: int) -> None:
@@ -330,7 +333,7 @@ class Shard:
         self.progress.plan_clock_ms = plan.clock_ms
         rows = np.empty(len(plan.keys), np.int64)
         look_up(self.roster.by_key, plan.keys, rows)
-        usable = (rows != UNKNOWN_ROW) & (self.roster.terms["version"][rows] == plan.versions)
+        usable = (rows != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][rows] == plan.versions)
         for name in PACE.names or ():
             usable &= np.abs(plan.paces[name].astype(float)) <= 2 * MAX_BUDGET_MICROS
         self.books.paces[rows[usable]] = plan.paces[usable]

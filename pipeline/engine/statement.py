@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.engine.clock import AHEAD
 from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, read_unbounded
 from pipeline.engine.reasons import FUNNEL_STEPS
-from pipeline.engine.roster import UNKNOWN_ROW
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 from pipeline.engine.shard import Shard
 
 LINE = np.dtype(
@@ -62,11 +62,11 @@ def statement_of(shard: Shard) -> Statement:
         shard.seen,
         int(shard.progress.rule),
         list(shard.progress.reasons),
-        int(books.funnel[UNKNOWN_ROW].sum()),
+        int(books.funnel[UNKNOWN_CAMPAIGN].sum()),
         desk["results"].tolist(),
         read_unbounded(desk["unmatched"]),
         shard.format,
         ahead,
         shard.strays - ahead,
-        lines[UNKNOWN_ROW + 1 :],
+        lines[UNKNOWN_CAMPAIGN + 1 :],
     )

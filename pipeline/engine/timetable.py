@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pipeline.engine.bounds import DAY_MS, MINUTE_MS, WEEK_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import DAY_MS, MINUTE_MS, WEEK_MS
 from pipeline.engine.reasons import Reason
 
 FOREVER_MS = 1 << 62
@@ -11,7 +11,7 @@ OPEN = Reason.ALLOCATED.value
 
 
 @kernel
-def stretch_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[int, int, int, int]:
+def serving_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[int, int, int, int]:
     """(OPEN or the reason why not, from_ms, until_ms, local day): all four hold from from_ms to until_ms."""
     if time_ms < terms.start_ms:
         return Reason.FLIGHT.value, 0, terms.start_ms, 0
@@ -64,7 +64,7 @@ def open_ms(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int)
     for i in range(terms.dayparts_first, terms.dayparts_end):
         total_ms += weeks * (calendar[i, 1] - calendar[i, 0]) * MINUTE_MS
     while from_ms < until_ms:
-        gate, _, next_ms, _ = stretch_at(terms, calendar, from_ms)
+        gate, _, next_ms, _ = serving_at(terms, calendar, from_ms)
         if gate == OPEN:
             total_ms += min(next_ms, until_ms) - from_ms
         from_ms = next_ms
@@ -74,8 +74,8 @@ def open_ms(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int)
 @kernel
 def day_end_ms(terms: np.record, calendar: np.ndarray, time_ms: int) -> int:
     """When the local day of a time in the flight ends, or the flight if that is sooner."""
-    today = day = stretch_at(terms, calendar, time_ms)[3]
+    today = day = serving_at(terms, calendar, time_ms)[3]
     while day == today and time_ms < terms.end_ms:
-        time_ms = stretch_at(terms, calendar, time_ms)[2]
-        day = stretch_at(terms, calendar, time_ms)[3]
+        time_ms = serving_at(terms, calendar, time_ms)[2]
+        day = serving_at(terms, calendar, time_ms)[3]
     return time_ms

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.engine import format1
+from pipeline.engine.bounds import DAY_MS, LATE_DAYS
 from pipeline.engine.clock import LATE_MS, UNSET, is_proven
 from pipeline.engine.forgetting import caps_known_from_ms, note_lost_wins
 from pipeline.engine.ledger import WHOLE_FLIGHT
-from pipeline.engine.limits import DAY_MS, LATE_DAYS
 from pipeline.engine.timetable import local_day
 
 if TYPE_CHECKING:

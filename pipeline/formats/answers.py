@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from pipeline.engine.batch import Batch, Texts
+from pipeline.engine.bounds import DAY_MS, MAX_DISTANCE_MS
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.engine.limits import DAY_MS, MAX_DISTANCE_MS
 from pipeline.engine.reasons import ANSWER_REASONS, Reason
 from pipeline.engine.roster import Roster
 from pipeline.engine.shard import Decided
@@ -85,13 +85,13 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
     """
     size = len(decisions) * _MOST_FIXED_BYTES + 7 * len(batch.text)
     for decision in decisions:
-        size += names.first[decision.row + 1] - names.first[decision.row]
+        size += names.first[decision.campaign + 1] - names.first[decision.campaign]
     out, at, rejects = np.empty(size, np.uint8), 0, 0
     for j, decision in enumerate(decisions):
         rejects += decision.reason >= Reason.REPEATED_ID.value
         if decision.reason >= Reason.UNDECIDED.value:
             continue
-        row, text = batch.rows[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
+        row, text = batch.impressions[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
         for i in range(row.id_bytes):
             out[at + i] = text[i]
         out[at + row.id_bytes] = _SEPARATOR
@@ -103,7 +103,7 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
             else _put(out, at, phrases, _NULL)
         )
         at = _put_number(out, _put(out, at, phrases, _TIME), row.time_ms)
-        at = _put(out, _put(out, at, phrases, _CAMPAIGN), names, decision.row)
+        at = _put(out, _put(out, at, phrases, _CAMPAIGN), names, decision.campaign)
         at = _put_number(out, _put(out, at, phrases, _VALUE), decision.value_micros)
         at = _put_number(out, _put(out, at, phrases, _COST), decision.cost_micros)
         at = _put(out, at, phrases, decision.reason)
@@ -131,7 +131,7 @@ class AnswerWriter:
 def rejects_of(decided: Decided) -> list[Reject]:
     rejects = []
     for j in np.flatnonzero(decided.decisions["reason"] >= Reason.REPEATED_ID).tolist():
-        row, decision = decided.batch.rows[j], decided.decisions[j]
+        row, decision = decided.batch.impressions[j], decided.decisions[j]
         if decision["reason"] == Reason.REPEATED_ID:
             reason, detail = RejectReason.REPEATED_ID, "an impression with this id has been accepted already"
         else:

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.limits import MAX_CAMPAIGNS
 from pipeline.formats.fields import check_id
 
 _MAX_REMEMBERED = 2 * MAX_CAMPAIGNS

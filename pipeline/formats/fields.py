@@ -3,7 +3,7 @@
 import math
 from datetime import UTC, datetime, timedelta
 
-from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.rejects import malformed, over_limit
 
 # Given as the timestamp of a record, this leaves absent times for the caller to fill. Kafka has no such one.

@@ -14,7 +14,8 @@ import numpy as np
 from pipeline.engine.batch import Batch
 from pipeline.errors import DualpaceError
 from pipeline.formats.fields import NO_TIME
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.formats.lines import (
     CHUNK_BYTES,
     Line,
@@ -25,7 +26,6 @@ from pipeline.formats.lines import (
     split_lines,
     to_utf8,
 )
-from pipeline.formats.outcomes import decode_outcomes
 from pipeline.formats.rejects import Reject
 
 Decoded = TypeVar("Decoded")
@@ -122,14 +122,14 @@ class ImpressionFile(_RecordFile):
     def batches(self) -> Iterator[tuple[Batch, list[Reject]]]:
         """A batch may be empty. Offsets are line or Parquet row numbers, from 1; published_ms is time_ms."""
         if self.is_parquet:
-            from pipeline.formats.parquet import read_impressions  # pyarrow is slow to import
+            from pipeline.formats.arrow.parquet import read_impressions  # pyarrow is slow to import
 
             decoded = self._decode_parquet(read_impressions)
         else:
             decoded = self._decode_lines(decode_json)
         for batch, rejects in decoded:
-            self._fill_times(batch.rows["time_ms"])
-            batch.rows["published_ms"] = batch.rows["time_ms"]
+            self._fill_times(batch.impressions["time_ms"])
+            batch.impressions["published_ms"] = batch.impressions["time_ms"]
             yield batch, rejects
 
 
@@ -137,7 +137,7 @@ class OutcomeFile(_RecordFile):
     def batches(self) -> Iterator[tuple[np.ndarray, list[Reject]]]:
         """An OUTCOME array may be empty. Offsets are line or Parquet row numbers, from 1."""
         if self.is_parquet:
-            from pipeline.formats.parquet import read_outcomes  # pyarrow is slow to import
+            from pipeline.formats.arrow.parquet import read_outcomes  # pyarrow is slow to import
 
             decoded = self._decode_parquet(read_outcomes)
         else:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 
-from pipeline.engine.limits import MAX_JSON_BYTES
+from pipeline.engine.bounds import MAX_JSON_BYTES
 
 CHUNK_BYTES = 1 << 20
 MAX_RUN_LINES = 4096

@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from pipeline.planning.planner import Outlook
+from pipeline.planning.planner import Projection
 
 
 class PriceRecord(Struct):
@@ -23,14 +23,14 @@ class PriceRecord(Struct):
     ]
 
 
-def encode_price(campaign_id: str, outlook: Outlook, time_ms: int) -> bytes:
-    planned = outlook.planned_micros, outlook.planned_micros_per_s
+def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> bytes:
+    planned = projection.planned_micros, projection.planned_micros_per_s
     return msgspec.json.encode(
-        PriceRecord(campaign_id, float(outlook.price), int(time_ms), *planned, outlook.forecast_micros)
+        PriceRecord(campaign_id, float(projection.price), int(time_ms), *planned, projection.forecast_micros)
     )
 
 
-def decode_price(value: bytes) -> tuple[str, Outlook]:
+def decode_price(value: bytes) -> tuple[str, Projection]:
     record = msgspec.json.decode(value, type=PriceRecord)
     amounts = record.planned_spend_micros, record.forecast_spend_micros
-    return record.campaign, Outlook(record.price, *amounts, record.time, record.planned_micros_per_second)
+    return record.campaign, Projection(record.price, *amounts, record.time, record.planned_micros_per_second)

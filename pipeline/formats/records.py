@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from pipeline.engine.limits import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 
 ARROW_CONTENT_TYPE = "application/vnd.apache.arrow.stream"
 

@@ -6,20 +6,20 @@ from contextlib import closing
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
+from pipeline.engine.bounds import DAY_MS
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.limits import DAY_MS
 from pipeline.errors import DualpaceError
-from pipeline.formats.reports import encode_report
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.publishing import Publisher
 from pipeline.local.demo_score import Score, Scoreboard, Summary, greedy_wins
 from pipeline.local.demo_services import Services
 from pipeline.local.sending import due_parts, send
 from pipeline.offline.generator import Generator, Shape
-from pipeline.planning.history import history_reports
-from pipeline.streaming.catalogue import Catalogue
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.feeding import Schedule
-from pipeline.streaming.publishing import Publisher
-from pipeline.streaming.topics import ensure_topics
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.feeding import Schedule
+from pipeline.prefix.topics import ensure_topics
+from pipeline.storage.reports import encode_report
+from pipeline.traffic.seeding import history_reports
 
 RATE = 2_000
 MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a longer demo lowers its rate.

@@ -21,14 +21,14 @@ def _deciding() -> None:
 def _records_and_solver() -> None:
     import numpy as np
 
+    from pipeline import lp
     from pipeline.engine.decide import DECISION
     from pipeline.engine.roster import Roster
     from pipeline.engine.shard import Decided
     from pipeline.formats.answers import AnswerWriter
-    from pipeline.formats.impressions import decode_json
+    from pipeline.formats.json.impressions import decode_json
     from pipeline.offline.generator import Generator, Shape
     from pipeline.offline.network import IMPRESSIONS
-    from pipeline.planning import lp
 
     AnswerWriter(Roster()).write(Decided(IMPRESSIONS, decode_json([], [], [])[0], np.zeros(0, DECISION)))
     generator = Generator(Shape(impressions=400))

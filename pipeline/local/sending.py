@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pipeline.engine.batch import Batch, take
-from pipeline.formats.json_writing import encode_json
+from pipeline.formats.json.writing import encode_json
 from pipeline.formats.records import ARROW_CONTENT_TYPE
-from pipeline.streaming.feeding import Schedule, arrow_records
-from pipeline.streaming.publishing import Publisher
+from pipeline.kafka.publishing import Publisher
+from pipeline.prefix.feeding import Schedule, arrow_records
 
 _SLICE_S = 0.005
 _ARROW_SLICE_S = 0.02
@@ -17,7 +17,7 @@ _ARROW_SLICE_S = 0.02
 def due_parts(batches: Iterable[Batch], schedule: Schedule, arrow: bool = False) -> Iterator[Batch]:
     """Cut batches into parts of a few milliseconds, and yield each part when it is due."""
     for batch in batches:
-        for part in schedule.slices(batch.rows["time_ms"], _ARROW_SLICE_S if arrow else _SLICE_S):
+        for part in schedule.slices(batch.impressions["time_ms"], _ARROW_SLICE_S if arrow else _SLICE_S):
             yield take(batch, np.arange(part.start, part.stop))
 
 

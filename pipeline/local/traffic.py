@@ -11,16 +11,16 @@ from dataclasses import replace
 from hashlib import blake2b
 from typing import NamedTuple
 
+from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.limits import MAX_CAMPAIGNS
 from pipeline.errors import DualpaceError
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.publishing import Publisher
 from pipeline.local.sending import due_parts, send
 from pipeline.offline.generator import Generator, Shape
-from pipeline.streaming.catalogue import Catalogue
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.feeding import Schedule
-from pipeline.streaming.publishing import Publisher
-from pipeline.streaming.topics import ensure_topics
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.feeding import Schedule
+from pipeline.prefix.topics import ensure_topics
 
 _MOST_BEHIND_MS = 5_000
 

@@ -11,11 +11,11 @@ from pipeline.engine.campaign import Campaign
 from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
+from pipeline.lp import Solution
 from pipeline.offline.hindsight import Hindsight, hindsight_of
 from pipeline.offline.order import steady_times
 from pipeline.offline.replay import Replay, Totals
 from pipeline.offline.scoring import WIN, Course, Score
-from pipeline.planning.lp import Solution
 from pipeline.planning.planner import PlannerSettings
 
 Progress = Callable[[str, float], None]  # what is being done, and the share of all the work that is done
@@ -62,7 +62,7 @@ def compare_rules(
     campaigns = [replace(campaign, billing="allocation") for campaign in campaigns]
     if conditions.ignore_caps:
         campaigns = [replace(campaign, frequency_cap=None, daily_cap_micros=None) for campaign in campaigns]
-    impressions = np.concatenate([np.empty(0, IMPRESSION), *(batch.rows for batch in stream)])
+    impressions = np.concatenate([np.empty(0, IMPRESSION), *(batch.impressions for batch in stream)])
     if conditions.reverse:
         stream = list(_reversed(stream, impressions))
     times_ms = steady_times(impressions["time_ms"])
@@ -109,7 +109,7 @@ def _reversed(stream: Sequence[Batch], impressions: np.ndarray) -> Iterator[Batc
 def _wins_of(decided: Decided, offsets: np.ndarray) -> np.ndarray:
     won = decided.decisions["reason"] == Reason.ALLOCATED
     decisions, wins = decided.decisions[won], np.empty(won.sum(), WIN)
-    wins["impression"] = offsets.searchsorted(decided.batch.rows["offset"][won])
+    wins["impression"] = offsets.searchsorted(decided.batch.impressions["offset"][won])
     wins["campaign"] = decisions["row"] - 1
     wins["value_micros"], wins["cost_micros"] = decisions["value_micros"], decisions["cost_micros"]
     return wins

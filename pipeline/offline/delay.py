@@ -15,7 +15,7 @@ from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import Journal, Rows
 from pipeline.engine.ledger import SLOTS, Books
 from pipeline.engine.quotes import Moment, requote
-from pipeline.engine.roster import UNKNOWN_ROW
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 from pipeline.engine.rules import PACE, Rule, barrier_price
 from pipeline.engine.statement import Statement
 from pipeline.engine.timetable import FOREVER_MS
@@ -98,7 +98,7 @@ def _price_all(
     flat: np.ndarray,
 ) -> None:
     """Give `flat` the engine's own price for each campaign, at the first moment when it may serve."""
-    for row in range(UNKNOWN_ROW + 1, len(flat)):
+    for row in range(UNKNOWN_CAMPAIGN + 1, len(flat)):
         for moment in moments:
             requote(known, terms, calendar, days, row, moment)
             quote = known.quotes[row]

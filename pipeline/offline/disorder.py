@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from pipeline.engine.batch import Batch
-from pipeline.engine.limits import MINUTE_MS
+from pipeline.engine.bounds import MINUTE_MS
 from pipeline.formats.fields import NO_TIME
 from pipeline.offline.order import steady_times
 
@@ -37,7 +37,7 @@ class Disorder:
 
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
-            self.note(batch.size, batch.rows["time_ms"].item)
+            self.note(batch.size, batch.impressions["time_ms"].item)
             yield batch
 
     def warning(self, file_name: str) -> str | None:

@@ -6,8 +6,8 @@ from itertools import count, pairwise
 import numpy as np
 
 from pipeline.engine.batch import IMPRESSION, Batch, Texts, make_batch, take
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_BUDGET_MICROS
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.limits import DAY_MS, HOUR_MS, MAX_BUDGET_MICROS
 from pipeline.formats.campaign_ids import keys_of
 from pipeline.offline.market import Market
 from pipeline.offline.shape import Shape
@@ -64,7 +64,7 @@ class Generator:
         for first in range(skipped - skipped % self._batch_size, total, self._batch_size):
             numbers = np.arange(first, min(first + self._batch_size, total))
             batch = self._batch(period, numbers, np.interp(numbers / total, share, times_ms))
-            due = np.flatnonzero(batch.rows["time_ms"] >= from_ms)
+            due = np.flatnonzero(batch.impressions["time_ms"] >= from_ms)
             if len(due):
                 yield batch if len(due) == batch.size else take(batch, due)
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline import lp
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.compiling import kernel
-from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster
-from pipeline.engine.timetable import OPEN, stretch_at
-from pipeline.planning import lp
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster
+from pipeline.engine.timetable import OPEN, serving_at
 from pipeline.planning.accounts import campaign_indexes_of
 
 
@@ -70,15 +70,15 @@ def _mark_open(
     kept: np.ndarray,
 ) -> None:
     """Mark the bids that could win. `gates` caches each campaign's last (gate, from_ms, until_ms)."""
-    for j in range(len(batch.rows)):
-        time_ms = batch.rows[j].time_ms
+    for j in range(len(batch.impressions)):
+        time_ms = batch.impressions[j].time_ms
         for b in range(batch.first[j], batch.first[j + 1]):
             index = indexes[batch.campaign[b]]
             if not gates[index, 1] <= time_ms < gates[index, 2]:
-                gates[index, 0], gates[index, 1], gates[index, 2] = stretch_at(
+                gates[index, 0], gates[index, 1], gates[index, 2] = serving_at(
                     terms[index], calendar, time_ms
                 )[:3]
-            kept[b] = index != UNKNOWN_ROW and gates[index, 0] == OPEN and not terms[index].house
+            kept[b] = index != UNKNOWN_CAMPAIGN and gates[index, 0] == OPEN and not terms[index].house
             if kept[b] and terms[index].budget_micros == 0 and batch.cost[b] > 0:
                 shut_out_prices[index] = max(shut_out_prices[index], batch.value[b] / batch.cost[b])
                 kept[b] = False

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from pipeline.engine.batch import OUTCOME, Batch, concatenate, take
-from pipeline.engine.limits import DAY_MS, MINUTE_MS
+from pipeline.engine.bounds import DAY_MS, MINUTE_MS
 from pipeline.offline.order import measure_impressions, measure_outcomes, with_steady_times
 
 STEP_MS = 5 * MINUTE_MS

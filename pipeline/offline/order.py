@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from pipeline.engine.batch import Batch
-from pipeline.engine.limits import HOUR_MS, MINUTE_MS
+from pipeline.engine.bounds import HOUR_MS, MINUTE_MS
 
 Run = TypeVar("Run")
 
@@ -130,7 +130,7 @@ def with_steady_times(
 def measure_impressions(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The times of a batch's impressions, and the bytes that their bids take."""
     bid_bytes = batch.campaign.itemsize + batch.value.itemsize + batch.cost.itemsize
-    return batch.rows["time_ms"], np.diff(batch.first) * bid_bytes
+    return batch.impressions["time_ms"], np.diff(batch.first) * bid_bytes
 
 
 def measure_outcomes(outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,11 +13,11 @@ from pipeline.engine.statement import Statement
 from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
 from pipeline.offline.network import Network, OnDecided
-from pipeline.planning.history import history_reports
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
-from pipeline.planning.sampling import Sampler
-from pipeline.planning.standings import standings_of
-from pipeline.planning.traffic import Traffic
+from pipeline.planning.status import statuses_of
+from pipeline.traffic.past import Traffic
+from pipeline.traffic.sampler import Sampler
+from pipeline.traffic.seeding import history_reports
 
 STEP_IMPRESSIONS = 200  # between reports. It is raised for many campaigns, whose statements are costly
 _DEFAULT_SETTINGS = PlannerSettings()
@@ -135,7 +135,7 @@ def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plan
             value_micros=each.value_micros,
             wins=each.wins,
         )
-        for each in standings_of(campaigns, statements, {})
+        for each in statuses_of(campaigns, statements, {})
     ]
     reasons = np.sum([statement.reasons for statement in statements], axis=0).tolist()
     results = np.sum([statement.outcome_results for statement in statements], axis=0).tolist()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.campaign import Campaign
-from pipeline.planning.lp import Problem
+from pipeline.lp import Problem
 
 MARKS = 100  # a run is measured at the start, and after each of this many equal parts of the stream
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pipeline.engine.bounds import DAY_MS, MAX_BIDS, MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.limits import DAY_MS, MAX_BIDS, MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.errors import DualpaceError
 
 MAX_IMPRESSIONS = 10**10

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_ROW, Roster, look_up
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, look_up
 from pipeline.engine.statement import LINE, Statement
 
 
 def campaign_indexes_of(roster: Roster, keys: np.ndarray) -> np.ndarray:
-    """The index in the roster of the campaign with each key, or UNKNOWN_ROW if it has none."""
+    """The index in the roster of the campaign with each key, or UNKNOWN_CAMPAIGN if it has none."""
     campaign_indexes = np.empty(len(keys), np.int64)
     look_up(roster.by_key, np.array(keys), campaign_indexes)
     return campaign_indexes
@@ -29,7 +29,7 @@ class Accounts(NamedTuple):
         for statement in statements:
             lines[statement.shard, campaign_indexes_of(roster, statement.lines["key"])] = statement.lines
             seen[statement.shard] = statement.seen
-        lines[:, UNKNOWN_ROW] = np.zeros(1, LINE)
+        lines[:, UNKNOWN_CAMPAIGN] = np.zeros(1, LINE)
         return cls(lines, seen)
 
     @property

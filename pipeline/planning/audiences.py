@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.engine.bounds import DAY_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import DAY_MS
 from pipeline.planning.pool import PricingSample
 
 AUDIENCES = 64

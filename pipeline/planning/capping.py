@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pipeline.lp.program import NO_GROUP
 from pipeline.planning.pool import Draw, PricingSample
-from pipeline.planning.program import NO_GROUP
 
 QUANTILES = 10
 

@@ -6,12 +6,12 @@ Only traffic in the hours when it may serve is counted.
 
 import numpy as np
 
+from pipeline.engine.bounds import WEEK_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.limits import WEEK_MS
-from pipeline.engine.roster import NO_DAILY_CAP, UNKNOWN_ROW, Roster
-from pipeline.engine.timetable import FOREVER_MS, OPEN, day_end_ms, open_ms, stretch_at
+from pipeline.engine.roster import NO_DAILY_CAP, UNKNOWN_CAMPAIGN, Roster
+from pipeline.engine.timetable import FOREVER_MS, OPEN, day_end_ms, open_ms, serving_at
 from pipeline.planning.accounts import Accounts
-from pipeline.planning.forecast import Curve
+from pipeline.traffic.forecast import Curve
 
 HORIZON = np.dtype(
     [
@@ -61,7 +61,7 @@ def _open_traffic(terms: np.record, calendar: np.ndarray, curve: Curve, from_ms:
         return whole
     at_ms, stop_ms, inside = from_ms, min(until_ms, from_ms + 5 * WEEK_MS), 0.0
     while at_ms < stop_ms:
-        gate, _, next_ms, _ = stretch_at(terms, calendar, at_ms)
+        gate, _, next_ms, _ = serving_at(terms, calendar, at_ms)
         if gate == OPEN:
             inside += _total_at(curve, min(next_ms, stop_ms)) - _total_at(curve, at_ms)
         at_ms = next_ms
@@ -72,9 +72,9 @@ def _open_traffic(terms: np.record, calendar: np.ndarray, curve: Curve, from_ms:
 def _find_opening(all_terms: np.ndarray, calendar: np.ndarray, now_ms: int, found: np.ndarray) -> None:
     for campaign in range(len(found)):
         terms, horizon = all_terms[campaign], found[campaign]
-        gate, _, horizon.edge_ms, horizon.day = stretch_at(terms, calendar, now_ms)
+        gate, _, horizon.edge_ms, horizon.day = serving_at(terms, calendar, now_ms)
         horizon.is_open = gate == OPEN and not terms.house
-        if campaign == UNKNOWN_ROW or terms.house or terms.paused:
+        if campaign == UNKNOWN_CAMPAIGN or terms.house or terms.paused:
             horizon.edge_ms = FOREVER_MS
 
 
@@ -85,7 +85,7 @@ def _open_days(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: i
     weeks = max((until_ms - at_ms) // WEEK_MS - 1, 0)
     repeated_until_ms = at_ms + WEEK_MS
     while at_ms < until_ms - weeks * WEEK_MS:
-        gate, _, next_ms, day = stretch_at(terms, calendar, at_ms)
+        gate, _, next_ms, day = serving_at(terms, calendar, at_ms)
         if gate == OPEN and day != counted:
             days, counted = days + 1 + weeks * (at_ms < repeated_until_ms), day
         at_ms = next_ms
@@ -97,7 +97,7 @@ def _measure(
     all_terms: np.ndarray, calendar: np.ndarray, curve: Curve, now_ms: int, today: np.ndarray, out: np.ndarray
 ) -> None:
     """Fill in the money and traffic. `today` is what each campaign has committed on its local day."""
-    for campaign in range(UNKNOWN_ROW + 1, len(out)):
+    for campaign in range(UNKNOWN_CAMPAIGN + 1, len(out)):
         terms, horizon = all_terms[campaign], out[campaign]
         horizon.money = max(terms.budget_micros - horizon.used, 0.0)
         horizon.past = _open_traffic(terms, calendar, curve, terms.start_ms, now_ms)
@@ -121,8 +121,8 @@ def _apply_daily_cap(
 ) -> None:
     cap, day_until_ms = float(terms.daily_micros), day_end_ms(terms, calendar, now_ms)
     day_from_ms = now_ms
-    while day_from_ms > terms.start_ms and stretch_at(terms, calendar, day_from_ms - 1)[3] == horizon.day:
-        day_from_ms = stretch_at(terms, calendar, day_from_ms - 1)[1]
+    while day_from_ms > terms.start_ms and serving_at(terms, calendar, day_from_ms - 1)[3] == horizon.day:
+        day_from_ms = serving_at(terms, calendar, day_from_ms - 1)[1]
     past = _open_traffic(terms, calendar, curve, day_from_ms, now_ms)
     future = _open_traffic(terms, calendar, curve, now_ms, day_until_ms)
     room = max(cap - used, 0.0) if future > 0 else 0.0

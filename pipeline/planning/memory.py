@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.engine.roster import UNKNOWN_ROW, Roster
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
 from pipeline.engine.rules import PACE
 from pipeline.planning.accounts import Accounts, campaign_indexes_of
 
@@ -23,7 +23,7 @@ class CarryOver:
         self._tallies, self._recent = np.zeros((2, shards, campaigns, 3))
         if old is not None:
             moved = campaign_indexes_of(roster, old.terms["key"])
-            known = np.flatnonzero(moved != UNKNOWN_ROW)
+            known = np.flatnonzero(moved != UNKNOWN_CAMPAIGN)
             same = known[old.terms["version"][known] == roster.terms["version"][moved[known]]]
             self.prices[moved[known]], self.unfilled[moved[same]] = old.prices[known], old.unfilled[same]
             self.paces[:, moved[same]] = old.paces[:, same]

@@ -21,8 +21,8 @@ import numpy as np
 
 from pipeline.engine.rules import PACE, Rule
 from pipeline.planning.accounts import Accounts
-from pipeline.planning.forecast import Curve
 from pipeline.planning.pricing import Estimate
+from pipeline.traffic.forecast import Curve
 
 DEFAULT_GAMMA = 0.01
 DEFAULT_KAPPA = {Rule.EXPONENTIAL: 10.0, Rule.MIRROR: 10.0}

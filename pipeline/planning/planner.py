@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
 from pipeline.engine.clock import LATE_MS
 from pipeline.engine.entries import Plan
-from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS
-from pipeline.engine.roster import UNKNOWN_ROW, Listing, Roster
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.planning.accounts import Accounts
 from pipeline.planning.audiences import BASE
-from pipeline.planning.forecast import forecast
 from pipeline.planning.horizon import horizons
 from pipeline.planning.memory import CarryOver
 from pipeline.planning.paces import PlanInputs, published_paces, rolling_paces
 from pipeline.planning.pool import PricingSample
 from pipeline.planning.pricing import Caps, Demand, Estimate, estimate
-from pipeline.planning.traffic import Traffic
+from pipeline.traffic.forecast import forecast
+from pipeline.traffic.past import Traffic
 
 LONGEST_INTERVAL_MS = 15 * MINUTE_MS
 # Plans come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
@@ -35,7 +35,7 @@ class PlannerSettings(Struct, frozen=True):
     caps: Caps = "measured"
 
 
-class Outlook(NamedTuple):
+class Projection(NamedTuple):
     price: float
     planned_micros: int  # what should be spent by clock_ms
     forecast_micros: int  # the spend expected by the end of the flight
@@ -49,7 +49,7 @@ class Outlook(NamedTuple):
 
 class Advice(NamedTuple):
     plans: dict[int, Plan]  # by shard
-    outlooks: dict[str, Outlook]  # by campaign id
+    projections: dict[str, Projection]  # by campaign id
     clock_ms: int
     solve_seconds: float
     gap: float
@@ -119,7 +119,7 @@ class Planner:
         prices = np.where(paced, paces["price"][0], inputs.quoted_prices * in_play)
         return Advice(
             plans=plans,
-            outlooks=self._outlooks(inputs, found, prices),
+            projections=self._projections(inputs, found, prices),
             clock_ms=inputs.now_ms,
             solve_seconds=found.solution.seconds,
             gap=found.solution.gap,
@@ -188,7 +188,7 @@ class Planner:
             self._kept = _KeptEstimate(found, in_play, now_ms + DAY_MS)
         return found
 
-    def _outlooks(self, inputs: PlanInputs, found: Estimate, prices: np.ndarray) -> dict[str, Outlook]:
+    def _projections(self, inputs: PlanInputs, found: Estimate, prices: np.ndarray) -> dict[str, Projection]:
         horizon, accounts, carried = inputs.horizons, inputs.accounts, self._carried
         committed = accounts.committed.sum(axis=0)
         sellable = found.micros_per_impression * accounts.billed_share * horizon["future"]
@@ -205,8 +205,10 @@ class Planner:
         soon = inputs.impressions_before_next_plan
         per_s = horizon["is_open"] * per_impression * soon * 1000 / inputs.interval_ms
         listings = self._roster.listings.values()
-        figures = np.stack([prices, horizon["planned"], expected, per_s], axis=1).tolist()[UNKNOWN_ROW + 1 :]
+        figures = np.stack([prices, horizon["planned"], expected, per_s], axis=1).tolist()[
+            UNKNOWN_CAMPAIGN + 1 :
+        ]
         return {
-            listing.campaign.id: Outlook(price, round(planned), round(total), inputs.now_ms, rate)
+            listing.campaign.id: Projection(price, round(planned), round(total), inputs.now_ms, rate)
             for listing, (price, planned, total, rate) in zip(listings, figures, strict=True)
         }

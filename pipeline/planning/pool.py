@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.engine.roster import Roster
 from pipeline.planning.accounts import campaign_indexes_of
-from pipeline.planning.sample import Sample, join, tickets
+from pipeline.traffic.sample import Sample, join, tickets
 
 DRAWN_BIDS, DRAWN_IMPRESSIONS = 800_000, 40_000
 _SLICES = 24

@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pipeline import lp
 from pipeline.engine.compiling import kernel
-from pipeline.planning import lp
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups, without_refused
 from pipeline.planning.pool import PricingSample, draw, draw_by_user, presence

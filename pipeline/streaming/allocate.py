@@ -14,13 +14,13 @@ from pipeline.engine.entries import Entry, Timeout
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.answers import AnswerWriter
-from pipeline.formats.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
-from pipeline.formats.internal import format_of, is_foreign
-from pipeline.formats.log import decode_entry
-from pipeline.planning.sampling import Sampler
+from pipeline.monitor.metrics import Metrics
+from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
+from pipeline.storage.envelope import format_of, is_foreign
+from pipeline.storage.log import decode_entry
 from pipeline.streaming.faust_internals import Run, RunApp, RunTable
-from pipeline.streaming.metrics import Metrics
 from pipeline.streaming.outlets import Appended, Outlets
+from pipeline.traffic.sampler import Sampler
 
 log = logging.getLogger(__name__)
 

@@ -29,11 +29,11 @@ from faust.types.tuples import ConsumerMessage
 
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
-from pipeline.formats.pieces import cut_up
 from pipeline.formats.rejects import Reject
-from pipeline.streaming.cluster import SESSION_TIMEOUT_MS, Cluster
-from pipeline.streaming.sender import Sender
-from pipeline.streaming.unpacking import unpack
+from pipeline.kafka.cluster import SESSION_TIMEOUT_MS, Cluster
+from pipeline.kafka.sender import Sender
+from pipeline.kafka.unpacking import unpack
+from pipeline.storage.pieces import cut_up
 
 _HEARTBEAT_MS = 400
 # One long poll at a time goes to each broker, so a partition that is resumed waits at most this long.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from pipeline.engine.entries import Entry, Source
 from pipeline.formats.answers import Answers
-from pipeline.formats.log import encode_in_parts
-from pipeline.formats.pieces import cut_up
 from pipeline.formats.rejects import Reject, encode_reject
-from pipeline.formats.reports import encode_report
-from pipeline.planning.sampling import Report
-from pipeline.streaming.metrics import Metrics
-from pipeline.streaming.sender import Sender
-from pipeline.streaming.topics import Topics
+from pipeline.kafka.sender import Sender
+from pipeline.monitor.metrics import Metrics
+from pipeline.prefix.topics import Topics
+from pipeline.storage.log import encode_in_parts
+from pipeline.storage.pieces import cut_up
+from pipeline.storage.reports import encode_report
+from pipeline.traffic.sampler import Report
 
 
 class Appended(NamedTuple):

@@ -13,9 +13,9 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, TopicPartition
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pipeline.streaming.cluster import QUICK_TO_RECONNECT, Cluster
-from pipeline.streaming.sender import Sender
-from pipeline.streaming.topics import Topics
+from pipeline.kafka.cluster import QUICK_TO_RECONNECT, Cluster
+from pipeline.kafka.sender import Sender
+from pipeline.prefix.topics import Topics
 
 SILENCE_S = 8.0  # after which a worker counts as gone
 _HEARTBEAT_S = 1.0

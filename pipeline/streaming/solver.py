@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from pipeline.engine.roster import Listing
 from pipeline.engine.statement import Statement
-from pipeline.planning.cbc import warn_if_cbc_cannot_run
+from pipeline.lp.cbc import warn_if_cbc_cannot_run
+from pipeline.monitor.logs import set_up_logging
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
-from pipeline.planning.traffic import Traffic
-from pipeline.streaming.logs import set_up_logging
 from pipeline.streaming.warming import warm_planner
+from pipeline.traffic.past import Traffic
 
 TIME_LIMIT_S = 15.0
 _HUNG_S = 4 * TIME_LIMIT_S

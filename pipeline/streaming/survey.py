@@ -12,9 +12,9 @@ from faust.types import TP
 
 from pipeline.engine.entries import NO_EPOCH
 from pipeline.errors import DualpaceError
-from pipeline.streaming import leaders
+from pipeline.kafka import leaders
+from pipeline.prefix.topics import Topics
 from pipeline.streaming.faust_internals import RunApp
-from pipeline.streaming.topics import Topics
 
 log = logging.getLogger(__name__)
 

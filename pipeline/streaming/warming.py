@@ -4,19 +4,19 @@ import json
 
 import numpy as np
 
+from pipeline.engine.bounds import DAY_MS, MIN_TIME_MS, MINUTE_MS
 from pipeline.engine.campaign import Campaign, FrequencyCap
 from pipeline.engine.entries import FORMAT_VERSION
-from pipeline.engine.limits import DAY_MS, MIN_TIME_MS, MINUTE_MS
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
 from pipeline.formats.answers import AnswerWriter
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.lp import Problem, solve
 from pipeline.offline.network import Network
-from pipeline.planning.lp import Problem, solve
 from pipeline.planning.planner import Planner, PlannerSettings
-from pipeline.planning.sampling import Sampler
-from pipeline.planning.traffic import Traffic
+from pipeline.traffic.past import Traffic
+from pipeline.traffic.sampler import Sampler
 
 _SHARDS, _IMPRESSIONS = 2, 400
 _FLIGHT = {"start_ms": MIN_TIME_MS, "end_ms": MIN_TIME_MS + DAY_MS}
@@ -59,7 +59,10 @@ def _rehearse(format: int = FORMAT_VERSION) -> tuple[Network, Traffic]:
 
 
 def warm_engine() -> None:
-    from pipeline.formats.arrow import decode_arrow, encode_arrow  # the solver's process needs no pyarrow
+    from pipeline.formats.arrow.records import (  # the solver's process needs no pyarrow
+        decode_arrow,
+        encode_arrow,
+    )
 
     for format in range(1, FORMAT_VERSION + 1):
         _rehearse(format)
@@ -67,7 +70,7 @@ def warm_engine() -> None:
     decode_outcomes(records, [0, 1], [MIN_TIME_MS] * 2)
     batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2)
     for time_ms in (MIN_TIME_MS, 1):  # a good row, then a bad one
-        batch.rows["time_ms"] = time_ms
+        batch.impressions["time_ms"] = time_ms
         decode_arrow(encode_arrow(batch), 0, MIN_TIME_MS)
 
 

@@ -17,30 +17,30 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
-from pipeline.formats.internal import Kind, is_foreign, kind_of
-from pipeline.formats.log import decode_entry
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.connections import Connections
+from pipeline.kafka.sender import Sender
+from pipeline.kafka.sign_in import SignIn, restart_process
+from pipeline.monitor import web
+from pipeline.monitor.follower import Follower
+from pipeline.monitor.ledger_metrics import LedgerMetrics
+from pipeline.monitor.live_page import LivePage
+from pipeline.monitor.metrics import Metrics
+from pipeline.monitor.watchdog import Watchdog
 from pipeline.planning.planner import PlannerSettings
-from pipeline.streaming import web
-from pipeline.streaming.admit import Admit
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.topics import Topics, ensure_topics
+from pipeline.storage.envelope import Kind, is_foreign, kind_of
+from pipeline.storage.log import decode_entry
 from pipeline.streaming.allocate import Allocate
-from pipeline.streaming.bookmarks import Bookmark, Bookmarks
-from pipeline.streaming.catalogue import Catalogue
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.connections import Connections
 from pipeline.streaming.faust_internals import Run, RunApp
-from pipeline.streaming.follower import Follower
-from pipeline.streaming.ledger_metrics import LedgerMetrics
-from pipeline.streaming.live_page import LivePage
-from pipeline.streaming.metrics import Metrics
+from pipeline.streaming.intake.admit import Admit
+from pipeline.streaming.intake.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
-from pipeline.streaming.sample import Sample
-from pipeline.streaming.sender import Sender
-from pipeline.streaming.sign_in import SignIn, restart_process
+from pipeline.streaming.sample_and_plan import Sample
 from pipeline.streaming.survey import Survey
-from pipeline.streaming.topics import Topics, ensure_topics
 from pipeline.streaming.warming import warm_engine
-from pipeline.streaming.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 

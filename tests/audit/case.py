@@ -9,9 +9,9 @@ from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.engine.entries import Change, Edit, Impressions, Outcomes, Source
 from pipeline.engine.rules import Rule
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.log import encode_entry
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.storage.log import encode_entry
 from tests.scenario import START, campaign, decoded, impression
 
 SOURCE = Source("impressions", 0)

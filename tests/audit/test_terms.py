@@ -3,9 +3,9 @@
 import pytest
 
 from pipeline.audit.evidence import MARGIN_MS
+from pipeline.engine.bounds import MAX_WAITING_IMPRESSIONS
 from pipeline.engine.campaign import FrequencyCap, campaign_key
 from pipeline.engine.entries import Balance, Purpose, Timeout, Transfer
-from pipeline.engine.limits import MAX_WAITING_IMPRESSIONS
 from tests.audit.case import Case
 from tests.scenario import DAY, HOUR, MINUTE, START, impression
 

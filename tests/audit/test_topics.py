@@ -7,9 +7,9 @@ from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient, ResourceType
 
 from pipeline.audit.topics import audit_topics
-from pipeline.formats.arrow import ARROW_CONTENT_TYPE, encode_arrow
-from pipeline.formats.impressions import decode_json
-from pipeline.streaming.topics import ensure_topics
+from pipeline.formats.arrow.records import ARROW_CONTENT_TYPE, encode_arrow
+from pipeline.formats.json.impressions import decode_json
+from pipeline.prefix.topics import ensure_topics
 from tests.live import FLIGHT, eventually, under_load
 from tests.scenario import decoded, impression
 

@@ -17,7 +17,7 @@ from pipeline.offline.network import Network
 from pipeline.offline.replay import Replay
 from tests.benchmarks.reporting import medians, report, seconds_of
 from tests.benchmarks.rig import first, market
-from tests.planning.plain_lp import solve_plain
+from tests.lp.plain_lp import solve_plain
 
 
 class PythonAllocator:
@@ -52,7 +52,9 @@ def python_api():
     columns, prices = (batch.campaign.astype(np.int64), batch.value, batch.cost), np.full(len(rows), 0.3)
     arrays = [
         (time_ms, *(column[start:end] for column in columns))
-        for time_ms, (start, end) in zip(batch.rows["time_ms"].tolist(), pairwise(batch.first), strict=True)
+        for time_ms, (start, end) in zip(
+            batch.impressions["time_ms"].tolist(), pairwise(batch.first), strict=True
+        )
     ]
     lists = [(time_ms, *(column.tolist() for column in bids)) for time_ms, *bids in arrays]
 

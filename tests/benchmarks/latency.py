@@ -5,7 +5,7 @@ import time
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer
 
-from pipeline.formats.json_writing import encode_json
+from pipeline.formats.json.writing import encode_json
 from tests.benchmarks.reporting import medians, report
 from tests.benchmarks.rig import Rig, first, market
 from tests.live import eventually

@@ -14,10 +14,10 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from pipeline.engine.batch import take
 from pipeline.engine.campaign import FrequencyCap
 from pipeline.formats.campaigns import write_campaigns
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.publishing import Publisher
 from pipeline.local.sending import send
 from pipeline.offline.generator import Generator, Shape
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.publishing import Publisher
 from tests.commands import environment
 from tests.live import Deployment, eventually
 from tests.scenario import HOUR

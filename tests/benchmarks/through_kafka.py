@@ -11,8 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
-from pipeline.streaming.cluster import Cluster
 from tests.live import Deployment
 
 _STEP = 15

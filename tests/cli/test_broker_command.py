@@ -8,9 +8,9 @@ import psutil
 from confluent_kafka import Producer
 from confluent_kafka.admin import NewTopic
 
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.reading import read_topic
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reading import read_topic
 from tests.commands import run, running
 
 

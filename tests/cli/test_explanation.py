@@ -2,8 +2,8 @@ import pytest
 
 from pipeline.cli.explanation import explanation_of
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.planning.planner import Outlook
-from pipeline.planning.standings import standings_of
+from pipeline.planning.planner import Projection
+from pipeline.planning.status import statuses_of
 from tests.scenario import DAY, HOUR, MINUTE, START, Scenario, campaign, impression
 
 
@@ -25,22 +25,22 @@ from tests.scenario import DAY, HOUR, MINUTE, START, Scenario, campaign, impress
 def test_it_names_what_holds_a_campaign_back(terms, bids, phrases):
     scenario = Scenario(subject := campaign("a", **terms), campaign("b"), shards=2)
     scenario.send(impression(START + n * MINUTE, "u", **bids) for n in range(600))
-    (standing,) = standings_of([subject], scenario.network.statements(), {})
-    text = explanation_of(standing)
+    (status,) = statuses_of([subject], scenario.network.statements(), {})
+    text = explanation_of(status)
     assert [phrase for phrase in phrases if phrase not in text] == [], text
 
 
 def test_it_gives_the_forecast_and_the_shortfall():
     scenario = Scenario(subject := campaign("a", 100 * 10**6))
     scenario.send(impression(START + n * MINUTE, a=5) for n in range(10))
-    (standing,) = standings_of([subject], scenario.network.statements(), {"a": Outlook(0.0, 50, 60 * 10**6)})
-    assert "60.00 (60% of the budget), a shortfall of 40.00" in explanation_of(standing)
+    (status,) = statuses_of([subject], scenario.network.statements(), {"a": Projection(0.0, 50, 60 * 10**6)})
+    assert "60.00 (60% of the budget), a shortfall of 40.00" in explanation_of(status)
 
 
 def test_before_any_traffic_a_campaign_is_not_said_to_start_later():
     scenario = Scenario(subject := campaign("a"))
-    (standing,) = standings_of([subject], scenario.network.statements(), {})
-    assert explanation_of(standing).startswith("a is waiting for traffic.")
+    (status,) = statuses_of([subject], scenario.network.statements(), {})
+    assert explanation_of(status).startswith("a is waiting for traffic.")
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,8 @@ def test_before_any_traffic_a_campaign_is_not_said_to_start_later():
 def test_after_one_impression_it_says_only_what_is_known(terms, bids, said, not_said):
     scenario = Scenario(subject := campaign("a", **terms), campaign("b"))
     scenario.send([impression(START, "u", **bids)])
-    (standing,) = standings_of([subject], scenario.network.statements(), {})
-    text = explanation_of(standing, answered=1)
+    (status,) = statuses_of([subject], scenario.network.statements(), {})
+    text = explanation_of(status, answered=1)
     assert [phrase for phrase in said if phrase not in text] == [], text
     assert [phrase for phrase in not_said if phrase in text] == [], text
 
@@ -69,6 +69,6 @@ def test_after_one_impression_it_says_only_what_is_known(terms, bids, said, not_
 def test_an_asap_campaign_that_always_loses_is_not_said_to_be_spending():
     scenario = Scenario(subject := campaign("a", pacing="asap"), campaign("b"))
     scenario.send(impression(START + n * MINUTE, a=5, b=9) for n in range(20))
-    (standing,) = standings_of([subject], scenario.network.statements(), {})
-    text = explanation_of(standing, answered=20)
+    (status,) = statuses_of([subject], scenario.network.statements(), {})
+    text = explanation_of(status, answered=20)
     assert text.startswith("a has won nothing yet.") and "raise its bids' values" in text

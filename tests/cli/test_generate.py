@@ -5,7 +5,7 @@ from pipeline.cli.main import dualpace
 from pipeline.engine.campaign import FrequencyCap
 from pipeline.formats.campaigns import read_campaigns
 from pipeline.formats.files import ImpressionFile
-from pipeline.formats.json_writing import encode_json
+from pipeline.formats.json.writing import encode_json
 from pipeline.offline.generator import Generator, Shape
 
 

@@ -13,7 +13,7 @@ from pipeline import __version__
 from pipeline.cli import main
 from pipeline.cli.kafka_options import kafka_options
 from pipeline.errors import DualpaceError
-from pipeline.streaming.topics import ensure_topics
+from pipeline.prefix.topics import ensure_topics
 from tests.commands import run, running
 
 
@@ -123,7 +123,7 @@ def test_kafka_options_come_from_flags_then_variables_and_the_password_from_a_fi
 
 
 def test_no_broker_names_the_address_and_the_remedy(invoke, monkeypatch, capfd):
-    monkeypatch.setattr("pipeline.streaming.admin.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("pipeline.kafka.admin.CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{reserved.getsockname()[1]}"

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from pipeline.cli.kafka_options import kafka_options
 from pipeline.errors import DualpaceError
-from pipeline.streaming.token_sources import AwsSigner, TokenEndpoint
+from pipeline.kafka.token_sources import AwsSigner, TokenEndpoint
 
 OAUTH = "--security-protocol SASL_SSL --sasl-mechanism oauthbearer"
 CLIENT = f"{OAUTH} --oauth-client-id ann --oauth-token-url"
@@ -55,7 +55,7 @@ def test_the_aws_region_comes_from_the_flag_and_then_from_the_variable():
 
 
 def test_msk_without_its_extra_says_what_to_install(monkeypatch):
-    monkeypatch.setattr("pipeline.streaming.token_sources.find_spec", lambda name: None)
+    monkeypatch.setattr("pipeline.kafka.token_sources.find_spec", lambda name: None)
     with pytest.raises(DualpaceError, match=r"dualpace\[msk\]"):
         security_of(f"{MSK} --aws-region eu-west-1")
 

@@ -55,7 +55,7 @@ def settings_of(monkeypatch, tmp_path):
     client.private_key_pem.write_to_path("key.pem")
     (tmp_path / "password").write_text("made up")
     found = {}
-    monkeypatch.setattr("pipeline.streaming.logs.set_up_logging", lambda on: found.update(verbose=on))
+    monkeypatch.setattr("pipeline.monitor.logs.set_up_logging", lambda on: found.update(verbose=on))
     monkeypatch.setattr(
         "pipeline.streaming.worker.run_worker",
         lambda cluster, settings: found.update(flattened(cluster) | flattened(settings)),

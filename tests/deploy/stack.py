@@ -13,8 +13,8 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.node import RECORDS, Node
-from pipeline.streaming.cluster import Cluster
 from tests.commands import ROOT, environment, running
 from tests.live import Deployment, Worker, eventually
 

@@ -3,7 +3,7 @@ import pytest
 from pipeline.engine.entries import Timeout
 from pipeline.engine.routing import route_impressions
 from pipeline.engine.rules import Rule
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.json.impressions import decode_json
 from pipeline.offline.network import IMPRESSIONS
 from tests.scenario import DAY, START, Scenario, campaign, decoded, impression
 

@@ -8,17 +8,18 @@ from msgspec.structs import replace
 from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.audit.progress import ledger_of, progress_of
-from pipeline.engine import days, format1
+from pipeline.engine import format1
+from pipeline.engine import periods as days
+from pipeline.engine.bounds import MAX_AMOUNT_MICROS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Source
 from pipeline.engine.ledger import WHOLE_FLIGHT
-from pipeline.engine.limits import MAX_AMOUNT_MICROS
 from pipeline.engine.routing import route_impressions
 from pipeline.engine.shard import Shard
-from pipeline.formats.checkpoint import checkpoint_of, restore
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.internal import format_of
-from pipeline.formats.log import decode_entry
+from pipeline.formats.json.impressions import decode_json
+from pipeline.storage.checkpoint import checkpoint_of, restore
+from pipeline.storage.envelope import format_of
+from pipeline.storage.log import decode_entry
 from tests.faults.simulated_campaigns import ALWAYS
 from tests.faults.simulated_cluster import OLD, SOURCES
 from tests.faults.simulated_traffic import PARTITIONS
@@ -68,7 +69,7 @@ def audit_at_rest(world):
 
 def _purses(shard, name):
     """A campaign's (committed, transferred) micros by day, with those of days that have lost their slot."""
-    row = shard.roster.rows[campaign_key(name)]
+    row = shard.roster.indexes[campaign_key(name)]
     put_away = shard.days.cells[shard.days.cells[:, days.ROW] == row]
     listed = put_away[:, [days.DAY, days.COMMITTED, days.TRANSFERRED]].tolist()
     # An empty slot has the budget's day, so the budget's own slot is read last.
@@ -82,7 +83,7 @@ def _knows_day(shard, name, day):
         return True
     if shard.format == OLD:
         return shard.clock_ms and format1.oldest_day(shard.clock_ms) <= day <= shard.clock_ms // DAY + 2
-    return day >= shard.books.known["first_day"][shard.roster.rows[campaign_key(name)]]
+    return day >= shard.books.known["first_day"][shard.roster.indexes[campaign_key(name)]]
 
 
 def _totals(world, name):

@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
+from pipeline.engine.bounds import MAX_BUDGET_MICROS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.limits import MAX_BUDGET_MICROS, MAX_TIME_MS, MIN_TIME_MS
 from tests.scenario import DAY, HOUR, START, campaign
 
 # A cap's period never changes, since a longer one would count only the wins that are still remembered.

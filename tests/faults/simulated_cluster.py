@@ -15,10 +15,10 @@ from pipeline.engine.entries import Change, Edit, Plan, Source, Timeout, Tuning,
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import PACE, Rule
 from pipeline.formats.answers import AnswerWriter
-from pipeline.formats.checkpoint import checkpoint_of, restore
-from pipeline.formats.internal import format_of
-from pipeline.formats.log import decode_entry, encode_entry
 from pipeline.formats.rejects import encode_reject
+from pipeline.storage.checkpoint import checkpoint_of, restore
+from pipeline.storage.envelope import format_of
+from pipeline.storage.log import decode_entry, encode_entry
 from tests.faults.simulated_campaigns import edited, new_campaign
 from tests.faults.simulated_traffic import IMPRESSIONS, PARTITIONS, YEAR, Traffic
 from tests.scenario import HOUR, MINUTE, START

@@ -1,7 +1,7 @@
 """The simulator's inputs: impressions whose times may be wrong or out of order, and their outcomes."""
 
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, decoded, impression
 
 IMPRESSIONS, PARTITIONS = 100, 2

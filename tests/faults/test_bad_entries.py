@@ -2,7 +2,7 @@
 
 import json
 
-from pipeline.formats.internal import Kind, seal
+from pipeline.storage.envelope import Kind, seal
 from tests.live import FLIGHT, eventually
 from tests.scenario import DAY, MINUTE, START, traffic
 

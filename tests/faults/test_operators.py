@@ -9,12 +9,12 @@ import pytest
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
-from pipeline.formats.arrow import encode_arrow
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.arrow.records import encode_arrow
+from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.records import ARROW_CONTENT_TYPE
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import Cluster
 from tests.live import FLIGHT, Deployment, eventually
 from tests.scenario import START, decoded, impression, traffic
 

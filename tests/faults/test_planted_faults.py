@@ -9,7 +9,7 @@ from pipeline.engine import forgetting, invariants
 from pipeline.engine.exchange import Exchange
 from pipeline.engine.roster import Roster
 from pipeline.errors import DualpaceError
-from pipeline.formats.checkpoint import Checkpoint
+from pipeline.storage.checkpoint import Checkpoint
 from tests.faults import simulated_cluster
 from tests.faults.simulated_cluster import Owner
 from tests.faults.simulator import BrokenPromise, simulate

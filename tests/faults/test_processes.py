@@ -11,9 +11,9 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
+from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
 from pipeline.local.java import java_command
-from pipeline.streaming.cluster import Cluster
 from tests.live import FLIGHT, Deployment, eventually, under_load
 from tests.scenario import impression
 

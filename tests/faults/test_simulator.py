@@ -1,6 +1,6 @@
 from collections import Counter
 
-from pipeline.engine.limits import MAX_BUDGET_MICROS
+from pipeline.engine.bounds import MAX_BUDGET_MICROS
 from tests.faults.simulated_cluster import OLD
 from tests.faults.simulator import simulate
 

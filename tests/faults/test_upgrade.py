@@ -9,9 +9,9 @@ import tarfile
 import pytest
 from confluent_kafka.admin import NewTopic
 
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import FORMAT_1_RECORD_BYTES
-from pipeline.streaming.topic_plan import plan_topics
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
+from pipeline.prefix.topic_plan import plan_topics
 from tests.commands import ROOT, run
 from tests.faults.test_processes import shares_shards
 from tests.live import Deployment, eventually, under_load

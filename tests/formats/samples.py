@@ -7,7 +7,7 @@ import pyarrow as pa
 from hypothesis import HealthCheck, settings
 
 from pipeline.engine.batch import IMPRESSION, Texts, hash_texts
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.json.impressions import decode_json
 
 NOW = 1_772_409_600_000
 STAMP = NOW + 777
@@ -54,7 +54,7 @@ def content(batch):
     assert len(set(batch.keys.tolist())) == len(batch.keys)
     bids = np.column_stack([batch.keys[batch.campaign], batch.value, batch.cost]).tolist()
     impressions = []
-    for j, row in enumerate(batch.rows):
+    for j, row in enumerate(batch.impressions):
         user = batch.text[batch.text_first[j] + row["id_bytes"] : batch.text_first[j + 1]].tobytes()
         texts = [batch.id_of(j), user.decode()]
         assert len(user) == row["user_bytes"]

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.engine import limits
-from pipeline.formats import arrow_bounds, campaign_ids
-from pipeline.formats.arrow import ARROW_CONTENT_TYPE, decode_arrow, encode_arrow
+from pipeline.engine import bounds as limits
+from pipeline.formats import campaign_ids
+from pipeline.formats.arrow import bounds as arrow_bounds
+from pipeline.formats.arrow.records import ARROW_CONTENT_TYPE, decode_arrow, encode_arrow
 from tests.formats.samples import NOW, STAMP, bid, content, decode_records, ids, impression, seeded, to_stream
 
 CODED = pa.dictionary(pa.int16(), pa.string())
@@ -46,7 +47,7 @@ def decode(*tables, **options):
 def assert_as_json(records, table):
     (batch, rejects), (json_batch, json_rejects) = decode(table), decode_records(*records)
     assert content(batch) == content(json_batch)
-    assert batch.rows["row"].tolist() == json_batch.rows["offset"].tolist()
+    assert batch.impressions["row"].tolist() == json_batch.rows["offset"].tolist()
     assert rejects == [reject._replace(offset=9, row=reject.offset) for reject in json_rejects]
 
 
@@ -82,7 +83,7 @@ def test_amounts_may_have_any_width(amount):
 def test_time_may_be_a_timestamp_of_any_unit(unit, ticks):
     records = [impression(time=time) for time in (NOW // 1000 * ticks, None, -(2**63))]
     batch, [reject] = decode(table_of(records, time=pa.timestamp(unit, "Asia/Tokyo")))
-    assert (batch.rows["time_ms"].tolist(), reject.row) == ([NOW, STAMP], 2)
+    assert (batch.impressions["time_ms"].tolist(), reject.row) == ([NOW, STAMP], 2)
 
 
 @pytest.mark.parametrize("text", TEXT_TYPES)
@@ -118,7 +119,9 @@ def test_rows_run_on_across_record_batches(compression):
         *(table_of(part, CODED) for part in (RECORDS, [], second)), compression=compression
     )
     assert content(batch) == content(decode_records(*RECORDS, second[2])[0])
-    assert batch.rows[["offset", "row", "published_ms"]].tolist() == [(9, row, STAMP) for row in (0, 1, 2, 5)]
+    assert batch.impressions[["offset", "row", "published_ms"]].tolist() == [
+        (9, row, STAMP) for row in (0, 1, 2, 5)
+    ]
     assert [reject[1:] for reject in rejects] == [("bids is null", 9, 3, "d"), ("bids[1] is null", 9, 4, "e")]
 
 

@@ -5,10 +5,10 @@ import random
 import pyarrow as pa
 import pytest
 
-from pipeline.formats import impressions, outcomes
-from pipeline.formats.arrow import decode_arrow
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.arrow.records import decode_arrow
+from pipeline.formats.json import impressions, outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from tests.formats.samples import NOW, STAMP, bid, content, decode_records, impression, to_json, to_stream
 
 IMPRESSIONS = [

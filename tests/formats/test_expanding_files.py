@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.errors import DualpaceError
-from pipeline.formats import parquet_pieces
+from pipeline.formats.arrow import parquet_pieces
 from pipeline.formats.files import ImpressionFile, OutcomeFile
 from tests.formats.samples import bid, ids, impression, to_json
 
@@ -21,7 +21,7 @@ def read(path):
     """The offsets of the accepted rows, and the rejects."""
     with ImpressionFile(path) as file:
         batches = list(file.batches())
-    offsets = [offset for batch, _ in batches for offset in batch.rows["offset"].tolist()]
+    offsets = [offset for batch, _ in batches for offset in batch.impressions["offset"].tolist()]
     return offsets, [reject for _, rejects in batches for reject in rejects]
 
 

@@ -15,9 +15,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.engine.limits import MAX_JSON_BYTES
+from pipeline.engine.bounds import MAX_JSON_BYTES
 from pipeline.errors import DualpaceError
-from pipeline.formats import files, parquet
+from pipeline.formats import files
+from pipeline.formats.arrow import parquet
 from pipeline.formats.files import ImpressionFile, OutcomeFile
 from tests.formats.samples import NOW, STAMP, bid, content, decode_records, ids, impression, seeded, to_json
 
@@ -51,7 +52,7 @@ def read(path, default_time_ms=STAMP):
     with ImpressionFile(path, default_time_ms) as file:
         for batch, refused in file.batches():
             impressions += content(batch)
-            offsets += batch.rows["offset"].tolist()
+            offsets += batch.impressions["offset"].tolist()
             rejects += refused
         assert file.position == file.total == path.stat().st_size
     return impressions, offsets, rejects

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.engine import limits
+from pipeline.engine import bounds as limits
 from pipeline.engine.batch import COST_OF_HOLD, NO_USER, OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.formats.rejects import Reject, RejectReason, encode_reject
 from tests.formats.samples import NOW, STAMP, bid, content, decode_records, ids, impression, seeded, to_json
 
@@ -30,8 +30,8 @@ def test_a_run_becomes_a_batch_with_positions_and_defaults():
         ("é", "", STAMP, [[campaign_key("hats"), 5, 5], [SHOES, 2100, 2100]]),
         ("c", "", STAMP, []),
     ]
-    assert batch.rows[["offset", "row", "published_ms"]].tolist() == [(j, 0, STAMP) for j in range(3)]
-    assert batch.rows["user_hash"][2] == NO_USER
+    assert batch.impressions[["offset", "row", "published_ms"]].tolist() == [(j, 0, STAMP) for j in range(3)]
+    assert batch.impressions["user_hash"][2] == NO_USER
 
 
 def test_an_empty_run_is_an_empty_batch():
@@ -114,7 +114,7 @@ BAD_RECORDS = [
 def test_a_bad_record_is_rejected_alone_and_by_name(record, reason, words):
     batch, [reject] = decode_records(impression("before"), record, impression("after"))
     assert ids(batch) == ["before", "after"]
-    assert batch.rows["offset"].tolist() == [0, 2]
+    assert batch.impressions["offset"].tolist() == [0, 2]
     assert (reject.reason, reject.offset) == (reason, 1)
     assert words in reject.detail and len(reject.detail) < 200
 
@@ -180,6 +180,6 @@ def test_any_record_gets_one_verdict_whatever_its_neighbours(records):
     alone = [decode_records(record) for record in records]
     assert content(batch) == [found for own, _ in alone for found in content(own)]
     assert rejects == [reject._replace(offset=j) for j, (_, own) in enumerate(alone) for reject in own]
-    for rows, refused in (batch.rows, rejects), decode_records(*records, decode=decode_outcomes):
+    for rows, refused in (batch.impressions, rejects), decode_records(*records, decode=decode_outcomes):
         assert sorted([*rows["offset"], *(reject.offset for reject in refused)]) == list(range(len(records)))
         assert all(len(encode_reject(reject, "t", 0)) < 400 for reject in refused)

@@ -6,9 +6,9 @@ import random
 import numpy as np
 import pytest
 
-from pipeline.engine.limits import MAX_BIDS, MAX_ID_BYTES
-from pipeline.formats.impressions import decode_json, decode_with_library
-from pipeline.formats.json_scan import scan
+from pipeline.engine.bounds import MAX_BIDS, MAX_ID_BYTES
+from pipeline.formats.json.impressions import decode_json, decode_with_library
+from pipeline.formats.json.scan import scan
 from tests.scenario import START
 
 PIECES = [bytes([byte]) for byte in b'"\\{}[]:, \n\t\r\0\x0c\x7f\xff09-+.ea'] + [

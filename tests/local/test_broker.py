@@ -7,12 +7,12 @@ import pytest
 from confluent_kafka import Producer
 
 from pipeline.errors import DualpaceError
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reading import read_topic
 from pipeline.local.broker import LocalBroker
 from pipeline.local.java import java_command
-from pipeline.streaming.admin import Admin
-from pipeline.streaming.cluster import Cluster
-from pipeline.streaming.reading import read_topic
-from pipeline.streaming.topics import ensure_topics
+from pipeline.prefix.topics import ensure_topics
 
 
 def test_listens_on_loopback_only_and_in_our_process_group(broker):

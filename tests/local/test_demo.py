@@ -13,7 +13,7 @@ from pipeline.errors import DualpaceError
 from pipeline.formats.prices import encode_price
 from pipeline.local.demo_score import Scoreboard, Wins
 from pipeline.local.demo_services import services
-from pipeline.planning.planner import Outlook
+from pipeline.planning.planner import Projection
 from tests.commands import run, running
 from tests.live import eventually
 from tests.scenario import at
@@ -81,7 +81,7 @@ def test_a_terminal_says_how_old_the_plan_is(monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     campaigns = [Campaign(id="shoes", budget_micros=1000, start_ms=10**12, end_ms=2 * 10**12)]
     board = Scoreboard(campaigns, Wins(campaigns))
-    board.note_price(encode_price("shoes", Outlook(1.5, 250, 1000), at("2026-03-02T02:15Z")))
+    board.note_price(encode_price("shoes", Projection(1.5, 250, 1000), at("2026-03-02T02:15Z")))
     with Screen() as screen:
         screen.show(board.score())
     shown = capsys.readouterr().out

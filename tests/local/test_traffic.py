@@ -3,7 +3,7 @@ import json
 from pipeline.engine.campaign import Campaign
 from pipeline.local.traffic import round_at
 from pipeline.offline.generator import Generator, Shape
-from pipeline.streaming.catalogue import Catalogue
+from pipeline.prefix.catalogue import Catalogue
 from tests.commands import running
 from tests.live import eventually
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from pipeline.engine.batch import concatenate
-from pipeline.engine.limits import DAY_MS, HOUR_MS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.rules import Rule
 from pipeline.errors import DualpaceError
-from pipeline.formats.arrow import decode_arrow, encode_arrow
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.json_writing import encode_json
+from pipeline.formats.arrow.records import decode_arrow, encode_arrow
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.writing import encode_json
 from pipeline.offline.generator import Generator, Shape
 from pipeline.offline.replay import Replay
 from pipeline.planning.planner import PlannerSettings
@@ -69,7 +69,7 @@ def test_json_and_arrow_records_read_back_as_the_batch(users):
         assert rejects == []
         assert encode_json(read) == records
         for column in ("id_hash", "user_hash"):
-            assert (read.rows[column] == batch.rows[column]).all()
+            assert (read.rows[column] == batch.impressions[column]).all()
 
 
 def test_evenings_are_busy_and_a_few_users_make_much_of_the_traffic():

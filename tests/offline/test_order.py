@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pipeline.engine.batch import OUTCOME, Batch
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.json.impressions import decode_json
 from pipeline.offline.disorder import Disorder
 from pipeline.offline.merging import STEP_MS, OutcomeQueue, steps
 from pipeline.offline.order import BURST, steady_times, with_steady_times
@@ -75,7 +75,7 @@ def test_steps_of_a_sorted_stream_end_at_their_size_or_their_period(size):
     expected = [
         part for period in np.unique(times // STEP_MS) for part in cut(times[times // STEP_MS == period], 200)
     ]
-    found = [batch.rows["time_ms"].tolist() for batch, _ in steps(batches(times, size), 200)]
+    found = [batch.impressions["time_ms"].tolist() for batch, _ in steps(batches(times, size), 200)]
     assert found == [part.tolist() for part in expected]
 
 

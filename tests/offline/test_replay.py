@@ -3,8 +3,8 @@ import pytest
 
 from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.offline.replay import Replay
 from pipeline.planning.planner import PlannerSettings
 from tests.offline.streams import BUDGETS, hour_of_traffic
@@ -25,7 +25,7 @@ def winners(stream, rule=Rule.ROLLING, shards=1, campaigns=CAMPAIGNS, **options)
 
     def note(shard, decided):
         won = np.where(decided.decisions["reason"] == Reason.ALLOCATED, decided.decisions["row"], 0)
-        won_by.update(zip(decided.batch.rows["offset"].tolist(), won.tolist(), strict=True))
+        won_by.update(zip(decided.batch.impressions["offset"].tolist(), won.tolist(), strict=True))
 
     totals = Replay(campaigns, PlannerSettings(rule), shards, on_decided=note, **options).run(stream)
     return [won_by[offset] for offset in sorted(won_by)], totals

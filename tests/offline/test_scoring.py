@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pipeline.formats.impressions import decode_json
+from pipeline.formats.json.impressions import decode_json
 from pipeline.offline.hindsight import hindsight_of
 from pipeline.offline.scoring import WIN, Course
 from tests.scenario import SECOND, START, campaign, decoded, impression
@@ -13,7 +13,7 @@ def course_of(*campaigns):
     """A thousand impressions, one a second, with a bid from every campaign."""
     bids = {each.id: 10 for each in campaigns}
     batch = decoded(decode_json, [impression(START + j * SECOND, **bids) for j in range(1000)])
-    return Course(campaigns, hindsight_of(campaigns, [batch]).problem, batch.rows["time_ms"])
+    return Course(campaigns, hindsight_of(campaigns, [batch]).problem, batch.impressions["time_ms"])
 
 
 def wins(impressions, campaign=0):

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
-from pipeline.formats.impressions import decode_json
-from pipeline.formats.outcomes import decode_outcomes
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.offline.replay import Replay
 from pipeline.planning.planner import PlannerSettings
 from tests.scenario import DAY, HOUR, MINUTE, START, at, campaign, decoded, impression
@@ -35,7 +35,7 @@ class Run:
     def _note(self, shard, decided):
         won = decided.decisions["reason"] == Reason.ALLOCATED
         for time, (campaign_index, cost) in zip(
-            decided.batch.rows["time_ms"][won].tolist(),
+            decided.batch.impressions["time_ms"][won].tolist(),
             decided.decisions[won][["row", "cost_micros"]].tolist(),
             strict=True,
         ):
@@ -121,7 +121,7 @@ def test_a_campaign_that_cannot_serve_changes_nothing_for_the_others(shards, oth
     beside.send(traffic([3000], lambda rng: {"x": 9000, **bids(rng)}))
     assert beside.wins == alone.wins and len(alone.wins) > 990
     prices = [
-        [[each.outlooks[name].price for name in "ab"] for each in run.advice] for run in (alone, beside)
+        [[each.projections[name].price for name in "ab"] for each in run.advice] for run in (alone, beside)
     ]
     assert np.allclose(*prices) and np.max(prices) > 1
 
@@ -132,7 +132,7 @@ def test_oversold_inventory_is_filled_and_its_shortfall_is_forecast(shards):
     run.send(traffic([1500], lambda rng: dict.fromkeys("abc", 1000)))
     assert len(run.wins) >= 0.99 * 1500
     early = next(advice for advice in run.advice if advice.clock_ms > START + 15 * MINUTE)
-    expected = sum(outlook.forecast_micros for outlook in early.outlooks.values())
+    expected = sum(projection.forecast_micros for projection in early.projections.values())
     assert expected == pytest.approx(1.5 * UNIT, rel=0.05)
 
 
@@ -174,12 +174,12 @@ def test_asap_spends_first_and_then_leaves_the_others_their_pace():
 
 def test_planned_spend_keeps_rising_between_plans():
     run = Run(campaign("a", UNIT, end=START + HOUR)).send(traffic([6000], same(1000))[:1000])
-    outlook = run.advice[-1].outlooks["a"]
-    assert outlook.planned_by(START + 15 * MINUTE) == pytest.approx(UNIT / 4, rel=0.02)
-    assert outlook.planned_micros < UNIT / 5
+    projection = run.advice[-1].projections["a"]
+    assert projection.planned_by(START + 15 * MINUTE) == pytest.approx(UNIT / 4, rel=0.02)
+    assert projection.planned_micros < UNIT / 5
 
 
 def test_greedy_gets_no_plans_but_has_an_outlook():
     run = Run(campaign("a", 10 * UNIT, end=START + HOUR), rule=Rule.GREEDY).send(traffic([1000], same(1000)))
     assert not any(advice.plans for advice in run.advice)
-    assert run.advice[-1].outlooks["a"].forecast_micros == pytest.approx(UNIT, rel=0.05)
+    assert run.advice[-1].projections["a"].forecast_micros == pytest.approx(UNIT, rel=0.05)

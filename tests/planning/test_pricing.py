@@ -10,7 +10,7 @@ from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups
 from pipeline.planning.planner import PlannerSettings
 from pipeline.planning.pool import Draw, PricingSample, presence
-from pipeline.planning.sample import SAMPLED
+from pipeline.traffic.sample import SAMPLED
 from tests.scenario import DAY, HOUR, START, campaign
 
 ROSTER = Roster([Listing(campaign(name, frequency_cap=FrequencyCap(2, DAY))) for name in "ab"])

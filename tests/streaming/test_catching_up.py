@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.streaming.cluster import Cluster
+from pipeline.kafka.cluster import Cluster
 from tests.live import Deployment, eventually
 from tests.scenario import DAY, HOUR, MINUTE, START, Scenario, at, campaign, impression
 

@@ -8,12 +8,12 @@ from faust.types import TP
 
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.entries import Source
+from pipeline.prefix.topics import ensure_topics
 from pipeline.streaming import merge as merge_module
-from pipeline.streaming.lockstep import Backlog, Lockstep, Wait
-from pipeline.streaming.merge import Merge
-from pipeline.streaming.partition_queue import Part
+from pipeline.streaming.intake.lockstep import Backlog, Lockstep, Wait
+from pipeline.streaming.intake.merge import Merge
+from pipeline.streaming.intake.partition_queue import Part
 from pipeline.streaming.progress import Progress
-from pipeline.streaming.topics import ensure_topics
 from tests.scenario import DAY, HOUR, MINUTE, START
 
 

@@ -9,8 +9,8 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import ResourceType
 
 from pipeline.engine.entries import Change
-from pipeline.formats.internal import Kind, seal
-from pipeline.streaming.cluster import Cluster
+from pipeline.kafka.cluster import Cluster
+from pipeline.storage.envelope import Kind, seal
 from tests.commands import ROOT
 from tests.live import FLIGHT, Deployment, eventually, under_load
 from tests.scenario import DAY, HOUR, MINUTE, START, campaign, impression

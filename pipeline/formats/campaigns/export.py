@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterable
 from typing import TextIO
 
+from pipeline.engine.bounds import MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.limits import MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.campaigns.columns import COLUMNS
 from pipeline.formats.campaigns.dayparts import format_dayparts
 from pipeline.formats.campaigns.frequency_caps import format_frequency_cap

@@ -4,8 +4,8 @@ import re
 from fractions import Fraction
 from functools import lru_cache
 
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_CAP_COUNT, MAX_CAP_PERIOD_MS, MINUTE_MS, WEEK_MS
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.limits import DAY_MS, HOUR_MS, MAX_CAP_COUNT, MAX_CAP_PERIOD_MS, MINUTE_MS, WEEK_MS
 from pipeline.formats.campaigns.faults import CellError
 
 _SPELLINGS = {

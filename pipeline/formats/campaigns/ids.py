@@ -2,7 +2,7 @@
 
 import re
 
-from pipeline.engine.limits import MAX_ID_BYTES
+from pipeline.engine.bounds import MAX_ID_BYTES
 from pipeline.formats.campaigns.faults import CellError
 from pipeline.formats.campaigns.table import Date, Number
 

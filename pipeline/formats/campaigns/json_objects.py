@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from pipeline.engine.limits import MAX_CAMPAIGNS
+from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
 from pipeline.formats.campaigns.table import TOO_MANY_CAMPAIGNS, Number, Table, Unusable, check_width, trim
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from pipeline.engine.bounds import MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import Campaign, campaign_key
-from pipeline.engine.limits import MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.campaigns.faults import CellError, Fault, Place, quote, refusal
 from pipeline.formats.campaigns.sheet import Row, Sheet
 from pipeline.formats.campaigns.times import format_time

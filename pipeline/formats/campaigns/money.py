@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
-from pipeline.engine.limits import MAX_BUDGET_MICROS
+from pipeline.engine.bounds import MAX_BUDGET_MICROS
 from pipeline.formats.campaigns.faults import CellError
 
 MICROS = 1_000_000

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from pipeline.engine.limits import MAX_CAMPAIGNS
+from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.columns import COLUMNS, MAX_COLUMNS, column_named, column_resembling
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
 

@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple
 
-from pipeline.engine.limits import DAY_MS, HOUR_MS, MINUTE_MS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
 from pipeline.formats.campaigns.faults import CellError
 from pipeline.formats.campaigns.zones import EPOCH, MILLISECOND, local_to_utc_ms
 

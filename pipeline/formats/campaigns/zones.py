@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 from zoneinfo import ZoneInfo
 
-from pipeline.engine.limits import DAY_MS
+from pipeline.engine.bounds import DAY_MS
 from pipeline.formats.campaigns.faults import CellError
 
 EPOCH = datetime(1970, 1, 1)

@@ -5,8 +5,8 @@ from datetime import datetime
 
 import pytest
 
+from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.campaign import FrequencyCap
-from pipeline.engine.limits import DAY_MS, HOUR_MS
 
 
 def ms(text):

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from pipeline.engine.limits import DAY_MS, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import DAY_MS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.campaigns import describe_change, merging
 
 

@@ -7,7 +7,7 @@ import json
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
-from pipeline.engine import limits
+from pipeline.engine import bounds as limits
 from pipeline.engine.campaign import Campaign, FrequencyCap
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import COLUMNS, write_campaigns

@@ -1,0 +1,94 @@
+"""Records that hold many impressions as an Arrow IPC stream.
+
+Only the arrow* and parquet* files import pyarrow, which JSON alone never needs.
+"""
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.engine.batch import Batch, concatenate
+from pipeline.engine.bounds import MAX_ARROW_BYTES
+from pipeline.formats.arrow.bounds import Expansion, check_nesting, check_stream
+from pipeline.formats.arrow.rows import to_batch
+from pipeline.formats.campaign_ids import ids_of
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.records import ARROW_CONTENT_TYPE
+from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
+
+__all__ = ["ARROW_CONTENT_TYPE", "decode_arrow", "encode_arrow"]
+
+_READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
+
+
+def decode_arrow(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[Batch, list[Reject]]:
+    """No value raises. A bad row is rejected alone, and a broken record gives one reject with no row."""
+    try:
+        batches, rejects = _read_stream(value, offset, timestamp_ms)
+        if batches:
+            return concatenate(batches), rejects
+    except Fault as fault:
+        rejects = [fault.at(offset)]
+    except Exception:
+        # Damage can make pyarrow raise an error of any type, such as KeyError for a type that it cannot wrap.
+        # Its own words are left out: they vary by version, and a repeated reject must not.
+        rejects = [malformed("the record is not a whole, valid Arrow IPC stream").at(offset)]
+    return decode_json([], [], [])[0], rejects
+
+
+def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[list[Batch], list[Reject]]:
+    if not value:
+        raise malformed(f"the record's value is {'null' if value is None else 'empty'}")
+    if len(value) > MAX_ARROW_BYTES:
+        raise over_limit(f"the record is larger than the limit of {MAX_ARROW_BYTES} bytes")
+    if value.startswith(b"ARROW1"):
+        raise malformed("the record is in Arrow's file format: write it with new_stream, not new_file")
+    if value.startswith(b'{"'):
+        raise malformed("the record looks like JSON, but its content-type header says Arrow")
+    check_stream(value)
+    reader = pa.ipc.open_stream(value, options=_READ_OPTIONS)
+    check_nesting(reader.schema)
+    batches, rejects, rows, expansion = [], [], 0, Expansion()
+    for table in reader:
+        table.validate()
+        expansion.add(table.get_total_buffer_size())  # a shared dictionary is read again for each batch
+        if len(table):
+            batch, bad_rows = to_batch(table, offset, rows, timestamp_ms, expansion)
+            batches.append(batch)
+            rejects += bad_rows
+            rows += len(table)
+    return batches, rejects
+
+
+def encode_arrow(batch: Batch) -> bytes:
+    """One record, of whatever size, for a batch that a reader in this process made, or a part of one."""
+    # In order of key, so that the same campaigns make the same dictionary and the reader's cache hits.
+    order = batch.keys.argsort()
+    index = order.argsort().astype(np.min_scalar_type(-max(len(order), 1)))[batch.campaign]
+    dictionary = pa.array(ids_of(batch.keys[order]), pa.string())
+    bids = {
+        "campaign": pa.DictionaryArray.from_arrays(index, dictionary, safe=False),
+        "value_micros": _narrowest(batch.value),
+    }
+    if not np.array_equal(batch.cost, batch.value):
+        bids["cost_micros"] = _narrowest(batch.cost)
+    structs = pa.StructArray.from_arrays(list(bids.values()), list(bids))
+
+    bounds = np.repeat(batch.text_first, 2)[:-1].astype(np.int32)
+    bounds[1::2] += batch.impressions["id_bytes"]
+    texts = pa.StringArray.from_buffers(2 * batch.size, pa.py_buffer(bounds), pa.py_buffer(batch.text))
+    columns = {
+        "id": texts[0::2],
+        "time": pa.array(np.ascontiguousarray(batch.impressions["time_ms"])),
+        "bids": pa.ListArray.from_arrays(batch.first.astype(np.int32), structs),
+    }
+    if batch.impressions["user_bytes"].any():
+        columns["user"] = texts[1::2]
+
+    table, sink = pa.record_batch(columns), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_batch(table)
+    return sink.getvalue().to_pybytes()
+
+
+def _narrowest(amounts: np.ndarray) -> pa.Array:
+    return pa.array(amounts.astype(np.min_scalar_type(amounts.max(initial=0))))

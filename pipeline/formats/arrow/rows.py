@@ -1,0 +1,165 @@
+"""Arrow record batches as checked impressions or outcomes, for IPC records and Parquet files alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.engine.batch import (
+    COST_OF_HOLD,
+    IMPRESSION,
+    OUTCOME,
+    Batch,
+    Texts,
+    hash_texts,
+    make_batch,
+    take,
+)
+from pipeline.engine.bounds import MAX_BIDS
+from pipeline.formats.arrow.bounds import Expansion
+from pipeline.formats.arrow.columns import (
+    Column,
+    either,
+    nulls_of,
+    read_amounts,
+    read_campaigns,
+    read_texts,
+    read_times,
+    wrong_type,
+)
+from pipeline.formats.fields import check_bid_count
+from pipeline.formats.rejects import Fault, Reject, malformed
+
+Bids = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # a Batch's `first` to `cost`
+
+
+def to_batch(
+    table: pa.RecordBatch, offset: int, first_row: int, timestamp_ms: int, expansion: Expansion
+) -> tuple[Batch, list[Reject]]:
+    """A bad row is rejected alone. Broken buffers raise an Arrow error, and wrong columns a Fault."""
+    ids, users, times = _read_identity(table, timestamp_ms, expansion)
+    bids = _read_bids(_field(table, "bids", required=True), expansion)
+    rows = np.zeros(len(table), IMPRESSION)
+    rows["time_ms"], rows["published_ms"], rows["offset"] = times.values, timestamp_ms, offset
+    rows["row"] = np.arange(first_row, first_row + len(table))
+    batch = make_batch(rows, ids.values, users.values, *bids.values)
+    kept, rejects = _judge([ids, users, times, bids], ids.values, offset, first_row)
+    return batch if kept is None else take(batch, kept), rejects
+
+
+def to_outcomes(
+    table: pa.RecordBatch, timestamp_ms: int, expansion: Expansion
+) -> tuple[np.ndarray, list[Reject]]:
+    """As to_batch. An outcome has no row, so its index in the table stands as its offset."""
+    ids, users, times = _read_identity(table, timestamp_ms, expansion)
+    costs = read_amounts("cost_micros", _field(table, "cost_micros"), COST_OF_HOLD)
+    won = _read_won(_field(table, "won", required=True))
+    rows = np.zeros(len(table), OUTCOME)
+    rows["time_ms"], rows["offset"] = times.values, np.arange(len(table))
+    rows["id_hash"], rows["user_hash"] = hash_texts(ids.values), hash_texts(users.values)
+    rows["won"], rows["cost_micros"] = won.values, costs.values
+    kept, rejects = _judge([ids, users, times, won, costs], ids.values, 0, 0)
+    return rows if kept is None else rows[kept], rejects
+
+
+def _field(parent: pa.RecordBatch | pa.StructArray, name: str, *, required: bool = False) -> pa.Array:
+    """An absent optional column reads as one of nulls."""
+    is_table = isinstance(parent, pa.RecordBatch)
+    found = (parent.schema if is_table else parent.type).get_all_field_indices(name)
+    label = name if is_table else f"bids.{name}"
+    if len(found) > 1:
+        raise malformed(f"the column {label} appears {len(found)} times")
+    if found:
+        return parent.column(found[0]) if is_table else parent.field(found[0])
+    if required:
+        raise malformed(f"the column {label} is missing")
+    return pa.nulls(len(parent))
+
+
+def _read_identity(
+    table: pa.RecordBatch, timestamp_ms: int, expansion: Expansion
+) -> tuple[Column[Texts], Column[Texts], Column[np.ndarray]]:
+    table.validate()
+    return (
+        read_texts("id", _field(table, "id", required=True), expansion, required=True),
+        read_texts("user", _field(table, "user"), expansion, required=False),
+        read_times(_field(table, "time"), timestamp_ms, expansion),
+    )
+
+
+def _read_won(array: pa.Array) -> Column[np.ndarray]:
+    if not pa.types.is_boolean(array.type):
+        raise wrong_type("won", array, "a boolean")
+    array.validate(full=True)
+
+    def check(j: int) -> None:
+        raise malformed("won is null")
+
+    return Column(array.fill_null(False).to_numpy(zero_copy_only=False), nulls_of(array), check)
+
+
+def _flatten(lists: pa.Array) -> tuple[np.ndarray, pa.StructArray]:
+    """Where each row's bids start, from 0, and the bids of these rows alone."""
+    if pa.types.is_fixed_size_list(lists.type):
+        first = (lists.offset + np.arange(len(lists) + 1)) * lists.type.list_size
+    elif pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type):
+        first = lists.offsets.to_numpy().astype(np.int64)
+    else:
+        raise wrong_type("bids", lists, "a list of structs")
+    if first[0] < 0 or first[-1] > len(lists.values) or (first[1:] < first[:-1]).any():
+        raise malformed("bids has list offsets that are out of order or out of range")
+    bids = lists.values[first[0] : first[-1]]
+    if pa.types.is_null(bids.type):  # what pyarrow infers when every list is empty
+        bids = pa.StructArray.from_arrays([bids, bids], ["campaign", "value_micros"])
+    if not pa.types.is_struct(bids.type):
+        raise wrong_type("bids", lists, "a list of structs")
+    return first - first[0], bids
+
+
+def _read_bids(lists: pa.Array, expansion: Expansion) -> Column[Bids]:
+    first, bids = _flatten(lists)
+    campaigns = read_campaigns(_field(bids, "campaign", required=True), expansion)
+    values = read_amounts("value_micros", _field(bids, "value_micros", required=True), None)
+    costs = read_amounts("cost_micros", _field(bids, "cost_micros"), values.values)
+    null_lists, null_bids = nulls_of(lists), nulls_of(bids)
+    bad = np.diff(first) > MAX_BIDS
+    bad_bids = either(null_bids, campaigns.bad, values.bad, costs.bad)
+    if bad_bids is not None:
+        bad[first.searchsorted(np.flatnonzero(bad_bids), "right") - 1] = True
+    if null_lists is not None:
+        bad |= null_lists
+
+    def check(j: int) -> None:
+        if null_lists is not None and null_lists[j]:
+            raise malformed("bids is null")
+        check_bid_count(first[j + 1] - first[j])
+        assert bad_bids is not None
+        number = int(bad_bids[first[j] : first[j + 1]].argmax())
+        b = int(first[j]) + number
+        if null_bids is not None and null_bids[b]:
+            raise malformed(f"bids[{number}] is null")
+        raise _fault_of([campaigns, values, costs], b).in_bid(number)
+
+    return Column((first, *campaigns.values, values.values, costs.values), bad if bad.any() else None, check)
+
+
+def _fault_of(columns: Sequence[Column], j: int) -> Fault:
+    try:
+        next(column for column in columns if column.bad is not None and column.bad[j]).check(j)
+    except Fault as fault:
+        return fault
+    raise AssertionError("an entry that is marked bad passed its check")
+
+
+def _judge(
+    columns: Sequence[Column], ids: Texts, offset: int, first_row: int
+) -> tuple[np.ndarray | None, list[Reject]]:
+    """The indexes of the good rows, unless all are good, and the rejects of the others."""
+    bad = either(*(column.bad for column in columns))
+    if bad is None or not bad.any():
+        return None, []
+    rejects = []
+    for j in np.flatnonzero(bad).tolist():
+        row_id = ids.data[ids.first[j] : ids.first[j + 1]].tobytes().decode()
+        rejects.append(_fault_of(columns, j).at(offset, first_row + j, row_id or None))
+    return np.flatnonzero(~bad), rejects

@@ -1,0 +1,45 @@
+"""Impressions as the JSON records that users publish."""
+
+from itertools import pairwise
+
+import msgspec
+
+from pipeline.engine.batch import Batch
+from pipeline.formats.campaign_ids import ids_of
+
+
+class _Bid(msgspec.Struct, gc=False):
+    campaign: str
+    value_micros: int
+    cost_micros: int
+
+
+class _Impression(msgspec.Struct, gc=False, omit_defaults=True, kw_only=True):
+    id: str
+    user: str = ""
+    time: int
+    bids: list[_Bid]
+
+
+def encode_json(batch: Batch) -> list[bytes]:
+    """One record for each impression, of a batch that a reader or the generator in this process made."""
+    campaigns = map(ids_of(batch.keys).__getitem__, batch.campaign.tolist())
+    bids = list(map(_Bid, campaigns, batch.value.tolist(), batch.cost.tolist()))
+    text, encode = batch.text.tobytes(), msgspec.json.Encoder().encode
+    return [
+        encode(
+            _Impression(
+                id=text[start : start + id_bytes].decode(),
+                user=text[start + id_bytes : end].decode(),
+                time=time_ms,
+                bids=bids[first_bid:end_bid],
+            )
+        )
+        for (start, end), id_bytes, time_ms, (first_bid, end_bid) in zip(
+            pairwise(batch.text_first.tolist()),
+            batch.impressions["id_bytes"].tolist(),
+            batch.impressions["time_ms"].tolist(),
+            pairwise(batch.first.tolist()),
+            strict=True,
+        )
+    ]

@@ -1,0 +1,128 @@
+"""The worker's one producer: ordered, idempotent, and fatal on any send that fails."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import count, repeat
+
+from confluent_kafka import KafkaError, Message, Producer
+
+from pipeline.errors import DualpaceError
+from pipeline.kafka.cluster import QUICK_TO_RECONNECT, Cluster
+from pipeline.kafka.publishing import ORDERED
+
+log = logging.getLogger(__name__)
+
+_FULL_BYTES = 24 << 20
+_RECORD_OVERHEAD_BYTES = 200
+# Acknowledgements are collected on the event loop. A thread would take the interpreter for every record.
+_POLL_S, _IDLE_POLL_S = 0.001, 0.5
+
+
+class Sender:
+    def __init__(self, cluster: Cluster, fail: Callable[[BaseException], None]) -> None:
+        self._loop, self._fail = asyncio.get_running_loop(), fail
+        self._producer = Producer(
+            {
+                **cluster.librdkafka_settings(),
+                **ORDERED,
+                **QUICK_TO_RECONNECT,
+                "linger.ms": 0,
+                "message.timeout.ms": 0,  # a record is tried for as long as it takes
+                "queue.buffering.max.messages": 0,  # `is_full` bounds the queue
+                "reconnect.backoff.max.ms": 1000,
+                "error_cb": self._on_error,
+            }
+        )
+        self.faults = 0
+        self._tickets = count()
+        self._pending: dict[int, int] = {}  # bytes by ticket, oldest first
+        self.pending_bytes = 0
+        self._barriers: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self.on_room: Callable[[], None] = lambda: None
+        self._timer = self._loop.call_later(_IDLE_POLL_S, self._poll)
+
+    @property
+    def is_full(self) -> bool:
+        return self.pending_bytes > _FULL_BYTES
+
+    @property
+    def oldest_ticket(self) -> int | None:
+        """Names the oldest send that is not acknowledged."""
+        return next(iter(self._pending), None)
+
+    def send(
+        self,
+        topic: str,
+        partition: int,
+        value: bytes | None,
+        key: bytes | None = None,
+        then: Callable[[int], None] | None = None,
+        extra_bytes: int = 0,
+    ) -> None:
+        """Queue a record. `then` gets its offset, on the event loop. Partition -1 goes by the key."""
+        if not self._pending:
+            self._poll_in(_POLL_S)
+        ticket = next(self._tickets)
+        self._pending[ticket] = size = len(value or b"") + _RECORD_OVERHEAD_BYTES + extra_bytes
+        self.pending_bytes += size
+        on_delivery = partial(self._loop.call_soon, partial(self._on_delivery, ticket, then))
+        self._producer.produce(topic, value, key, partition, on_delivery)  # type: ignore[arg-type]
+
+    def send_all(self, topic: str, partition: int, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
+        """Queue records for one partition. Only the last costs a callback."""
+        if values:
+            deque(map(self._producer.produce, repeat(topic), values[:-1], keys, repeat(partition)), 0)
+            others_bytes = (len(values) - 1) * (len(values[-1]) + _RECORD_OVERHEAD_BYTES)
+            self.send(topic, partition, values[-1], keys[-1], extra_bytes=others_bytes)
+
+    async def barrier(self) -> None:
+        """Wait until all that has been queued so far is acknowledged."""
+        if self._pending:
+            self._barriers.append((next(self._tickets), passed := self._loop.create_future()))
+            await passed
+
+    def broker_answers(self) -> bool:
+        """Blocks for up to a second."""
+        try:
+            self._producer.list_topics(timeout=1)
+        except Exception:
+            return False
+        return True
+
+    def use_password(self, username: str, password: str) -> None:
+        self._producer.set_sasl_credentials(username, password)
+
+    def _poll_in(self, seconds: float) -> None:
+        self._timer.cancel()
+        self._timer = self._loop.call_later(seconds, self._poll)
+
+    def _poll(self) -> None:
+        self._poll_in(_POLL_S if self._pending else _IDLE_POLL_S)
+        try:
+            self._producer.poll(0)
+        except Exception as error:
+            self._fail(DualpaceError(f"Kafka refused a record, and the producer has stopped: {error}"))
+
+    def _on_error(self, error: KafkaError) -> None:
+        self.faults += 1
+        if error.code() == KafkaError._ALL_BROKERS_DOWN:
+            log.warning("No Kafka broker answers. Nothing is lost; still trying.")
+
+    def _on_delivery(
+        self, ticket: int, then: Callable[[int], None] | None, error: KafkaError | None, message: Message
+    ) -> None:
+        if error is not None:
+            raise DualpaceError(f"Kafka refused a record for {message.topic()}: {error.str()}")
+        was_full = self.is_full
+        self.pending_bytes -= self._pending.pop(ticket)
+        if then is not None:
+            then(message.offset())  # type: ignore[arg-type]
+        while self._barriers and next(iter(self._pending), self._barriers[0][0]) >= self._barriers[0][0]:
+            _, passed = self._barriers.popleft()
+            if not passed.done():
+                passed.set_result(None)
+        if was_full and not self.is_full:
+            self.on_room()

@@ -1,0 +1,135 @@
+"""Prices from the allocation LP, with a certificate of how near they are to the best.
+
+Bid b wins x[b] >= 0 impressions:
+
+    maximise    sum of value[b] x[b]
+    subject to  sum of cost[b] x[b] over a campaign's bids  <=  its budget    (dual: its price)
+                sum of x[b] over a group's bids             <=  its limit     (dual: its group price)
+                sum of x[b] over an impression's bids       <=  its weight
+
+First a smooth solve, in which close bids share an impression, finds nearly the right prices. PuLP and CBC
+then settle the bids that nearly tie. If the gap is still too wide, both run again at a lower temperature.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.lp.certificate import ROUNDING, Certificate, Margins
+from pipeline.lp.program import Problem, Program, prepare
+from pipeline.lp.simplex import WorkingSet
+from pipeline.lp.smooth import COLD_START_TEMPERATURE, WARM_START_TEMPERATURE, Stage, cool
+
+FINISH_TEMPERATURE = 0.005  # prices from a hotter stage are too rough to return, whatever gap they prove
+SOFT_TEMPERATURE = 0.01
+COLDEST_TEMPERATURE = 1e-9
+SMALLEST_GAP = 1e-8  # CBC prints eight digits
+PRICING_ROUNDS = 6
+
+
+class Solution(NamedTuple):
+    """The result of a solve. The true optimum lies between `value` and `bound`."""
+
+    prices: np.ndarray  # 0 for a campaign that takes no part
+    soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
+    group_prices: np.ndarray
+    spend: np.ndarray  # what each campaign spends in the allocation that earns `value`
+    value: float  # what a fractional allocation that breaks no constraint earns
+    bound: float  # the dual objective at these prices
+    gap: float  # 1 - value / bound
+    seconds: float
+
+
+def solve(
+    problem: Problem, *, start: np.ndarray | None = None, time_limit_s: float | None = None, gap: float = 1e-4
+) -> Solution:
+    """Solve to within `gap`, from the campaigns' prices in `start` if there are any.
+
+    At the time limit this returns the best so far, so read the solution's own gap. The limit can be
+    passed by one step of the solve, and does not cover compiling the kernels.
+    """
+    began = time.monotonic()
+    deadline = began + (math.inf if time_limit_s is None else time_limit_s)
+    gap = max(gap, SMALLEST_GAP)
+    program = prepare(problem)
+    prices, campaigns = np.zeros(len(program.limit)), len(problem.budget)
+    if start is not None:
+        if len(start) != campaigns:
+            raise ValueError(f"start has {len(start)} prices for {campaigns} campaigns")
+        prices[:campaigns] = np.clip(np.nan_to_num(start), 0, program.ceiling[:campaigns])
+    certificate = Certificate(program, prices)
+    if program.ceiling.any() and time.monotonic() < deadline:
+        hottest = WARM_START_TEMPERATURE if prices.any() else COLD_START_TEMPERATURE
+        stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
+        return _solution(problem, certificate, _close_gap(program, stages, certificate, gap, deadline), began)
+    certificate.offer_prices(Margins(program, np.zeros(len(prices))))
+    return _solution(problem, certificate, certificate.prices, began)
+
+
+def _close_gap(
+    program: Program, stages: Iterator[Stage], certificate: Certificate, gap: float, deadline: float
+) -> np.ndarray:
+    """Improve the certificate stage by stage until it is within `gap`. Returns the soft prices."""
+    cbc_answers, last_ties, soft_prices = True, math.inf, certificate.prices
+    for stage in stages:
+        if stage.temperature >= SOFT_TEMPERATURE:
+            soft_prices = np.minimum(stage.prices, program.ceiling)
+        if stage.temperature > FINISH_TEMPERATURE and time.monotonic() < deadline:
+            continue
+        certificate.offer_prices(Margins(program, stage.prices))
+        certificate.offer_allocation(stage.allocation)
+        if time.monotonic() >= deadline:
+            break
+        if cbc_answers:
+            working_set = WorkingSet(program, stage)
+            # Cooling removes near-ties more cheaply than CBC does, so go on while it halves their number.
+            thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
+            nearly_fits = thinning and working_set.nearly_holds_all_ties
+            if not working_set.holds_all_ties and (nearly_fits or certificate.gap > gap):
+                continue
+            cbc_answers = _finish(program, working_set, certificate, gap, deadline)
+        if certificate.gap <= gap:
+            break
+    return soft_prices
+
+
+def _finish(
+    program: Program, working_set: WorkingSet, certificate: Certificate, gap: float, deadline: float
+) -> bool:
+    """Offer CBC's answers to the certificate. Returns False if it failed to give one."""
+    for _ in range(PRICING_ROUNDS if working_set.holds_all_ties else 1):
+        answer = working_set.solve(deadline)
+        if answer is None:
+            return False
+        prices, allocation = answer
+        certificate.offer_allocation(allocation)
+        margins = Margins(program, prices)
+        # CBC's prices jump about between samples, so they replace smooth ones only if clearly better.
+        if certificate.gap > gap or certificate.gap_at(margins.bound) < certificate.gap / 2:
+            certificate.offer_prices(margins, slack=-ROUNDING)
+        if certificate.gap <= gap or time.monotonic() >= deadline:
+            break
+        working_set.grow(margins, allocation)
+    return True
+
+
+def _solution(problem: Problem, certificate: Certificate, soft_prices: np.ndarray, began: float) -> Solution:
+    campaigns = len(problem.budget)
+    group_prices = certificate.prices[campaigns:].copy()
+    if problem.group is not None and problem.group_limit is not None and (problem.group_limit <= 0).any():
+        # A group with no room was left out of the program. Give it a price that shuts out all its bids.
+        closed = np.append(problem.group_limit <= 0, False)[problem.group]
+        np.maximum.at(group_prices, problem.group[closed], problem.value[closed])
+    return Solution(
+        prices=certificate.prices[:campaigns].copy(),
+        soft_prices=soft_prices[:campaigns].copy(),
+        group_prices=group_prices,
+        spend=certificate.use[:campaigns],
+        value=min(certificate.value, certificate.bound),
+        bound=certificate.bound,
+        gap=certificate.gap,
+        seconds=time.monotonic() - began,
+    )

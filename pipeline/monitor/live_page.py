@@ -1,0 +1,86 @@
+"""The live page: its files, and the snapshot that it asks for each second. The browser keeps the history."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+from confluent_kafka import KafkaException
+
+from pipeline.errors import DualpaceError
+from pipeline.monitor.follower import Follower
+from pipeline.monitor.metrics import Metrics
+from pipeline.monitor.web import Response, check
+from pipeline.prefix.overview import Overview, most_prominent
+
+MOST_CAMPAIGNS = 100
+_FRESH_S = 0.8
+_MAX_DUTY = 0.05  # of a core, however many campaigns there are and however many people watch
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/chart.js": ("chart.js", "text/javascript"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+}
+_SUMMED = ("budget_micros", "spend_micros", "held_micros", "planned_spend_micros", "value_micros")
+
+
+class LivePage:
+    """It does nothing while nobody looks."""
+
+    def __init__(
+        self, metrics: Metrics, planners_view: Callable[[], Overview | None], follower: Follower
+    ) -> None:
+        self._metrics, self._planners_view, self._follower = metrics, planners_view, follower
+        self._refreshing = threading.Lock()
+        self._snapshot, self._stale_at = Response(b""), 0.0
+
+    def routes(self) -> dict[str, Callable[[], Response]]:
+        return {"/live.json": self.snapshot} | {path: partial(_file, *file) for path, file in _FILES.items()}
+
+    def snapshot(self) -> Response:
+        with self._refreshing:
+            if time.monotonic() >= self._stale_at:
+                started, cpu_s = time.monotonic(), time.thread_time()
+                self._snapshot = self._take_snapshot()
+                rest_s = (time.thread_time() - cpu_s) / _MAX_DUTY
+                # A failure is slow, and those who queued behind it should not each wait for another.
+                self._stale_at = max(started + max(_FRESH_S, rest_s), time.monotonic() + _FRESH_S / 4)
+            return self._snapshot
+
+    def _take_snapshot(self) -> Response:
+        overview = self._planners_view()
+        plans = overview is not None
+        if overview is None or overview.lacks_campaigns:
+            try:
+                overview = self._follower.overview()
+            except (DualpaceError, KafkaException) as error:
+                return check(str(error))
+        if overview is None:
+            return check("Waiting for every shard to report.")
+        worker = {"shards": list(self._metrics.shards), "plans": plans}
+        return Response(msgspec.json.encode(_summary(overview) | {"worker": worker}), "application/json")
+
+
+def _file(name: str, media_type: str) -> Response:
+    return Response((files(__package__) / "page" / name).read_bytes(), f"{media_type}; charset=utf-8")
+
+
+def _summary(overview: Overview) -> dict[str, Any]:
+    statuses, reasons = overview.statuses(), overview.impressions
+    campaigns = [status.as_json() for status in statuses]
+    return {
+        "wall_ms": round(time.time() * 1000),
+        "clock_ms": overview.clock_ms,
+        "shards": len(overview.statements),
+        "answered": sum(reasons.values()),
+        "allocated": reasons["allocated"],
+        "total": {name: sum(campaign[name] for campaign in campaigns) for name in _SUMMED},
+        "states": Counter(campaign["state"] for campaign in campaigns),
+        "campaigns": [status.as_json() for status in most_prominent(statuses, MOST_CAMPAIGNS)],
+    }

@@ -1,0 +1,136 @@
+"""The stored campaigns: a topic with one edit for each `apply`, whose offset plus one is its version.
+
+An edit counts only if every campaign in it was made from that campaign's current version. So of two
+applies that race for a campaign, one is void and tries again, and neither loses the other's changes.
+
+The topic also says which format the prefix is in: that of its newest record.
+"""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
+
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.entries import Change, Edit, Upgrade
+from pipeline.engine.roster import Listing
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.publishing import Publisher
+from pipeline.kafka.reading import read_topic
+from pipeline.prefix.stored_shards import read_shards_campaigns, refuse_if_campaigns_are_lost
+from pipeline.prefix.topics import Topics
+from pipeline.storage import format1
+from pipeline.storage.envelope import Kind, format_of, is_foreign, kind_of, seal, unseal
+from pipeline.storage.log import encode_entry, encode_in_parts
+from pipeline.storage.pieces import Assembler, cut_up
+
+Resolve = Callable[[Mapping[str, Campaign]], list[Campaign]]
+
+
+class Catalogue:
+    """The campaigns as of the last `refresh`. Threads may share it."""
+
+    def __init__(self, cluster: Cluster, topics: Topics) -> None:
+        self._cluster, self._topics = cluster, topics
+        self._current: dict[str, tuple[int, Change]] = {}  # replaced whole, never changed in place
+        self._reading = threading.Lock()
+        self._pieces = Assembler()
+        self._has_upgrade = False
+        self.version = 0
+        self.format = format1.FORMAT
+
+    def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
+        self._read(on_edit)
+        if self.version and not (self._current or self._has_upgrade):
+            refuse_if_campaigns_are_lost(
+                self._cluster, Admin(self._cluster), self._topics.shards, self.version
+            )
+        return self
+
+    def _read(self, on_edit: Callable[[Edit], None] | None = None) -> None:
+        with self._reading:
+            current, version, pieces = dict(self._current), self.version, deepcopy(self._pieces)
+            for message in read_topic(self._cluster, self._topics.campaigns, start={0: version}):
+                version, record = (message.offset() or 0) + 1, pieces.add(message.value() or b"") or b""
+                if is_foreign(record):
+                    continue
+                self.format = max(self.format, format_of(record))
+                self._has_upgrade |= kind_of(record) == Kind.UPGRADE
+                changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
+                if changes and all(
+                    each.previous == current.get(each.campaign.id, (0,))[0] for each in changes
+                ):
+                    current.update((change.campaign.id, (version, change)) for change in changes)
+                    if on_edit:
+                        on_edit(Edit(version, changes))
+            self._current, self.version, self._pieces = current, version, pieces
+
+    def campaigns(self) -> dict[str, Campaign]:
+        return {name: change.campaign for name, (_, change) in self._current.items()}
+
+    def listings(self) -> list[Listing]:
+        return [Listing(change.campaign, version) for version, change in self._current.values()]
+
+    def edits(self, *, since: int = 0, ids: Iterable[str] | None = None) -> list[Edit]:
+        """The edits, in order, that bring a shard's campaigns up to date."""
+        current, by_version = self._current, defaultdict(list)
+        for version, change in current.values() if ids is None else map(current.__getitem__, ids):
+            if version > since:
+                by_version[version].append(change)
+        return [Edit(*edit) for edit in sorted(by_version.items())]
+
+    def preview(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
+        """Each campaign that `resolve` makes from the stored ones, as (before, after)."""
+        stored = self.campaigns()
+        return [(stored.get(campaign.id), campaign) for campaign in resolve(stored)]
+
+    def apply(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
+        """Store the preview, all or none, and return it."""
+        with Publisher(self._cluster) as publisher:
+            self.refresh()
+            while True:
+                pairs = self.preview(resolve)
+                changes = [
+                    Change(new, self._current[new.id][0] if old else 0) for old, new in pairs if old != new
+                ]
+                if not changes or self._store(publisher, changes):
+                    break
+            # Unchanged campaigns go too, in case the apply that stored them died before this step.
+            self._deliver(publisher, [new.id for _, new in pairs])
+        return pairs
+
+    def restore(self) -> int:
+        """Store again the campaigns that the shards have and the topic has lost. Returns how many."""
+        self._read()
+        known = read_shards_campaigns(self._cluster, self._topics.shards)
+        self._read()  # for any edit that has reached the shards meanwhile
+        self.format = max(self.format, known.format)
+        versions = {name: version for name, (version, _) in self._current.items()}
+        lost = [each for name, each in known.listings.items() if each.version > versions.get(name, 0)]
+        changes = [Change(each.campaign, versions.get(each.campaign.id, 0)) for each in lost]
+        with Publisher(self._cluster) as publisher:
+            # Empty edits take the offsets, and so the versions, past all that the shards have seen.
+            for _ in range(self.version, max((each.version for each in lost), default=0)):
+                publisher.send(self._topics.campaigns, seal(Kind.EDIT, [], self.format), partition=0)
+            if changes:
+                self._store(publisher, changes)
+            if self.format != format1.FORMAT and not self._has_upgrade:
+                publisher.store(self._topics.campaigns, encode_entry(Upgrade()))
+            self._deliver(publisher, [change.campaign.id for change in changes])
+        return len(changes)
+
+    def _store(self, publisher: Publisher, changes: list[Change]) -> bool:
+        """Whether the edit counts. Its version is that of its last piece."""
+        for record in cut_up(seal(Kind.EDIT, changes, self.format, compress=True), self.format):
+            offset = publisher.store(self._topics.campaigns, record)
+        counted = []
+        self.refresh(lambda edit: counted.append(edit.version))
+        return offset + 1 in counted
+
+    def _deliver(self, publisher: Publisher, ids: list[str]) -> None:
+        """Straight into every log, ahead of any impression that is published after the command returns."""
+        for edit in self.edits(ids=ids):
+            for _, record in encode_in_parts(edit, self.format):
+                for shard in range(self._topics.shards):
+                    publisher.send(self._topics.log, record, partition=shard)

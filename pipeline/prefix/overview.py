@@ -1,0 +1,111 @@
+"""The whole system's state at one moment, and how to read it from Kafka with no worker running."""
+
+import heapq
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pipeline.engine.campaign import Campaign
+from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
+from pipeline.engine.statement import Statement, statement_of
+from pipeline.formats.prices import decode_price
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reading import read_topic
+from pipeline.planning.planner import Projection
+from pipeline.planning.status import CampaignStatus, State, statuses_of
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.stored_shards import read_checkpoints
+from pipeline.prefix.topics import Topics
+
+
+class Overview(NamedTuple):
+    campaigns: Sequence[Campaign]
+    statements: Sequence[Statement]  # one for each shard
+    projections: Mapping[str, Projection]
+
+    def statuses(self) -> list[CampaignStatus]:
+        return statuses_of(self.campaigns, self.statements, self.projections)
+
+    @property
+    def lacks_campaigns(self) -> bool:
+        """A planner that has just moved hears from the shards before it has read the campaigns."""
+        return not self.campaigns and any(len(statement.lines) for statement in self.statements)
+
+    @property
+    def clock_ms(self) -> int:
+        return max(statement.clock_ms for statement in self.statements)
+
+    @property
+    def skew_ms(self) -> int | None:
+        """How far the stream's clock is ahead of this host's. None before any traffic."""
+        return self.clock_ms - time.time_ns() // 1_000_000 if self.clock_ms else None
+
+    @property
+    def off_time(self) -> dict[str, int]:
+        """Impressions whose times the clock did not go along with, rejected ones included."""
+        return {
+            "ahead": sum(statement.ahead for statement in self.statements),
+            "behind": sum(statement.behind for statement in self.statements),
+        }
+
+    @property
+    def format(self) -> int:
+        return min(statement.format for statement in self.statements)
+
+    @property
+    def impressions(self) -> dict[str, int]:
+        """Answered, by reason."""
+        return {
+            reason.name.lower(): sum(statement.reasons[reason] for statement in self.statements)
+            for reason in ANSWER_REASONS
+        }
+
+    @property
+    def answered(self) -> int:
+        return sum(self.impressions.values())
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        return {
+            result.name.lower(): sum(statement.outcome_results[result] for statement in self.statements)
+            for result in OutcomeResult
+        }
+
+    @property
+    def unknown_bids(self) -> int:
+        return sum(statement.unknown_bids for statement in self.statements)
+
+    @property
+    def unmatched_micros(self) -> int:
+        return sum(statement.unmatched_micros for statement in self.statements)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "time": self.clock_ms or None,
+            "time_skew_ms": self.skew_ms,
+            "off_time": self.off_time,
+            "format": self.format,
+            "shards": len(self.statements),
+            "impressions": self.answered,
+            "reasons": self.impressions,
+            "outcomes": self.outcomes,
+            "unknown_bids": self.unknown_bids,
+            "unmatched_micros": self.unmatched_micros,
+            "campaigns": [status.as_json() for status in self.statuses()],
+        }
+
+
+def most_prominent(statuses: Sequence[CampaignStatus], count: int) -> list[CampaignStatus]:
+    """Where not all campaigns can be shown: those in flight first, and then by budget."""
+    idle = State.ENDED, State.SCHEDULED
+    return heapq.nlargest(count, statuses, lambda each: (each.state not in idle, each.campaign.budget_micros))
+
+
+def read_overview(cluster: Cluster, topics: Topics) -> Overview:
+    catalogue = Catalogue(cluster, topics).refresh()
+    latest = {message.key(): message.value() for message in read_topic(cluster, topics.prices)}
+    projections = dict(map(decode_price, filter(None, latest.values())))
+    # A shard's checkpoint may be from before an upgrade that waits for it in its log.
+    shards = read_checkpoints(cluster, topics.shards)
+    statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
+    return Overview(list(catalogue.campaigns().values()), statements, projections)

@@ -1,0 +1,67 @@
+"""A publisher that also counts the JSON records which a worker is sure to reject."""
+
+import time
+from typing import Any
+
+import msgspec
+
+from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.records import Impression, Outcome
+from pipeline.formats.rejects import Reject
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.publishing import Publisher
+
+_MAX_CHECKED_BYTES = 64 << 20  # so that a large file goes as fast as it would unchecked
+_MAX_SUSPECTS = 1000
+
+
+class PreviewingPublisher(Publisher):
+    """Every record is sent, a bad one too. The count is complete once the `with` block is left.
+
+    Only a record that does not fit the schema is given to the worker's decoder, whose kernels are slow to
+    load. So the count is a floor: it misses a bad time, say, and only a shard knows a repeated id.
+    """
+
+    def __init__(self, cluster: Cluster, *, are_outcomes: bool) -> None:
+        super().__init__(cluster)
+        self._check_schema = msgspec.json.Decoder(Outcome if are_outcomes else Impression).decode
+        self._decode = decode_outcomes if are_outcomes else decode_json
+        self._checked = self._checked_bytes = 0
+        self._suspects: dict[int, bytes] = {}
+        self.rejects = 0
+        self.first_reject: Reject | None = None  # Its offset is its place among the records, from 1.
+
+    def send(
+        self,
+        topic: str,
+        value: bytes,
+        key: bytes | None = None,
+        partition: int = -1,
+        headers: list[tuple[str, Any]] | None = None,
+    ) -> None:
+        super().send(topic, value, key, partition, headers)
+        # Only Arrow records have headers, and their rows were checked when they were packed.
+        if headers or self._checked_bytes >= _MAX_CHECKED_BYTES:
+            return
+        self._checked += 1
+        self._checked_bytes += len(value)
+        try:
+            self._check_schema(value)
+        except (msgspec.DecodeError, RecursionError, UnicodeError):
+            self._suspects[self._checked] = value
+            if len(self._suspects) >= _MAX_SUSPECTS:
+                self._judge_suspects()
+
+    def flush(self) -> None:
+        super().flush()
+        if self._suspects:
+            self._judge_suspects()
+
+    def _judge_suspects(self) -> None:
+        suspects, self._suspects = self._suspects, {}
+        timestamps_ms = [time.time_ns() // 1_000_000] * len(suspects)
+        _, rejects = self._decode(list(suspects.values()), list(suspects), timestamps_ms)
+        self.rejects += len(rejects)
+        if rejects and self.first_reject is None:
+            self.first_reject = rejects[0]

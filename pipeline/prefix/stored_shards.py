@@ -1,0 +1,73 @@
+"""Reading what the shards have stored, with no worker running."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from pipeline.engine.entries import Edit
+from pipeline.engine.roster import Listing
+from pipeline.engine.shard import Shard
+from pipeline.errors import DualpaceError
+from pipeline.kafka.admin import Admin
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reading import read_topic
+from pipeline.storage import format1
+from pipeline.storage.checkpoint import Key, restore
+from pipeline.storage.envelope import Kind, format_of, is_foreign, kind_of, unseal
+
+
+def read_checkpoints(cluster: Cluster, shards: int) -> list[Shard]:
+    """Each shard at its last checkpoint, without its journals."""
+    stored: dict[int, dict[Key, bytes]] = defaultdict(dict)
+    for message in read_topic(cluster, cluster.topic("ledger")):
+        key = Key.parse(message.key() or b"")
+        if value := message.value():
+            stored[key.shard][key] = value
+        else:
+            stored[key.shard].pop(key, None)
+    return [restore(number, shards, stored[number], journals=False) for number in range(shards)]
+
+
+class ShardsCampaigns(NamedTuple):
+    """The newest that any shard has been told."""
+
+    listings: dict[str, Listing]
+    format: int
+
+
+def read_shards_campaigns(cluster: Cluster, shards: int) -> ShardsCampaigns:
+    """From the checkpoints, and from the logs after them."""
+    log, checkpoints = cluster.topic("log"), read_checkpoints(cluster, shards)
+    listings = [listing for shard in checkpoints for listing in shard.roster.listings.values()]
+    format = max(shard.format for shard in checkpoints)
+    earliest = Admin(cluster).offsets([(log, number) for number in range(shards)], end=False)
+    starts = {
+        shard.number: max(shard.progress.position, earliest[log, shard.number]) for shard in checkpoints
+    }
+    for message in read_topic(cluster, log, start=starts):
+        if not is_foreign(record := message.value() or b""):
+            format = max(format, format_of(record))
+            if kind_of(record) == Kind.EDIT:
+                edit = unseal(record, Edit)
+                listings += (Listing(change.campaign, edit.version) for change in edit.changes)
+    listings.sort(key=lambda listing: listing.version)
+    return ShardsCampaigns({listing.campaign.id: listing for listing in listings}, format)
+
+
+def refuse_if_campaigns_are_lost(cluster: Cluster, admin: Admin, shards: int, records: int) -> None:
+    """Call this on finding no campaigns in a campaigns topic of so many records, or on finding no topic.
+
+    If the shards know of campaigns, it has been deleted. Its versions would start again from 1, and the
+    shards would ignore every edit as an old one.
+    """
+    log, topic = cluster.topic("log"), cluster.topic("campaigns")
+    if not any(admin.offsets([(log, number) for number in range(shards)], end=True).values()):
+        return
+    known = read_shards_campaigns(cluster, shards)
+    if not known.listings and known.format == format1.FORMAT:
+        return
+    if admin.describe([topic]) and admin.offsets([(topic, 0)], end=True)[topic, 0] > records:
+        return  # The first campaigns were applied just now.
+    raise DualpaceError(
+        f"the topic {topic} has been deleted or emptied, and the shards still have {len(known.listings):,} "
+        "campaign(s) from it, so they would ignore any edit. Get them back with: dualpace campaigns restore"
+    )

@@ -1,0 +1,204 @@
+"""A shard's state as records of two compacted tables, so that a checkpoint costs what has changed.
+
+A root holds the small state with the log position that it covers, and names pages. Every key carries a
+version that only rises along the log, and a key's value is the same whoever writes it. A writer
+deletes only keys older than its own, and only once its root is stored. So the root with the highest
+position is always whole, even if a worker that has lost the shard goes on writing.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from pipeline.engine.entries import Source
+from pipeline.engine.exchange import Dealings, Talks
+from pipeline.engine.journal import Journal, page_spans
+from pipeline.engine.ledger import Books
+from pipeline.engine.roster import Listing
+from pipeline.engine.shard import Progress, Shard, Waiting
+from pipeline.errors import DualpaceError
+from pipeline.storage import format1
+from pipeline.storage.envelope import Kind, format_of, raw, seal, unseal
+from pipeline.storage.log import PackedBatch, pack_batch, unpack_batch
+from pipeline.storage.pieces import whole_values
+
+CAMPAIGNS_PER_PAGE = 128
+JOURNALS = ("ids", "wins", "holds", "days")
+
+Writes = dict["Key", bytes | None]  # None deletes
+
+
+class Key(NamedTuple):
+    shard: int
+    part: str  # root, roster, books or one of JOURNALS
+    page: int
+    version: int
+    piece: int = 0  # A value that is too large for one record goes on under further keys.
+
+    def __bytes__(self) -> bytes:
+        return "/".join(map(str, self if self.piece else self[:-1])).encode()
+
+    @classmethod
+    def parse(cls, key: bytes) -> "Key":
+        shard, part, *numbers = key.decode().split("/")
+        return cls(int(shard), part, *map(int, numbers))
+
+
+class _Root(Struct, array_like=True):
+    shards: int
+    progress: Progress
+    clock: bytes
+    desk: bytes
+    talks: Talks
+    waiting: list[tuple[Source, PackedBatch, list[tuple[int, int, int]], int]]
+    roster_versions: list[int]
+    books_versions: list[int]
+    journals: dict[str, tuple[int, int]]  # head and tail
+
+
+class _BooksPage(Struct, array_like=True):
+    arrays: list[bytes]
+    dealings: dict[int, dict[int, list[Dealings]]]
+
+
+class Checkpoint(NamedTuple):
+    """Write the stages in order, each only when all before it, and every effect so far, is acknowledged."""
+
+    pages: Writes
+    root: Writes
+    deletions: Writes
+
+
+def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
+    """What to write, given the shard's keys that the tables hold already."""
+    stored, books, is_old = set(stored), shard.books, shard.format == format1.FORMAT
+    starts = np.arange(0, len(books.accounts), CAMPAIGNS_PER_PAGE)
+    root = _Root(
+        shard.shards,
+        format1.pack_progress(shard.progress) if is_old else shard.progress,
+        format1.pack_clock(shard.clocks[0]) if is_old else shard.clocks.tobytes(),
+        shard.desks.tobytes(),
+        shard.exchange.talks,
+        [
+            (format1.pack_source(each.source, shard.format), pack_batch(each.batch), each.bids, each.rounds)
+            for each in shard.waiting
+        ],
+        np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
+        np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
+        {name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
+    )
+    root_key = Key(shard.number, "root", 0, shard.progress.position)
+    keys = _page_keys(shard.number, root)
+    current = {(key.part, key.page): key.version for key in (root_key, *keys)}
+
+    def is_outdated(key: Key) -> bool:
+        if key.part in root.journals and key.page < root.journals[key.part][0] // Journal.page_rows:
+            return True
+        return key.version < current.get((key.part, key.page), 0)
+
+    return Checkpoint(
+        {key: _encode_page(shard, key) for key in keys if key not in stored},
+        {root_key: seal(Kind.ROOT, root, shard.format, compress=True)},
+        dict.fromkeys(filter(is_outdated, stored)),
+    )
+
+
+def newest_position(keys: Iterable[Key]) -> int:
+    """The position that the newest root covers, or 0 if there is none."""
+    return max((key.version for key in keys if key.part == "root" and not key.piece), default=0)
+
+
+def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: bool = True) -> Shard:
+    """The shard at its newest whole checkpoint, or a new one if it has none.
+
+    A new one is in format 1, since its log may begin so. The first entry of a newer format upgrades it.
+    Without `journals` it is fit only for a statement.
+    """
+    stored = whole_values(stored)
+    roots = sorted((key for key in stored if key.part == "root"), reverse=True)
+    for root_key in roots:
+        root = unseal(stored[root_key], _Root)
+        if root.shards != shards:
+            raise DualpaceError(
+                f"the checkpoint was written with {root.shards} shards and the topics now have {shards}: "
+                "partitions must never be added to dualpace's internal topics"
+            )
+        keys = [key for key in _page_keys(number, root) if journals or key.part not in JOURNALS]
+        # Reading takes time, in which another worker may have moved on. An older root is as true.
+        if all(key in stored for key in keys):
+            shard = Shard(number, shards, format_of(stored[root_key]))
+            _fill(shard, root, partial(_pages_of, keys, stored), journals)
+            return shard
+    if roots:
+        raise DualpaceError(f"shard {number}: the checkpoint at log offset {roots[0].version} lacks pages")
+    return Shard(number, shards, format1.FORMAT)
+
+
+def _journals(shard: Shard) -> dict[str, Journal]:
+    names = format1.JOURNALS if shard.format == format1.FORMAT else JOURNALS
+    return {name: getattr(shard, name) for name in names}
+
+
+def _page_keys(number: int, root: _Root) -> list[Key]:
+    keys = [Key(number, "roster", *page) for page in enumerate(root.roster_versions)]
+    keys += [Key(number, "books", *page) for page in enumerate(root.books_versions)]
+    for name, span in root.journals.items():
+        for start, end in page_spans(*span):
+            keys.append(Key(number, name, start // Journal.page_rows, end - start))
+    return keys
+
+
+def _encode_page(shard: Shard, key: Key) -> bytes:
+    if key.part in JOURNALS:
+        journal = _journals(shard)[key.part]
+        start = key.page * Journal.page_rows - journal.head
+        # Column by column, which compresses far better.
+        return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), shard.format, compress=True)
+    rows = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
+    if key.part == "roster":
+        listings = shard.roster.listings
+        return seal(
+            Kind.PAGE, [listings[row] for row in rows if row in listings], shard.format, compress=True
+        )
+    dealings = shard.exchange.dealings
+    books = Books(*(array[rows.start : rows.stop] for array in shard.books))
+    page = _BooksPage(
+        list(map(raw, format1.pack_books(books) if shard.format == format1.FORMAT else books)),
+        {row: dealings[row] for row in rows if row in dealings},
+    )
+    return seal(Kind.PAGE, page, shard.format, compress=True)
+
+
+def _pages_of(keys: list[Key], stored: Mapping[Key, bytes], part: str) -> list[bytes]:
+    return [stored[key] for key in keys if key.part == part]
+
+
+def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> None:
+    is_old = shard.format == format1.FORMAT
+    shard.progress = format1.unpack_progress(root.progress) if is_old else root.progress
+    if is_old:
+        format1.unpack_clock(root.clock, shard.clocks[0])
+    else:
+        shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
+    shard.exchange.talks = root.talks
+    shard.desks[:] = np.frombuffer(root.desk, shard.desks.dtype)
+    shard.waiting = [Waiting(source, unpack_batch(batch), *rest) for source, batch, *rest in root.waiting]  # type: ignore[arg-type]
+    shard.roster.update(listing for page in pages_of("roster") for listing in unseal(page, list[Listing]))
+    shard.fit_to_roster()
+    books = [unseal(page, _BooksPage) for page in pages_of("books")]
+    stored = [b"".join(parts) for parts in zip(*(page.arrays for page in books), strict=True)]
+    for array, data in zip(
+        shard.books, format1.unpack_books(stored) if is_old else stored, strict=not is_old
+    ):
+        array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
+    for page in books:
+        shard.exchange.dealings.update(page.dealings)
+    for name, journal in _journals(shard).items() if journals else ():
+        columns = [
+            np.frombuffer(unseal(page, bytes), np.int64).reshape(journal.columns, -1)
+            for page in pages_of(name)
+        ]
+        journal.load(root.journals[name][0], np.concatenate([journal.cells.T, *columns], axis=1).T)

@@ -1,0 +1,242 @@
+"""Sample: keeps the shards' reports of traffic in a windowed table, and has the solver plan from them.
+
+It runs on whichever worker owns the one partition of the reports topic.
+"""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from faust.types import TP
+from faust.windows import TumblingWindow
+
+from pipeline.engine.roster import Listing
+from pipeline.engine.rules import Rule
+from pipeline.engine.statement import Statement
+from pipeline.errors import DualpaceError
+from pipeline.formats.prices import encode_price
+from pipeline.monitor.metrics import Metrics
+from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
+from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.overview import Overview
+from pipeline.storage.envelope import is_foreign
+from pipeline.storage.pieces import Assembler, whole_values
+from pipeline.storage.reports import decode_report
+from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.outlets import Outlets
+from pipeline.streaming.progress import Planning, Progress
+from pipeline.streaming.solver import Solver, SolverFailed, TrafficChanges
+from pipeline.traffic.past import WINDOW_MS, Traffic
+
+log = logging.getLogger(__name__)
+
+_ASK_S = 0.2
+_BACKLOG_ASK_S = 0.003
+_MID_STEP_S = 1.0
+_RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
+
+
+class WindowKey(NamedTuple):
+    name: str
+    window: tuple[float, float]  # Faust's range, in seconds of event time
+    piece: int = 0  # A value that is too large for one record goes on under further keys.
+
+    def __bytes__(self) -> bytes:
+        suffix = f"+{self.piece}" if self.piece else ""
+        return f"{self.name}/{self.window[0]}/{self.window[1]}{suffix}".encode()
+
+    @classmethod
+    def parse(cls, key: bytes) -> "WindowKey":
+        whole, _, piece = key.decode().partition("+")
+        name, start, end = whole.rsplit("/", 2)
+        return cls(name, (float(start), float(end)), int(piece or 0))
+
+
+class Sample:
+    def __init__(
+        self,
+        app: RunApp,
+        outlets: Outlets,
+        metrics: Metrics,
+        catalogue: Catalogue,
+        progress: Progress,
+        settings: PlannerSettings,
+    ) -> None:
+        self._outlets, self._topics, self._metrics = outlets, outlets.topics, metrics
+        self._catalogue, self._progress, self._settings = catalogue, progress, settings
+        # No `expires`: Faust would go by the wall clock. Traffic expires its windows by event time.
+        self._window = TumblingWindow(WINDOW_MS / 1000)
+        self._table = app.run_table(self._topics.sample, WindowKey.parse, self._window)
+        self._planning: asyncio.Task[None] | None = None
+        self._news = asyncio.Event()
+        self._forget()
+        self.is_warm = True
+
+    def _forget(self) -> None:
+        self._traffic, self._pieces = Traffic(), Assembler()
+        self._statements: dict[int, Statement] = {}
+        self._listings: list[Listing] = []
+        self._sent_listings: list[Listing] = []
+        self._projections: dict[str, Projection] = {}
+        self._unsaved: TrafficChanges = {}
+        self._unplanned: TrafficChanges = {}
+        self._considered: dict[int, int] = {}  # by shard, the position of its statement in the last pass
+        self._interval_ms, self._due_ms = LONGEST_INTERVAL_MS, 0
+        self._rested_at = 0.0
+
+    def adopt(self, assigned: set[TP]) -> None:
+        if TP(self._topics.reports, 0) not in assigned:
+            self.stop()
+        elif self._planning is None:
+            self._traffic.load(self._stored())
+            self.is_warm = False
+            self._planning = asyncio.create_task(self._keep_planning())
+            self._planning.add_done_callback(lambda task: task.cancelled() or task.result())
+
+    def stop(self) -> None:
+        if self._planning is not None:
+            self._planning.cancel()
+            self._planning, self.is_warm = None, True
+            self._forget()
+            self._progress.say_planning(None)
+            self._metrics.note_planning_moved()
+
+    def sample(self, run: Run) -> None:
+        for record in run.records:
+            if is_foreign(record.value):
+                self._metrics.note_foreign(run.tp, record.offset)
+                continue
+            if (whole := self._pieces.add(record.value)) is None:
+                continue
+            report = decode_report(whole)
+            self._traffic.absorb(report)
+            if statement := report.statement:
+                known = self._statements.get(statement.shard)
+                # After a fault a shard reports from its checkpoint again, and totals must not dip.
+                if known is None or statement.position > known.position:
+                    self._statements[statement.shard] = statement
+                    self._news.set()
+
+    def overview(self) -> Overview | None:
+        """None unless this worker plans and has heard from every shard. Other threads may call it."""
+        statements = list(self._statements.values())
+        if len(statements) < self._topics.shards:
+            return None
+        return Overview([listing.campaign for listing in self._listings], statements, self._projections)
+
+    def save(self) -> None:
+        """Write to the table what the reports so far have changed."""
+        self._collect_changes()
+        for (name, start_ms), value in self._unsaved.items():
+            start, end = self._window.current(start_ms / 1000)
+            self._table.write(0, WindowKey(name, (float(start), float(end))), value, self._outlets.format)
+        self._unsaved = {}
+
+    def _stored(self) -> TrafficChanges:
+        stored = whole_values(self._table.entries(0))
+        return {(key.name, round(key.window[0] * 1000)): value for key, value in stored.items()}
+
+    def _collect_changes(self) -> None:
+        changes = self._traffic.changes()
+        self._unsaved |= changes
+        self._unplanned |= changes
+
+    async def _keep_planning(self) -> None:
+        retry_s = _RETRY_S
+        while True:
+            try:
+                self._announce(is_warming=True)
+                solver = await Solver.start(self._settings, self._topics.shards)
+                self.is_warm = True
+                self._announce()
+                try:
+                    self.save()
+                    self._unplanned, self._sent_listings = self._stored(), []
+                    while True:
+                        if await self._plan_once(solver):
+                            retry_s = _RETRY_S
+                finally:
+                    solver.stop()
+            except (SolverFailed, OSError) as failure:
+                log.warning("The solver failed: %s. The last prices stay in use; starting it again.", failure)
+                self._metrics.solve_failures.inc()
+            self.is_warm = True
+            self._announce()
+            await self._read_campaigns()
+            await asyncio.sleep(retry_s)
+            self._news.set()
+            retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
+
+    async def _plan_once(self, solver: Solver) -> bool:
+        while not self._is_time_for_a_pass():
+            if solver.has_exited:
+                raise SolverFailed("its process ended")
+            await asyncio.sleep(_BACKLOG_ASK_S if self._progress.backlogs() else _ASK_S / 2)
+        self._news.clear()
+        await self._read_campaigns()
+        self._collect_changes()
+        changes, self._unplanned = self._unplanned, {}
+        listings = None if self._listings is self._sent_listings else self._listings
+        self._sent_listings, started = self._listings, time.monotonic()
+        statements = list(self._statements.values())
+        advice = await solver.plan(listings, statements, changes)
+        if advice is not None:
+            self._publish(advice)
+        self._considered = {statement.shard: statement.position for statement in statements}
+        self._announce()
+        # Resting half as long as the solve took leaves the processor to the answers.
+        now = time.monotonic()
+        self._rested_at = now + max(_ASK_S, (now - started) / 2)
+        return advice is not None
+
+    def _is_time_for_a_pass(self) -> bool:
+        if not self._news.is_set():
+            return False
+        backlogs = self._progress.backlogs()
+        if any(self._can_release(backlog.awaited) for backlog in backlogs):
+            return True
+        # In the middle of a backlog's step, the shards' reports may be from times that are far apart.
+        return time.monotonic() >= self._rested_at + (_MID_STEP_S if backlogs else 0)
+
+    def _can_release(self, awaited: dict[int, int]) -> bool:
+        """Whether a pass now would end a backlog's wait for these positions."""
+        behind = [shard for shard, position in awaited.items() if self._considered.get(shard, 0) < position]
+        reported = self._statements
+        return bool(behind) and all(
+            shard in reported and reported[shard].position >= awaited[shard] for shard in behind
+        )
+
+    def _announce(self, is_warming: bool = False) -> None:
+        clock_ms = self._traffic.clock_ms
+        is_pacing = self._settings.rule != Rule.GREEDY and any(
+            listing.campaign.pacing != "asap" and listing.campaign.end_ms > clock_ms
+            for listing in self._listings
+        )
+        self._progress.say_planning(
+            Planning(
+                positions=self._considered,
+                clock_ms=clock_ms,
+                interval_ms=self._interval_ms if is_pacing else None,
+                due_ms=self._due_ms,
+                is_warming=is_warming,
+            )
+        )
+
+    async def _read_campaigns(self) -> None:
+        versions = (statement.lines["version"].max(initial=0) for statement in self._statements.values())
+        if max(versions, default=0) > max((listing.version for listing in self._listings), default=0):
+            with suppress(DualpaceError):  # the broker is away, and this comes round again
+                self._listings = (await asyncio.to_thread(self._catalogue.refresh)).listings()
+
+    def _publish(self, advice: Advice) -> None:
+        self._projections = dict(advice.projections)
+        self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
+        self._metrics.note_advice(advice.solve_seconds, advice.gap, advice.clock_ms)
+        for shard, plan in advice.plans.items():
+            self._outlets.append(shard, plan)
+        for name, projection in advice.projections.items():
+            self._outlets.sender.send(
+                self._topics.prices, -1, encode_price(name, projection, advice.clock_ms), name.encode()
+            )
