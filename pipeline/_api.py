@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline import lp
-from pipeline._single_decision import BAD_INPUT, decide_one, seat_of
+from pipeline._single_decision import BAD_INPUT, bind_shard, decide_one
 from pipeline.engine.batch import NO_USER
 from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import campaign_key
@@ -24,7 +24,7 @@ from pipeline.formats.campaigns import read_sheet, resolve, sheet_of
 _INT64 = np.dtype(np.int64)
 _REASONS = [reason.name.lower() for reason in ANSWER_REASONS]
 _RULES = {"greedy": Rule.GREEDY, "fixed": Rule.FIXED, "rolling": Rule.ROLLING}
-_DECISIONS_PER_SEAT = 4096
+_DECISIONS_PER_BINDING = 4096
 _new_tuple = tuple.__new__
 
 
@@ -92,7 +92,7 @@ class Allocator:
             if campaign.billing == "outcome":
                 raise DualpaceError(f"{campaign.id!r} is billed on outcome, which needs the worker or replay")
         self.campaign_ids = tuple(campaign.id for campaign in terms)
-        self._ids_by_row = (None, *self.campaign_ids)
+        self._ids_by_index = (None, *self.campaign_ids)
         self._rule, self._shard = _RULES[rule], Shard()
         self._shard.apply(Edit(1, list(map(Change, terms))))
         self.set_prices([0.0] * len(terms))
@@ -123,13 +123,13 @@ class Allocator:
         Arrays of int64 are the fastest.
         """
         if not self._decisions_left:
-            self._seat = seat_of(self._shard, self._rule, _DECISIONS_PER_SEAT)
-            self._decisions_left = _DECISIONS_PER_SEAT
+            self._bound_shard = bind_shard(self._shard, self._rule, _DECISIONS_PER_BINDING)
+            self._decisions_left = _DECISIONS_PER_BINDING
         self._decisions_left -= 1
         if type(time_ms) is not int or not MIN_TIME_MS <= time_ms < MAX_TIME_MS:
             time_ms = _time(time_ms)
-        reason, row, value, cost = decide_one(
-            self._seat,
+        reason, index, value, cost = decide_one(
+            self._bound_shard,
             _integers(campaigns, "campaigns"),
             _integers(values, "values"),
             _integers(costs, "costs"),
@@ -141,7 +141,7 @@ class Allocator:
                 f"campaigns, values and costs must have one length, of at most {MAX_BIDS:,}; each campaign "
                 f"must index campaign_ids, and each amount be from 0 to {MAX_AMOUNT_MICROS:,}"
             )
-        return _new_tuple(Decision, (self._ids_by_row[row], value, cost, _REASONS[reason]))
+        return _new_tuple(Decision, (self._ids_by_index[index], value, cost, _REASONS[reason]))
 
 
 def _time(time_ms: object) -> int:

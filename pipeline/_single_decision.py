@@ -1,7 +1,7 @@
 """Deciding one impression in one compiled call, for the Python API.
 
 Passing the shard's twenty arrays to a kernel would take longer than the decision, so they are bound
-once into a Seat, which passes as a single pointer.
+once into a BoundShard, which passes as a single pointer.
 """
 
 from typing import Any
@@ -21,43 +21,43 @@ from pipeline.engine.reasons import Reason
 from pipeline.engine.shard import Shard
 
 BAD_INPUT = -1
-_FIELDS = ("market", "clocks", "batch", "rows", "room", "decisions", "rule")
+_FIELDS = ("market", "clocks", "batch", "campaigns", "room", "decisions", "rule")
 
 
 @structref.register
-class _SeatType(types.StructRef):
+class _BoundShardType(types.StructRef):
     pass
 
 
-class Seat(structref.StructRefProxy):
+class BoundShard(structref.StructRefProxy):
     pass
 
 
-structref.define_proxy(Seat, _SeatType, _FIELDS)
+structref.define_proxy(BoundShard, _BoundShardType, _FIELDS)
 
 
 @allocating_kernel
 def _bind(
-    market: Market, clocks: np.ndarray, batch: Batch, rows: np.ndarray, decisions: np.ndarray, rule: int
+    market: Market, clocks: np.ndarray, batch: Batch, campaigns: np.ndarray, decisions: np.ndarray, rule: int
 ) -> Any:
-    return Seat(market, clocks, batch, rows, np.zeros(2, np.int64), decisions, rule)
+    return BoundShard(market, clocks, batch, campaigns, np.zeros(2, np.int64), decisions, rule)
 
 
-def seat_of(shard: Shard, rule: int, impressions: int) -> Seat:
-    """Good for so many impressions, and until the shard is changed in any other way."""
+def bind_shard(shard: Shard, rule: int, impressions: int) -> BoundShard:
+    """The result is good for so many impressions, and until the shard is changed in any other way."""
     sweep(shard)
     batch = Batch(
-        np.zeros(1, IMPRESSION),
-        np.empty(0, np.uint8),
-        np.zeros(2, np.int64),
-        np.zeros(2, np.int64),
-        np.empty(0, np.int64),
-        np.empty(MAX_BIDS, np.int32),
-        np.empty(MAX_BIDS, np.int64),
-        np.empty(MAX_BIDS, np.int64),
+        impressions=np.zeros(1, IMPRESSION),
+        text=np.empty(0, np.uint8),
+        text_first=np.zeros(2, np.int64),
+        first=np.zeros(2, np.int64),
+        keys=np.empty(0, np.int64),
+        campaign=np.empty(MAX_BIDS, np.int32),
+        value=np.empty(MAX_BIDS, np.int64),
+        cost=np.empty(MAX_BIDS, np.int64),
     )
-    rows = np.arange(1, len(shard.roster.terms))
-    return _bind(shard.market(impressions), shard.clocks, batch, rows, np.zeros(1, DECISION), int(rule))
+    campaigns = np.arange(1, len(shard.roster.terms))
+    return _bind(shard.market(impressions), shard.clocks, batch, campaigns, np.zeros(1, DECISION), int(rule))
 
 
 @kernel
@@ -76,11 +76,11 @@ def _load(batch: Batch, campaigns: int, campaign: np.ndarray, value: np.ndarray,
 
 @allocating_kernel
 def decide_one(
-    seat: Any, campaign: np.ndarray, value: np.ndarray, cost: np.ndarray, time_ms: int, user_hash: int
+    bound: Any, campaign: np.ndarray, value: np.ndarray, cost: np.ndarray, time_ms: int, user_hash: int
 ) -> tuple[int, int, int, int]:
-    """(reason or BAD_INPUT, row, value, cost)."""
-    batch, rows, decisions, clock = seat.batch, seat.rows, seat.decisions, seat.clocks[0]
-    if not _load(batch, len(rows), campaign, value, cost):
+    """Returns the Reason or BAD_INPUT, and the winner's index, value and cost."""
+    batch, campaigns, decisions, clock = bound.batch, bound.campaigns, bound.decisions, bound.clocks[0]
+    if not _load(batch, len(campaigns), campaign, value, cost):
         return BAD_INPUT, 0, 0, 0
     impression, decision = batch.impressions[0], decisions[0]
     impression.time_ms, impression.user_hash = time_ms, user_hash
@@ -88,6 +88,6 @@ def decide_one(
     impression.id_hash = mix(clock.seen + clock.strays.sum() + 1)
     note_clock(clock, observe(clock, time_ms, audience_hash(impression)), decision)
     decision.reason, decision.value_micros, decision.cost_micros = Reason.UNDECIDED.value, 0, 0
-    seat.market.desks[0].next_expiry_ms = clock.sure_ms + 1  # there are no holds to stop for
-    decide(seat.market, batch, rows, seat.rule, FORMAT_VERSION, seat.room, 0, decisions)
+    bound.market.hold_totals[0].next_expiry_ms = clock.sure_ms + 1  # there are no holds to stop for
+    decide(bound.market, batch, campaigns, bound.rule, FORMAT_VERSION, bound.room, 0, decisions)
     return decision.reason, decision.campaign, decision.value_micros, decision.cost_micros

@@ -9,6 +9,7 @@ from pipeline.local.broker import LocalBroker
 
 _WITH_SERVERS = (
     *("tests/streaming/", "tests/deploy/", "tests/local/", "tests/faults/test_processes.py"),
+    *("tests/kafka/test_sign_in.py", "tests/prefix/", "tests/doctor/"),
     *("tests/faults/test_operators.py", "tests/cli/test_broker_command.py"),
 )
 

@@ -10,9 +10,15 @@ from tests.commands import ROOT
 LAYERS = [
     "errors",
     "engine",
-    "planning",
+    "lp",
     "formats",
+    "traffic",
+    "planning",
+    "storage",
     "offline",
+    "kafka",
+    "prefix",
+    "monitor",
     "streaming",
     "audit",
     "doctor",
@@ -44,19 +50,21 @@ def test_every_package_has_a_place_in_the_order():
 
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_point_toward_the_engine(layer):
-    later = tuple(f"pipeline.{other}" for other in (*LAYERS[LAYERS.index(layer) + 1 :], "_api", "_seat"))
+    later = tuple(
+        f"pipeline.{other}" for other in (*LAYERS[LAYERS.index(layer) + 1 :], "_api", "_single_decision")
+    )
     assert {(path, name) for path, name in imports_of(layer) if name.startswith(later)} == set()
 
 
-@pytest.mark.parametrize("layer", LAYERS[1 : LAYERS.index("streaming")])
-def test_only_streaming_and_what_is_above_it_know_kafka(layer):
+@pytest.mark.parametrize("layer", LAYERS[1 : LAYERS.index("kafka")])
+def test_the_layers_below_kafka_know_nothing_of_it(layer):
     banned = KAFKA | IO_AND_CLOCKS if layer == "engine" else KAFKA
     assert {(path, name) for path, name in imports_of(layer) if name.partition(".")[0] in banned} == set()
 
 
 def test_the_auditor_shares_no_accounting_with_the_engine():
-    """It may know the records and the limits. Only progress.py opens the ledger, which is what it checks."""
-    allowed = {"campaign", "entries", "limits", "batch"}
+    """It may know the records and the bounds on them. Only progress.py opens the ledger, which is what it checks."""
+    allowed = {"campaign", "entries", "bounds", "batch"}
     ours = {
         name.split(".")[2]
         for path, name in imports_of("audit")

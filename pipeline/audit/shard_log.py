@@ -88,7 +88,7 @@ class ShardLog:
     def _add_outcomes(self, position: int, entry: Outcomes) -> None:
         source = self._evidence.number_of(entry.source)
         names = "offset", "id_hash", "time_ms", "won", "cost_micros"
-        rows = zip(*(entry.rows[name].tolist() for name in names), strict=True)
+        rows = zip(*(entry.outcomes[name].tolist() for name in names), strict=True)
         self._evidence.insert(
             "outcomes",
             ((source, offset, self.shard, id_hash, position, *rest) for offset, id_hash, *rest in rows),

@@ -1,1 +1,1 @@
-"""Private. Campaigns, the ledger, the rules and the shard: a state machine with no I/O and no clock."""
+"""Private. Deciding impressions within every limit: the shard, a state machine with no I/O and no clock."""

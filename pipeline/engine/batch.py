@@ -58,7 +58,7 @@ class Batch(NamedTuple):
     kind of array would compile the kernels a second time.
     """
 
-    rows: np.ndarray  # IMPRESSION
+    impressions: np.ndarray  # IMPRESSION
     text: np.ndarray  # uint8: each impression's id, then its user
     text_first: np.ndarray  # int64
     first: np.ndarray  # int64
@@ -69,11 +69,15 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.rows)
+        return len(self.impressions)
+
+    @property
+    def last_position(self) -> tuple[int, int]:
+        return self.impressions["offset"].item(-1), self.impressions["row"].item(-1)
 
     def id_of(self, j: int) -> str:
         start = self.text_first[j]
-        return self.text[start : start + self.rows["id_bytes"][j]].tobytes().decode()
+        return self.text[start : start + self.impressions["id_bytes"][j]].tobytes().decode()
 
 
 @kernel
@@ -110,39 +114,40 @@ def _copy(target: np.ndarray, at: int, source: np.ndarray, start: int, end: int)
 
 
 @allocating_kernel
-def _interleave(rows: np.ndarray, ids: Texts, users: Texts) -> tuple[np.ndarray, np.ndarray]:
+def _interleave(impressions: np.ndarray, ids: Texts, users: Texts) -> tuple[np.ndarray, np.ndarray]:
     id_hashes, user_hashes = hash_texts(ids), hash_texts(users)
     text = np.empty(ids.first[-1] - ids.first[0] + users.first[-1] - users.first[0], np.uint8)
-    text_first = np.zeros(len(rows) + 1, np.int64)
-    for j in range(len(rows)):
+    text_first = np.zeros(len(impressions) + 1, np.int64)
+    for j in range(len(impressions)):
         middle = _copy(text, text_first[j], ids.data, ids.first[j], ids.first[j + 1])
         text_first[j + 1] = _copy(text, middle, users.data, users.first[j], users.first[j + 1])
-        row = rows[j]
-        row.id_hash, row.user_hash = id_hashes[j], user_hashes[j]
-        row.id_bytes, row.user_bytes = middle - text_first[j], text_first[j + 1] - middle
+        impression = impressions[j]
+        impression.id_hash, impression.user_hash = id_hashes[j], user_hashes[j]
+        impression.id_bytes, impression.user_bytes = middle - text_first[j], text_first[j + 1] - middle
     return text, text_first
 
 
 def make_batch(
-    rows: np.ndarray,
+    impressions: np.ndarray,
     ids: Texts,
     users: Texts,
+    *,
     first: np.ndarray,
     keys: np.ndarray,
     campaign: np.ndarray,
     value: np.ndarray,
     cost: np.ndarray,
 ) -> Batch:
-    """Finish `rows`, whose times and positions are set, from checked columns. An empty user is none."""
-    return Batch(rows, *_interleave(rows, ids, users), first, keys, campaign, value, cost)
+    """Build a batch from checked columns. `impressions` needs only its times and positions set."""
+    return Batch(impressions, *_interleave(impressions, ids, users), first, keys, campaign, value, cost)
 
 
 @allocating_kernel
 def _gather(batch: Batch, picked: np.ndarray) -> tuple[np.ndarray, ...]:
-    rows = np.empty(len(picked), batch.impressions.dtype)
+    impressions = np.empty(len(picked), batch.impressions.dtype)
     text_first, first = np.zeros(len(picked) + 1, np.int64), np.zeros(len(picked) + 1, np.int64)
     for n, j in enumerate(picked):
-        rows[n] = batch.impressions[j]
+        impressions[n] = batch.impressions[j]
         text_first[n + 1] = text_first[n] + batch.text_first[j + 1] - batch.text_first[j]
         first[n + 1] = first[n] + batch.first[j + 1] - batch.first[j]
     text, campaign = np.empty(text_first[-1], np.uint8), np.empty(first[-1], np.int32)
@@ -162,7 +167,7 @@ def _gather(batch: Batch, picked: np.ndarray) -> tuple[np.ndarray, ...]:
                 used += 1
             campaign[b] = renumbered[k]
         keys = keys[:used]
-    return rows, text, text_first, first, keys, campaign, value, cost
+    return impressions, text, text_first, first, keys, campaign, value, cost
 
 
 def take(batch: Batch, picked: np.ndarray) -> Batch:
@@ -174,20 +179,20 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """One or more batches as one."""
     if len(batches) == 1:
         return batches[0]
-    rows, text, text_first, first, keys, campaign, value, cost = zip(*batches, strict=True)
+    impressions, text, text_first, first, keys, campaign, value, cost = zip(*batches, strict=True)
     all_keys = np.unique(np.concatenate(keys))
     renumbered = [
         all_keys.searchsorted(own).astype(np.int32)[bids] for own, bids in zip(keys, campaign, strict=True)
     ]
     return Batch(
-        np.concatenate(rows, dtype=IMPRESSION),
-        np.concatenate(text),
-        _chain(text_first),
-        _chain(first),
-        all_keys,
-        np.concatenate(renumbered),
-        np.concatenate(value),
-        np.concatenate(cost),
+        impressions=np.concatenate(impressions, dtype=IMPRESSION),
+        text=np.concatenate(text),
+        text_first=_chain(text_first),
+        first=_chain(first),
+        keys=all_keys,
+        campaign=np.concatenate(renumbered),
+        value=np.concatenate(value),
+        cost=np.concatenate(cost),
     )
 
 
@@ -196,28 +201,28 @@ def _chain(firsts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 @kernel
-def audience_hash(row: np.record) -> int:
-    """What routing and sampling go by: the user, so that all their impressions meet, else the id."""
-    return row.id_hash if row.user_hash == NO_USER else row.user_hash
+def audience_hash(impression: np.record) -> int:
+    """Routing and sampling go by the user, so that all of one user's impressions meet. Else by the id."""
+    return impression.id_hash if impression.user_hash == NO_USER else impression.user_hash
 
 
 @allocating_kernel
-def _order_by_shard(rows: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
-    shard_of, first = np.empty(len(rows), np.int64), np.zeros(shards + 1, np.int64)
-    for j in range(len(rows)):
-        shard_of[j] = audience_hash(rows[j]) % shards
+def _order_by_shard(inputs: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
+    shard_of, first = np.empty(len(inputs), np.int64), np.zeros(shards + 1, np.int64)
+    for j in range(len(inputs)):
+        shard_of[j] = audience_hash(inputs[j]) % shards
         first[shard_of[j] + 1] += 1
     first = first.cumsum()
-    order, filled = np.empty(len(rows), np.int64), first.copy()
+    order, filled = np.empty(len(inputs), np.int64), first.copy()
     for j, shard in enumerate(shard_of):
         order[filled[shard]] = j
         filled[shard] += 1
     return order, first
 
 
-def route(rows: np.ndarray, shards: int) -> dict[int, np.ndarray]:
+def route(inputs: np.ndarray, shards: int) -> dict[int, np.ndarray]:
     """The indexes, in order, of the impressions or outcomes that go to each shard that gets any."""
-    order, first = _order_by_shard(rows, shards)
+    order, first = _order_by_shard(inputs, shards)
     return {
         shard: order[start:end] for shard, (start, end) in enumerate(pairwise(first.tolist())) if start < end
     }

@@ -1,4 +1,4 @@
-"""Every bound on input and on state. docs/records.md states them for users."""
+"""Units of time, and every bound on input and on state. docs/records.md states them for users."""
 
 MINUTE_MS = 60_000
 HOUR_MS = 60 * MINUTE_MS

@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.engine.batch import mix
 from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.journal import NOT_FOUND, Rows, append, before, newest
+from pipeline.engine.journal import NOT_FOUND, JournalView, append, before, newest
 
 TIME_MS = 2
 COLUMNS = 3
@@ -23,7 +23,7 @@ def _key(terms: np.record, user_hash: int) -> int:
 
 
 @kernel
-def _wins_from(wins: Rows, first: int, from_ms: int, period_ms: int) -> int:
+def _wins_from(wins: JournalView, first: int, from_ms: int, period_ms: int) -> int:
     count, index = 0, first
     while index != NOT_FOUND:
         count += from_ms <= wins.cells[index, TIME_MS] < from_ms + period_ms
@@ -32,7 +32,7 @@ def _wins_from(wins: Rows, first: int, from_ms: int, period_ms: int) -> int:
 
 
 @kernel
-def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> bool:
+def cap_allows(wins: JournalView, terms: np.record, user_hash: int, time_ms: int) -> bool:
     """Whether every period that holds `time_ms` has room for one more win."""
     first, period_ms = newest(wins, _key(terms, user_hash)), terms.cap_period_ms
     earlier, later, index = 0, 0, first
@@ -57,7 +57,9 @@ def cap_allows(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> bo
 
 
 @kernel
-def slot_charge(wins: Rows, terms: np.record, user_hash: int, time_ms: int, last_slot_micros: float) -> float:
+def slot_charge(
+    wins: JournalView, terms: np.record, user_hash: int, time_ms: int, last_slot_micros: float
+) -> float:
     """What comes off a score for using up the cap: nothing for a user's first win, and all for the last.
 
     A user who has come back is likely to come back again, perhaps with a better impression.
@@ -70,7 +72,7 @@ def slot_charge(wins: Rows, terms: np.record, user_hash: int, time_ms: int, last
 
 
 @kernel
-def count_win(wins: Rows, terms: np.record, user_hash: int, time_ms: int) -> None:
+def count_win(wins: JournalView, terms: np.record, user_hash: int, time_ms: int) -> None:
     period_ms = terms.cap_period_ms
     index = append(wins, _key(terms, user_hash), time_ms + period_ms + grace_ms(period_ms))
     wins.cells[index, TIME_MS] = time_ms

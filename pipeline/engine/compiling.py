@@ -33,6 +33,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def inline_kernel(function: Function) -> Function:
+    """Compile a function into each of its callers. Only so can a kernel return a slice of an array."""
+    return _compile(function, inline="always")
+
+
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that makes arrays."""
     return _compile(function)

@@ -40,7 +40,7 @@ class Impressions(Struct, frozen=True):
 
 class Outcomes(Struct, frozen=True):
     source: Source
-    rows: np.ndarray  # batch.OUTCOME
+    outcomes: np.ndarray  # batch.OUTCOME
 
 
 class Change(Struct, frozen=True, array_like=True):
@@ -69,7 +69,8 @@ class Balance(Struct, frozen=True, array_like=True):
     """One purse, as the sender has it."""
 
     key: int
-    day: int
+    kind: int  # a LimitKind
+    period: int
     version: int
     committed_micros: int
     free_micros: int

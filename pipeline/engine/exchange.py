@@ -1,165 +1,194 @@
 """How money moves between shards, to where the traffic is.
 
-A shard that cannot pay for its best bid asks the others, and each replies with a part of what it has
-free. The giver debits itself first and sends the total that it has ever given; the taker credits the
-largest total that it has seen. So a lost, late or repeated message can delay money but never make any.
+A shard that cannot pay for its best bid asks the others, and each replies with a part of what it has free.
+One request and its replies are a round. Three invariants keep every limit:
 
-A cut can leave a shard in debt. No shard then spends until it has heard from every other that it is
-solvent under the new limit, and those who want to spend pay the debts first.
+1. A giver debits itself before it sends. It sends the total that it has ever given, and the taker credits
+   the largest total that it has seen. So a lost, late or repeated message can delay money but never make any.
+2. A shard commits only what is free in its own purse.
+3. A cut can leave a shard in debt. No shard then spends until it has heard from every other that it is
+   solvent under the new limit, and a shard that wants to spend pays those debts first.
+
+For example, two shards share a budget of 100, so each has 50. Shard 0 has committed 48 and meets a bid of 5.
+It asks for 3. Shard 1 has committed 30, so it has 20 free. Shard 0 has had 48 of every 78 micros so far, so
+shard 1 gives it that share of the 20, which is 12, and replies "given: 12 in all". Shard 0 now has 14 free
+and pays. If the reply comes twice, the total is still 12.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
+from pipeline.engine import format1
 from pipeline.engine.entries import Balance, Purpose, Transfer
-from pipeline.engine.ledger import (
-    NO_SLOT,
-    WHOLE_FLIGHT,
-    Books,
-    find_slot,
-    free_micros,
-    limit_of,
-    room_and_reach,
-)
-from pipeline.engine.roster import NO_DAILY_CAP, Roster
+from pipeline.engine.journal import NOT_FOUND
+from pipeline.engine.ledger import find_slot, free_micros, waits_from_micros
+from pipeline.engine.limits import KIND_OF_SLOT, period_of
+from pipeline.engine.periods import open_purse
+
+if TYPE_CHECKING:
+    from pipeline.engine.shard import Shard
 
 _INT64 = range(-(1 << 63), 1 << 63)
 
-Needs = Mapping[tuple[int, int], int]  # micros, by (row, day)
+
+class PurseId(NamedTuple):
+    campaign: int
+    kind: int
+    period: int
 
 
-class Dealings(Struct, array_like=True):
-    """What has passed between this shard and one other over one purse."""
+class PeerBalance(Struct, array_like=True):
+    """What has passed between this shard and one other over one purse, and what the other last said."""
 
     given_micros: int = 0
     taken_micros: int = 0
-    # As last heard from the other.
     committed_micros: int = 0
     free_micros: int = 0
     solvent_at: int = 0
     sequence: int = 0
 
 
-class Talks(Struct, array_like=True):
-    sequence: int = 0  # of the last message sent
-    round: int = 0
-    awaited: list[int] = field(default_factory=list)
-    silent: list[int] = field(default_factory=list)  # timed out, and not waited for until they speak
-    asked: list[tuple[int, int]] | None = None  # the purses of a round that has not been closed
+class Rounds(Struct, array_like=True):
+    sequence: int = 0  # The number of the last message sent.
+    number: int = 0
+    awaited: list[int] = field(default_factory=list)  # The shards that have yet to reply.
+    silent: list[int] = field(default_factory=list)  # These timed out, and are not awaited until they speak.
+    asked: list[PurseId] | None = None  # None once the round is closed.
+
+
+class _OpenPurse(NamedTuple):
+    """It is good until another purse of its campaign is opened, which may take its slot."""
+
+    id: PurseId
+    purse: np.record
+    limit: np.record | None
+    peers: list[PeerBalance]  # by shard
+
+    @property
+    def free_micros(self) -> int:
+        return 0 if self.limit is None else free_micros(self.limit, self.purse)
+
+    @property
+    def committed_micros(self) -> int:
+        return int(self.purse["committed_micros"])
 
 
 class Exchange:
-    """One shard's side of the protocol. Its owner sends what gathers in `outbox`."""
+    """One shard's side of the protocol. Whoever runs the shard sends what gathers in `outbox`."""
 
-    def __init__(
-        self, shard: int, shards: int, roster: Roster, books: Books, open_day: Callable[[int, int], int]
-    ) -> None:
-        """`open_day` gives the slot of the purse of a roster row and a day."""
-        self._shard, self._shards, self._roster, self._open_day = shard, shards, roster, open_day
-        self._peers = [other for other in range(shards) if other != shard]
-        self.books = books
-        self.talks = Talks()
-        self.dealings: dict[int, dict[int, list[Dealings]]] = {}  # by row, day and shard
+    def __init__(self, shard: "Shard") -> None:
+        self._shard = shard
+        self._peers = [other for other in range(shard.shards) if other != shard.number]
+        self.rounds = Rounds()
+        # By campaign, then by kind and period, then by shard.
+        self.peer_balances: dict[int, dict[tuple[int, int], list[PeerBalance]]] = {}
         self.outbox: list[Transfer] = []
 
-    def short_purses(self, row: int, day: int, micros: int) -> Iterator[tuple[int, int]]:
-        """The purses that cannot pay for bids of `micros` in all on a day."""
-        terms, purses = self._roster.terms[row], self.books.purses[row]
-        for purse_day in (WHOLE_FLIGHT, day) if terms["daily_micros"] != NO_DAILY_CAP else (WHOLE_FLIGHT,):
-            slot = find_slot(purses, purse_day)
-            if slot != NO_SLOT and room_and_reach(terms, purses[slot])[0] < micros:
-                yield row, purse_day
+    def short_purses(self, campaign: int, day: int, micros: int) -> Iterator[PurseId]:
+        """The purses that cannot pay for a campaign's bids of so many micros in all, on a day."""
+        for kind, limit in self._shard.roster.limits(campaign).items():
+            purse_id = PurseId(int(limit["owner"]), kind, period_of(kind, day))
+            purses = self._shard.ledger.for_kernels.purses[purse_id.campaign]
+            slot = find_slot(purses, kind, purse_id.period)
+            if slot != NOT_FOUND and micros >= waits_from_micros(limit, purses[slot]):
+                yield purse_id
 
-    def ask(self, needs: Needs, clock_ms: int) -> None:
-        """Open a round."""
-        talks = self.talks
-        talks.round += 1
-        talks.awaited = [peer for peer in self._peers if peer not in talks.silent]
-        talks.asked = list(needs)
+    def ask(self, needs: Mapping[PurseId, int]) -> None:
+        """Open a round, to get so many micros into each of some purses."""
+        rounds = self.rounds
+        rounds.number += 1
+        rounds.awaited = [peer for peer in self._peers if peer not in rounds.silent]
+        rounds.asked = list(needs)
         balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers}
-        for (row, day), need in needs.items():
-            if (purse := self._open(row, day)) is None:
-                continue
-            dealings = self.dealings[row][day]
+        for opened in filter(None, map(self._open, needs)):
             for peer in self._peers:
-                dealings[peer].free_micros += self._give(row, purse, peer, -dealings[peer].free_micros)
-            debts = sum(max(0, -dealings[peer].free_micros) for peer in self._peers)
-            wanted = max(0, need + debts - self._free(row, purse))
+                opened.peers[peer].free_micros += self._give(opened, peer, -opened.peers[peer].free_micros)
+            debts = sum(max(0, -opened.peers[peer].free_micros) for peer in self._peers)
+            wanted = max(0, needs[opened.id] + debts - opened.free_micros)
             for peer in self._peers:
-                balances[peer].append(self._balance(row, purse, peer, Purpose.ASK, wanted))
+                balances[peer].append(self._balance(opened, peer, Purpose.ASK, wanted))
         for peer in self._peers:
-            self._send(peer, Purpose.ASK, talks.round, clock_ms, balances[peer])
+            self._send(peer, Purpose.ASK, rounds.number, balances[peer])
 
-    def receive(self, transfer: Transfer, needs: Needs, clock_ms: int) -> None:
-        peer, talks = transfer.sender, self.talks
-        if peer in talks.silent:
-            talks.silent.remove(peer)
-        if transfer.purpose == Purpose.REPLY and transfer.round == talks.round and peer in talks.awaited:
-            talks.awaited.remove(peer)
+    def receive(self, transfer: Transfer, needs: Mapping[PurseId, int]) -> None:
+        peer, rounds = transfer.sender, self.rounds
+        if peer in rounds.silent:
+            rounds.silent.remove(peer)
+        if transfer.purpose == Purpose.REPLY and transfer.round == rounds.number and peer in rounds.awaited:
+            rounds.awaited.remove(peer)
         replies = []
         for balance in transfer.balances:
-            row = self._roster.indexes.get(balance.key)
-            if row is None or (purse := self._open(row, balance.day)) is None:
+            campaign = self._shard.roster.indexes.get(balance.key)
+            if campaign is None or not (
+                opened := self._open(PurseId(campaign, balance.kind, balance.period))
+            ):
                 continue
-            is_news = self._hear(row, purse, transfer, balance)
+            is_news = self._hear(opened, transfer, balance)
             if transfer.purpose == Purpose.ASK:
                 if is_news and balance.wanted_micros:
-                    # When two shards need the same crumbs, the lower number gets them.
-                    kept = needs.get((row, balance.day), 0) if self._shard < peer else 0
-                    self._give(row, purse, peer, self._offer(row, purse, balance, kept))
-                replies.append(self._balance(row, purse, peer, Purpose.REPLY))
+                    # When two shards need the same last micros, the one with the lower number gets them.
+                    kept = needs.get(opened.id, 0) if self._shard.number < peer else 0
+                    self._give(opened, peer, self._offer(opened, balance, kept))
+                replies.append(self._balance(opened, peer, Purpose.REPLY))
         if transfer.purpose == Purpose.ASK:
-            self._send(peer, Purpose.REPLY, transfer.round, clock_ms, replies)
+            self._send(peer, Purpose.REPLY, transfer.round, replies)
 
     def time_out(self, round_: int) -> None:
-        if round_ == self.talks.round:
-            self.talks.silent += self.talks.awaited
-            self.talks.awaited = []
+        if round_ == self.rounds.number:
+            self.rounds.silent += self.rounds.awaited
+            self.rounds.awaited = []
 
     def close_round(self) -> None:
-        """Count as out of reach whatever the silent shards may have, until they reply after all."""
-        talks = self.talks
-        for row, day in (talks.asked or ()) if talks.silent else ():
-            if (purse := self._open(row, day)) is None:
+        """Put whatever the silent shards may have out of reach, until they reply after all."""
+        asked, silent, self.rounds.asked = self.rounds.asked or [], self.rounds.silent, None
+        for opened in filter(None, map(self._open, asked if silent else ())):
+            if opened.limit is None:
                 continue
-            limit, _, cut_at = limit_of(self._roster.terms[row], purse)
-            dealings = self.dealings[row][day]
-            heard = sum(dealings[peer].free_micros for peer in self._peers if peer not in talks.silent)
-            stuck = any(dealings[peer].solvent_at < cut_at for peer in talks.silent)
-            reach = -1 if stuck else self._free(row, purse) + heard
-            # Balances that were heard under another limit, or under none, can add up to any amount.
-            elsewhere = limit - int(purse["committed_micros"]) - reach
-            purse["elsewhere_micros"] = elsewhere if elsewhere in _INT64 else 0
-        talks.asked = None
+            out_of_reach = int(opened.limit["amount_micros"]) - opened.committed_micros
+            if any(opened.peers[peer].solvent_at < opened.limit["cut_at"] for peer in silent):
+                out_of_reach += (
+                    1  # A silent shard may be in debt, so even a bid that costs nothing is refused.
+                )
+            else:
+                heard = sum(opened.peers[peer].free_micros for peer in self._peers if peer not in silent)
+                out_of_reach -= opened.free_micros + heard
+            # Balances that were heard at different times and under other limits can add up to any amount.
+            opened.purse["out_of_reach_micros"] = out_of_reach if out_of_reach in _INT64 else 0
 
-    def announce_releases(self, clock_ms: int) -> None:
+    def announce_releases(self) -> None:
         """Tell the others where holds have come back, or they would go on thinking that money gone."""
-        purses = self.books.purses
-        rows, slots = np.nonzero(purses["told_micros"] > purses["committed_micros"])
-        found = [(row, purses[row, slot]) for row, slot in zip(rows.tolist(), slots.tolist(), strict=True)]
-        found = [(row, purse) for row, purse in found if self._open(row, int(purse["day"])) is not None]
-        for peer in self._peers if found else ():
-            balances = [self._balance(row, purse, peer, Purpose.NOTE) for row, purse in found]
-            self._send(peer, Purpose.NOTE, 0, clock_ms, balances)
+        purses = self._shard.books.purses
+        places = np.argwhere(purses["told_micros"] > purses["committed_micros"]).tolist()
+        ids = [PurseId(at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)) for at, slot in places]
+        released = list(filter(None, map(self._open, ids)))
+        for peer in self._peers if released else ():
+            self._send(peer, Purpose.NOTE, 0, [self._balance(each, peer, Purpose.NOTE) for each in released])
 
-    def _open(self, row: int, day: int) -> np.record | None:
-        """The purse, ready to be changed, unless its day is lost. Opening another day may take its slot."""
-        if (slot := self._open_day(row, day)) == NO_SLOT:
+    def _open(self, purse_id: PurseId) -> _OpenPurse | None:
+        """The purse, ready to be changed. None if its period is lost."""
+        shard, (campaign, kind, period) = self._shard, purse_id
+        is_old, clock_ms = shard.format == format1.FORMAT, shard.clock_ms
+        if is_old and format1.is_too_old_to_trade(period, clock_ms):
             return None
-        self.books.touch(row)
-        days = self.dealings.setdefault(row, {})
-        if day not in days:
-            days[day] = [Dealings() for _ in range(self._shards)]
-        return self.books.purses[row, slot]
+        past = shard.past_purses.with_room(1)
+        slot = open_purse(shard.ledger.for_kernels, past, campaign, kind, period, clock_ms, shard.format)
+        if slot == NOT_FOUND:
+            return None
+        balances = self.peer_balances.setdefault(campaign, {})
+        if (kind, period) not in balances:
+            if is_old:
+                format1.drop_old_balances(balances, clock_ms)
+            balances[kind, period] = [PeerBalance() for _ in range(shard.shards)]
+        limit = shard.roster.limits(campaign).get(kind, format1.NO_DAILY_CAP if is_old else None)
+        purse = shard.ledger.change(campaign).purses[campaign, slot]
+        return _OpenPurse(purse_id, purse, limit, balances[kind, period])
 
-    def _free(self, row: int, purse: np.record) -> int:
-        return free_micros(self._roster.terms[row], purse)
-
-    def _hear(self, row: int, purse: np.record, transfer: Transfer, balance: Balance) -> bool:
-        dealings = self.dealings[row][balance.day]
-        theirs = dealings[transfer.sender]
+    def _hear(self, opened: _OpenPurse, transfer: Transfer, balance: Balance) -> bool:
+        """Take in a peer's balance, and say whether it is newer than the last one heard."""
+        purse, theirs = opened.purse, opened.peers[transfer.sender]
         if balance.given_micros > theirs.taken_micros:
             purse["transferred_micros"] += balance.given_micros - theirs.taken_micros
             theirs.taken_micros = balance.given_micros
@@ -169,37 +198,49 @@ class Exchange:
         if is_news:
             theirs.sequence = transfer.sequence
             theirs.committed_micros, theirs.free_micros = balance.committed_micros, balance.free_micros
-        purse["elsewhere_micros"] = sum(dealings[peer].committed_micros for peer in self._peers)
-        purse["solvent_at"] = min(dealings[peer].solvent_at for peer in self._peers)
+        purse["out_of_reach_micros"] = sum(opened.peers[peer].committed_micros for peer in self._peers)
+        purse["solvent_at"] = min(opened.peers[peer].solvent_at for peer in self._peers)
         return is_news
 
-    def _offer(self, row: int, purse: np.record, asker: Balance, kept: int) -> int:
-        """What is wanted, or the asker's likely share of the traffic if more, so that it asks seldom."""
-        spare = self._free(row, purse) - kept
-        traffic = asker.committed_micros + len(self._peers) * int(purse["committed_micros"])
+    def _offer(self, opened: _OpenPurse, asker: Balance, kept: int) -> int:
+        """What is wanted, or more if the asker has more of the traffic, so that it need seldom ask."""
+        spare = opened.free_micros - kept
+        traffic = asker.committed_micros + len(self._peers) * opened.committed_micros
         by_traffic = min(spare * asker.committed_micros // max(traffic, 1), spare * 3 // 4)
         return min(spare, max(asker.wanted_micros, by_traffic))
 
-    def _give(self, row: int, purse: np.record, peer: int, micros: int) -> int:
-        if limit_of(self._roster.terms[row], purse)[0] == NO_DAILY_CAP:
-            return 0  # a day with no cap has no real money to give
-        micros = max(0, min(micros, self._free(row, purse)))
-        purse["transferred_micros"] -= micros
-        self.dealings[row][int(purse["day"])][peer].given_micros += micros
+    def _give(self, opened: _OpenPurse, peer: int, micros: int) -> int:
+        micros = 0 if opened.limit is format1.NO_DAILY_CAP else max(0, min(micros, opened.free_micros))
+        opened.purse["transferred_micros"] -= micros
+        opened.peers[peer].given_micros += micros
         return micros
 
-    def _balance(self, row: int, purse: np.record, peer: int, purpose: Purpose, wanted: int = 0) -> Balance:
+    def _balance(self, opened: _OpenPurse, peer: int, purpose: Purpose, wanted: int = 0) -> Balance:
         """The purse as it is to be told to a peer."""
-        terms, day, committed = self._roster.terms[row], int(purse["day"]), int(purse["committed_micros"])
-        given = self.dealings[row][day][peer].given_micros
-        # A reply reaches one shard, and the others may remember more.
-        purse["told_micros"] = max(purse["told_micros"] if purpose == Purpose.REPLY else 0, committed)
+        terms, purse = self._shard.roster.terms[opened.id.campaign], opened.purse
+        # A reply goes to one shard only, and the others may remember a larger sum.
+        told_micros = purse["told_micros"] if purpose == Purpose.REPLY else 0
+        purse["told_micros"] = max(told_micros, opened.committed_micros)
         return Balance(
-            int(terms["key"]), day, int(terms["version"]), committed, self._free(row, purse), given, wanted
+            key=int(terms["key"]),
+            kind=opened.id.kind,
+            period=opened.id.period,
+            version=int(terms["version"]),
+            committed_micros=opened.committed_micros,
+            free_micros=opened.free_micros,
+            given_micros=opened.peers[peer].given_micros,
+            wanted_micros=wanted,
         )
 
-    def _send(self, peer: int, purpose: Purpose, round_: int, clock_ms: int, balances: list[Balance]) -> None:
-        self.talks.sequence += 1
-        self.outbox.append(
-            Transfer(self._shard, peer, self.talks.sequence, purpose, round_, clock_ms, balances)
+    def _send(self, peer: int, purpose: Purpose, round_: int, balances: list[Balance]) -> None:
+        self.rounds.sequence += 1
+        transfer = Transfer(
+            sender=self._shard.number,
+            receiver=peer,
+            sequence=self.rounds.sequence,
+            purpose=purpose,
+            round=round_,
+            clock_ms=self._shard.sure_ms,
+            balances=balances,
         )
+        self.outbox.append(transfer)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine import caps, format1
-from pipeline.engine import periods as days
+from pipeline.engine import caps, format1, periods
 from pipeline.engine.bounds import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, HOUR_MS, REPEAT_COUNT
 from pipeline.engine.clock import UNSET
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
+from pipeline.engine.ledger import find_slot
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
@@ -34,11 +34,11 @@ def sweep(shard: "Shard") -> None:
     ids, holds = shard.ids, shard.holds
     ids.drop_front(max(len(ids) - REPEAT_COUNT, ids.expired_front(forget_ms)))
     closed = max(len(holds) - CLOSED_HOLD_COUNT, holds.expired_front(forget_ms - CLOSED_HOLD_MS))
-    shard.desks["cursor"] -= holds.drop_front(min(closed, int(shard.desks["cursor"][0])))
+    shard.hold_totals["cursor"] -= holds.drop_front(min(closed, int(shard.hold_totals["cursor"][0])))
     wins = shard.wins.drop_expired(forget_ms)
     if len(wins) and shard.format != format1.FORMAT:
         note_lost_wins(shard, int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max()))
-    _note_lost_days(shard, shard.days.drop_expired(forget_ms))
+    _note_lost_periods(shard, shard.past_purses.drop_expired(forget_ms))
     largest = max(len(ids), len(shard.wins), len(holds))
     progress.sweep_at_rows = written + largest // 3 + Journal.page_rows
 
@@ -54,17 +54,22 @@ def note_lost_wins(shard: "Shard", last_time_ms: int, last_expiry_ms: int) -> No
     terms, known_ms = shard.roster.terms, shard.books.known["caps_from_ms"]
     from_ms = caps_known_from_ms(terms, last_time_ms, last_expiry_ms)
     from_ms = np.minimum(from_ms, terms["end_ms"] + terms["cap_period_ms"])
-    rows = np.flatnonzero((shard.books.accounts["wins"] > 0) & (from_ms > known_ms))
-    known_ms[rows] = from_ms[rows]
-    shard.books.accounts["revision"][rows] += 1
+    campaigns = np.flatnonzero((shard.books.accounts["wins"] > 0) & (from_ms > known_ms))
+    shard.ledger.change(campaigns, keep_quotes=True).known["caps_from_ms"][campaigns] = from_ms[campaigns]
 
 
-def _note_lost_days(shard: "Shard", dropped: np.ndarray) -> None:
-    books, first_days = shard.books, shard.books.known["first_day"]
-    np.maximum.at(first_days, dropped[:, days.ROW], dropped[:, days.DAY] + 1)
-    for row in np.unique(dropped[:, days.ROW]).tolist():
-        books.touch(row)
-        dealings = shard.exchange.dealings.get(row, {})
-        for day in [day for day in dealings if day < first_days[row] and day not in books.purses["day"][row]]:
-            if days.find_day(shard.days.rows, row, day) == NOT_FOUND:
-                del dealings[day]
+def _note_lost_periods(shard: "Shard", dropped: np.ndarray) -> None:
+    campaigns = np.unique(dropped[:, periods.CAMPAIGN]).tolist()
+    books, past = shard.ledger.change(campaigns), shard.past_purses.with_room(0)
+    first_periods = books.known["first_periods"]
+    places = dropped[:, periods.CAMPAIGN], dropped[:, periods.KIND]
+    np.maximum.at(first_periods, places, dropped[:, periods.PERIOD] + 1)
+    for campaign in campaigns:
+        balances = shard.exchange.peer_balances.get(campaign, {})
+        for kind, period in list(balances):
+            if (
+                period < first_periods[campaign, kind]
+                and find_slot(books.purses[campaign], kind, period) == NOT_FOUND
+                and periods.find_past_purse(past, campaign, kind, period) == NOT_FOUND
+            ):
+                del balances[kind, period]

@@ -6,15 +6,20 @@ clock only moves forward, and state is dropped by that same clock. upgrading.py 
 
 import numpy as np
 
-from pipeline.engine.bounds import DAY_MS, MAX_DISTANCE_MS
+from pipeline.engine.bounds import DAY_MS, MAX_BUDGET_MICROS, MAX_DISTANCE_MS
 from pipeline.engine.clock import AHEAD, FIRST_QUORUM, QUORUM, UNSET, sort_times, stride_ms
 from pipeline.engine.compiling import kernel
-from pipeline.engine.ledger import NO_SLOT, SLOTS, find_slot
+from pipeline.engine.journal import NOT_FOUND
+from pipeline.engine.limits import FIRST_SLOTS, LIMIT, LimitKind
 
 FORMAT = 1
 
 _DAYS_BACK, _DAYS_AHEAD = 3, 2
 _STRAY_DAYS = 3  # slots for days further ahead
+_FIRST_DAY_SLOT, _END_DAY_SLOT = FIRST_SLOTS[LimitKind.DAILY_CAP : LimitKind.DAILY_CAP + 2]
+
+# Format 1 told other shards of a campaign with no daily cap as if it had this one, but gave none of it away.
+NO_DAILY_CAP = np.array([(0, LimitKind.DAILY_CAP, 2 * MAX_BUDGET_MICROS, 2 * MAX_BUDGET_MICROS, 0)], LIMIT)[0]
 
 
 @kernel
@@ -63,32 +68,30 @@ def oldest_day(clock_ms: int) -> int:
 
 @kernel
 def open_day(purses: np.ndarray, day: int, clock_ms: int) -> int:
-    """The slot of a day's purse, opened if need be. A day that loses its slot is never opened again."""
-    slot = find_slot(purses, day)
-    if slot != NO_SLOT or day < oldest_day(clock_ms):
-        return slot
+    """Open the purse of a day that has none, and return its slot. A day that loses its slot is lost."""
+    if day < oldest_day(clock_ms):
+        return NOT_FOUND
     last_near_day = 0 if clock_ms == UNSET else clock_ms // DAY_MS + _DAYS_AHEAD
-    strays = 0
-    for other in range(1, SLOTS):
-        strays += purses[other].day > last_near_day
-        if purses[other].day < oldest_day(clock_ms):
+    slot, strays = NOT_FOUND, 0
+    for other in range(_FIRST_DAY_SLOT, _END_DAY_SLOT):
+        strays += purses[other].period > last_near_day
+        if purses[other].period < oldest_day(clock_ms):
             slot = other
-    if slot == NO_SLOT or (day > last_near_day and strays >= _STRAY_DAYS):
-        return NO_SLOT
+    if slot == NOT_FOUND or (day > last_near_day and strays >= _STRAY_DAYS):
+        return NOT_FOUND
     purse = purses[slot]
-    purse.day = day
-    purse.committed_micros = purse.transferred_micros = purse.elsewhere_micros = 0
+    purse.period = day
+    purse.committed_micros = purse.transferred_micros = purse.out_of_reach_micros = 0
     purse.told_micros = purse.solvent_at = 0
     return slot
 
 
-def open_day_to_trade(
-    purses: np.ndarray, dealings: dict[int, dict], row: int, day: int, clock_ms: int
-) -> int:
-    """As `open_day`, for the exchange. It trades no old day, and drops their dealings as new ones begin."""
-    old_days = range(1, oldest_day(clock_ms))
-    slot = NO_SLOT if day in old_days else open_day(purses[row], day, clock_ms)
-    if slot != NO_SLOT and day not in (days := dealings.get(row, {})):
-        for old in [old for old in days if old in old_days]:
-            del days[old]
-    return slot
+def is_too_old_to_trade(period: int, clock_ms: int) -> bool:
+    """Never true of a budget, whose period is 0."""
+    return 0 < period < oldest_day(clock_ms)
+
+
+def drop_old_balances(balances: dict[tuple[int, int], list], clock_ms: int) -> None:
+    for kind, period in list(balances):
+        if is_too_old_to_trade(period, clock_ms):
+            del balances[kind, period]

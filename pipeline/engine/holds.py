@@ -1,10 +1,18 @@
 """Money held for campaigns that are billed on outcome, until it is settled, released or expires.
 
-An impression's state is its newest row in the holds journal. A cursor walks the journal as rows fall
-due, so a HELD or EARLY row behind the cursor has expired.
+Three invariants hold:
 
-The clock may prove to have been wrong. A hold that is dated far ahead of a proven clock is given the
-usual time from now. One that expired too soon is still billed, if its money has not been spent since.
+1. A campaign's committed money is its spend plus its holds, and a hold bills at most its own cost. So an
+   outcome can never cause overspend.
+2. An impression's state is its newest row in the journal: HELD, EARLY (its outcome came first) or CLOSED.
+3. A cursor walks the journal as rows fall due, so a HELD or EARLY row behind the cursor has expired.
+
+For example, a win at 12:00 holds 500 micros until 12:30. An outcome at 12:10 says that it cost 400: 400 is
+billed and 100 comes back. Had that outcome been dated 12:40, all 500 would have come back, and its 400 would
+count as late money.
+
+The clock may prove to have been wrong. A hold that is dated far ahead of a proven clock is given the usual
+time from now. One that expired too soon is still billed, if its money has not been spent since.
 """
 
 import numpy as np
@@ -13,29 +21,23 @@ from pipeline.engine.batch import COST_OF_HOLD
 from pipeline.engine.bounds import DAY_MS, HOLD_MS
 from pipeline.engine.clock import LATE_MS, UNSET
 from pipeline.engine.compiling import kernel
-from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Rows, append, newest
-from pipeline.engine.ledger import (
-    NO_SLOT,
-    WHOLE_FLIGHT,
-    Books,
-    add_unbounded,
-    commit,
-    find_slot,
-    room_and_reach,
-)
+from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, JournalView, append, newest
+from pipeline.engine.ledger import Books, add_unbounded, commit, cost_thresholds, find_slot
+from pipeline.engine.limits import LimitKind
 from pipeline.engine.reasons import OutcomeResult
-from pipeline.engine.roster import NO_DAILY_CAP
+from pipeline.engine.roster import RosterView, limits_of
 
-# A HELD row has the allocation's ROW, DAY, COST and VALUE. The others have the outcome's WON and COST.
-STATE, ROW, DAY, COST, VALUE, WON = range(2, 8)
+# A HELD row has the allocation's CAMPAIGN, DAY, COST and VALUE. The others have the outcome's WON and COST.
+STATE, CAMPAIGN, DAY, COST, VALUE, WON = range(2, 8)
 COLUMNS = 8
-OWN_DUE_MS = WON  # of a HELD row whose expiry was brought forward: when it would have been. Otherwise 0.
+OWN_DUE_MS = WON  # If a HELD row's expiry was brought forward, this has the original time. Otherwise 0.
 HELD, EARLY, CLOSED = range(3)
 
+_UNCOUNTED_DAY = -1  # A day that had no purse to commit to must get nothing back, if it is opened later.
 _MAX_EARLY_MS = 30 * DAY_MS
 _EXPIRY_STEP_MS = 1000
 
-DESK = np.dtype(
+HOLD_TOTALS = np.dtype(
     [
         ("cursor", "i8"),
         ("next_expiry_ms", "i8"),
@@ -47,14 +49,14 @@ DESK = np.dtype(
 
 
 @kernel
-def is_pending(holds: Rows, desk: np.record, index: int, state: int) -> bool:
-    return index >= desk.cursor and holds.cells[index, STATE] == state
+def is_pending(holds: JournalView, totals: np.record, index: int, state: int) -> bool:
+    return index >= totals.cursor and holds.cells[index, STATE] == state
 
 
 @kernel
-def expiry_is_due(desk: np.record, clock_ms: int) -> bool:
+def expiry_is_due(totals: np.record, clock_ms: int) -> bool:
     """Also true if the clock has gone back since `expire` last ran."""
-    return not desk.next_expiry_ms - HOLD_MS <= clock_ms < desk.next_expiry_ms
+    return not totals.next_expiry_ms - HOLD_MS <= clock_ms < totals.next_expiry_ms
 
 
 @kernel
@@ -63,57 +65,61 @@ def _due_ms(hold: np.ndarray) -> int:
 
 
 @kernel
-def _hold_again(books: Books, terms: np.record, hold: np.ndarray) -> bool:
+def _hold_again(books: Books, roster: RosterView, hold: np.ndarray) -> bool:
     """Commit an expired hold's money once more, if this shard has it to spare."""
-    purses = books.purses[hold[ROW]]
-    slot, room_micros = find_slot(purses, hold[DAY]), room_and_reach(terms, purses[WHOLE_FLIGHT])[0]
-    if terms.daily_micros != NO_DAILY_CAP:
-        room_micros = -1 if slot == NO_SLOT else min(room_micros, room_and_reach(terms, purses[slot])[0])
-    if room_micros < hold[COST]:
+    waits_from_micros = cost_thresholds(books.purses, limits_of(roster, hold[CAMPAIGN]), hold[DAY])[0]
+    if hold[COST] >= waits_from_micros:
         return False
-    commit(purses, slot, hold[COST])
-    books.accounts[hold[ROW]].held_micros += hold[COST]
-    books.accounts[hold[ROW]].returned -= hold[COST]
+    commit(books.purses[hold[CAMPAIGN]], hold[DAY], hold[COST])
+    books.accounts[hold[CAMPAIGN]].held_micros += hold[COST]
+    books.accounts[hold[CAMPAIGN]].returned -= hold[COST]
     return True
 
 
 @kernel
-def _add_outcome(holds: Rows, key: int, due_ms: int, state: int, won: int, cost_micros: int) -> None:
+def _add_outcome(holds: JournalView, key: int, due_ms: int, state: int, won: int, cost_micros: int) -> None:
     cells = holds.cells[append(holds, key, due_ms)]
     cells[STATE], cells[WON], cells[COST] = state, won, cost_micros
 
 
 @kernel
-def _release(books: Books, desk: np.record, hold: np.ndarray, billed_micros: int) -> None:
+def _release(books: Books, totals: np.record, hold: np.ndarray, billed_micros: int) -> None:
     """End a hold. What is billed stays on the day of the impression."""
-    account, purses = books.accounts[hold[ROW]], books.purses[hold[ROW]]
+    account, purses = books.accounts[hold[CAMPAIGN]], books.purses[hold[CAMPAIGN]]
     account.held_micros -= hold[COST]
     account.spend_micros += billed_micros
     account.returned += hold[COST] - billed_micros
-    commit(purses, find_slot(purses, hold[DAY]), billed_micros - hold[COST])
-    books.quotes[hold[ROW]].until_ms = 0
+    commit(purses, hold[DAY], billed_micros - hold[COST])
+    books.quotes[hold[CAMPAIGN]].until_ms = 0
     account.revision += 1
-    desk.released |= billed_micros < hold[COST]
+    totals.released |= billed_micros < hold[COST]
 
 
 @kernel
 def _close(
-    books: Books, holds: Rows, desk: np.record, index: int, is_held: bool, won: int, cost: int, time_ms: int
+    books: Books,
+    holds: JournalView,
+    totals: np.record,
+    index: int,
+    is_held: bool,
+    won: int,
+    cost: int,
+    time_ms: int,
 ) -> None:
     hold = holds.cells[index]
-    account = books.accounts[hold[ROW]]
+    account = books.accounts[hold[CAMPAIGN]]
     cost = (hold[COST] if cost == COST_OF_HOLD else cost) * won
     billed = 0
     if is_held and time_ms < _due_ms(hold):
         billed = min(cost, hold[COST])
         add_unbounded(account.value, hold[VALUE] * won)
-        desk.results[OutcomeResult.SETTLED.value if won else OutcomeResult.RELEASED.value] += 1
-        desk.results[OutcomeResult.ABOVE_HOLD.value] += cost > billed
+        totals.results[OutcomeResult.SETTLED.value if won else OutcomeResult.RELEASED.value] += 1
+        totals.results[OutcomeResult.ABOVE_HOLD.value] += cost > billed
     else:
-        desk.results[OutcomeResult.LATE.value] += 1
-        desk.results[OutcomeResult.EXPIRED.value] += is_held
+        totals.results[OutcomeResult.LATE.value] += 1
+        totals.results[OutcomeResult.EXPIRED.value] += is_held
     if is_held:
-        _release(books, desk, hold, billed)
+        _release(books, totals, hold, billed)
     add_unbounded(account.late, cost - billed)
     account.revision += 1
     _add_outcome(holds, hold[KEY], hold[EXPIRES_MS], CLOSED, won, cost)
@@ -122,25 +128,20 @@ def _close(
 
 @kernel
 def hold_cost(
-    books: Books,
-    holds: Rows,
-    desk: np.record,
-    key: int,
-    row: int,
-    day: int,
-    value: int,
-    cost: int,
-    from_ms: int,
+    books: Books, holds: JournalView, totals: np.record, impression: np.record, decision: np.record
 ) -> None:
-    """Hold a cost that has been committed. Takes up to two rows."""
-    earlier = newest(holds, key)
-    index = append(holds, key, from_ms + HOLD_MS)
+    """Hold a cost that has just been committed. It adds up to two rows to the journal."""
+    earlier, from_ms = newest(holds, impression.id_hash), max(impression.time_ms, decision.sure_ms)
+    index = append(holds, impression.id_hash, from_ms + HOLD_MS)
     cells = holds.cells[index]
-    cells[STATE], cells[ROW], cells[DAY], cells[COST], cells[VALUE] = HELD, row, day, cost, value
-    books.accounts[row].held_micros += cost
-    if is_pending(holds, desk, earlier, EARLY):
+    cells[STATE], cells[CAMPAIGN], cells[DAY] = HELD, decision.campaign, decision.day
+    cells[COST], cells[VALUE] = decision.cost_micros, decision.value_micros
+    if find_slot(books.purses[decision.campaign], LimitKind.DAILY_CAP.value, decision.day) == NOT_FOUND:
+        cells[DAY] = _UNCOUNTED_DAY
+    books.accounts[decision.campaign].held_micros += decision.cost_micros
+    if is_pending(holds, totals, earlier, EARLY):
         outcome = holds.cells[earlier]
-        _close(books, holds, desk, index, True, outcome[WON], outcome[COST], from_ms)
+        _close(books, holds, totals, index, True, outcome[WON], outcome[COST], from_ms)
 
 
 @kernel
@@ -154,15 +155,15 @@ def _agrees(first: np.ndarray, outcome: np.record) -> bool:
 @kernel
 def settle(
     books: Books,
-    terms: np.ndarray,
-    holds: Rows,
-    desks: np.ndarray,
+    roster: RosterView,
+    holds: JournalView,
+    hold_totals: np.ndarray,
     outcomes: np.ndarray,
     clock_ms: int,
     may_hold_again: bool,
 ) -> None:
-    """Apply outcomes. Each takes up to one row."""
-    desk = desks[0]
+    """Apply outcomes. Each adds up to one row to the journal."""
+    totals = hold_totals[0]
     for j in range(len(outcomes)):
         outcome = outcomes[j]
         index = newest(holds, outcome.id_hash)
@@ -171,25 +172,25 @@ def settle(
             if clock_ms != UNSET:
                 from_ms = min(from_ms, clock_ms + _MAX_EARLY_MS)
             _add_outcome(holds, outcome.id_hash, from_ms + HOLD_MS, EARLY, outcome.won, outcome.cost_micros)
-            desk.results[OutcomeResult.EARLY.value] += 1
+            totals.results[OutcomeResult.EARLY.value] += 1
         elif holds.cells[index, STATE] == HELD:
-            hold, is_held = holds.cells[index], index >= desk.cursor
+            hold, is_held = holds.cells[index], index >= totals.cursor
             if not is_held and may_hold_again and outcome.won:
                 is_in_time = max(outcome.time_ms, clock_ms) < _due_ms(hold)
-                is_held = is_in_time and _hold_again(books, terms[hold[ROW]], hold)
-            _close(books, holds, desk, index, is_held, outcome.won, outcome.cost_micros, outcome.time_ms)
+                is_held = is_in_time and _hold_again(books, roster, hold)
+            _close(books, holds, totals, index, is_held, outcome.won, outcome.cost_micros, outcome.time_ms)
         elif _agrees(holds.cells[index], outcome):
-            desk.results[OutcomeResult.REPEATED.value] += 1
+            totals.results[OutcomeResult.REPEATED.value] += 1
         else:
-            desk.results[OutcomeResult.CONFLICTING.value] += 1
+            totals.results[OutcomeResult.CONFLICTING.value] += 1
 
 
 @kernel
-def expire(books: Books, holds: Rows, desks: np.ndarray, clock_ms: int, is_proven: bool) -> None:
-    """Move the cursor over all that is due. Takes up to one row for each that is ahead of the cursor."""
-    desk = desks[0]
-    desk.next_expiry_ms = clock_ms + HOLD_MS
-    for index in range(desk.cursor, holds.used[0]):
+def expire(books: Books, holds: JournalView, hold_totals: np.ndarray, clock_ms: int, is_proven: bool) -> None:
+    """Move the cursor over all that is due. It adds up to one row for each that is ahead of the cursor."""
+    totals = hold_totals[0]
+    totals.next_expiry_ms = clock_ms + HOLD_MS
+    for index in range(totals.cursor, holds.used[0]):
         cells = holds.cells[index]
         if cells[STATE] != CLOSED and newest(holds, cells[KEY]) == index:
             if cells[EXPIRES_MS] > clock_ms + HOLD_MS:
@@ -202,12 +203,12 @@ def expire(books: Books, holds: Rows, desks: np.ndarray, clock_ms: int, is_prove
                     if cells[STATE] == HELD:
                         moved[OWN_DUE_MS] = _due_ms(cells)
             elif cells[EXPIRES_MS] > clock_ms:
-                desk.next_expiry_ms = max(cells[EXPIRES_MS], clock_ms + _EXPIRY_STEP_MS)
+                totals.next_expiry_ms = max(cells[EXPIRES_MS], clock_ms + _EXPIRY_STEP_MS)
                 return
             elif cells[STATE] == HELD:
-                _release(books, desk, cells, 0)
-                desk.results[OutcomeResult.EXPIRED.value] += 1
+                _release(books, totals, cells, 0)
+                totals.results[OutcomeResult.EXPIRED.value] += 1
             else:
-                add_unbounded(desk.unmatched, max(cells[COST], 0) * cells[WON])
-                desk.results[OutcomeResult.UNMATCHED.value] += 1
-        desk.cursor = index + 1
+                add_unbounded(totals.unmatched, max(cells[COST], 0) * cells[WON])
+                totals.results[OutcomeResult.UNMATCHED.value] += 1
+        totals.cursor = index + 1

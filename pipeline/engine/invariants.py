@@ -10,14 +10,16 @@ import numpy as np
 
 from pipeline.engine.compiling import kernel
 from pipeline.engine.entries import Transfer
-from pipeline.engine.ledger import NO_SLOT, WHOLE_FLIGHT, find_slot, free_micros
+from pipeline.engine.journal import NOT_FOUND
+from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_micros
+from pipeline.engine.limits import period_of
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, RosterView, limits_of
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
-_ROWS_IN_TURN = 64
+_CAMPAIGNS_IN_TURN = 64
 
 
 class BrokenInvariant(AssertionError):
@@ -25,57 +27,54 @@ class BrokenInvariant(AssertionError):
 
 
 @kernel
-def _adds_up(account: np.record, budget: np.record) -> bool:
-    spend, held = account.spend_micros, account.held_micros
-    return min(spend, held) >= 0 and spend + held == budget.committed_micros
+def _adds_up(books: Books, campaign: int) -> bool:
+    spend, held = books.accounts[campaign].spend_micros, books.accounts[campaign].held_micros
+    return min(spend, held) >= 0 and spend + held == committed_in_flight(books.purses[campaign])
 
 
 @kernel
-def _first_unbalanced(accounts: np.ndarray, purses: np.ndarray, position: int) -> int:
-    for turn in range(min(_ROWS_IN_TURN, len(accounts))):
-        row = (position * _ROWS_IN_TURN + turn) % len(accounts)
-        if not _adds_up(accounts[row], purses[row, WHOLE_FLIGHT]):
-            return row
+def _first_unbalanced(books: Books, position: int) -> int:
+    for turn in range(min(_CAMPAIGNS_IN_TURN, len(books.accounts))):
+        campaign = (position * _CAMPAIGNS_IN_TURN + turn) % len(books.accounts)
+        if not _adds_up(books, campaign):
+            return campaign
     return UNKNOWN_CAMPAIGN
 
 
 @kernel
-def _first_overdrawn(
-    accounts: np.ndarray, purses: np.ndarray, terms: np.ndarray, decisions: np.ndarray
-) -> int:
+def _first_overdrawn(books: Books, roster: RosterView, decisions: np.ndarray) -> int:
     for decision in decisions:
         if decision.reason != Reason.ALLOCATED.value:
             continue
-        row = decision.campaign
-        budget, slot = purses[row, WHOLE_FLIGHT], find_slot(purses[row], decision.day)
-        if not _adds_up(accounts[row], budget) or free_micros(terms[row], budget) < 0:
-            return row
-        if slot != NO_SLOT and free_micros(terms[row], purses[row, slot]) < 0:
-            return row
+        if not _adds_up(books, decision.campaign):
+            return decision.campaign
+        for limit in limits_of(roster, decision.campaign):
+            slot = find_slot(books.purses[limit.owner], limit.kind, period_of(limit.kind, decision.day))
+            if slot != NOT_FOUND and free_micros(limit, books.purses[limit.owner, slot]) < 0:
+                return decision.campaign
     return UNKNOWN_CAMPAIGN
 
 
 def check_wins(shard: "Shard", decisions: np.ndarray) -> None:
-    if row := _first_overdrawn(shard.books.accounts, shard.books.purses, shard.roster.terms, decisions):
-        raise _broken(shard, row, "won more than this shard's allowance, or its books do not add up")
+    if campaign := _first_overdrawn(shard.ledger.for_kernels, shard.roster.view, decisions):
+        raise _broken(shard, campaign, "won more than this shard's allowance, or its books do not add up")
 
 
 def check_books(shard: "Shard") -> None:
-    if row := _first_unbalanced(shard.books.accounts, shard.books.purses, shard.progress.position):
-        raise _broken(shard, row, "has spend and holds that do not add up to what it has committed")
+    if campaign := _first_unbalanced(shard.ledger.for_kernels, shard.progress.position):
+        raise _broken(shard, campaign, "has spend and holds that do not add up to what it has committed")
 
 
 def check_trades(shard: "Shard", transfer: Transfer) -> None:
     for balance in transfer.balances:
-        row = shard.roster.indexes.get(balance.key, UNKNOWN_CAMPAIGN)
-        purses, dealings = shard.books.purses[row], shard.exchange.dealings.get(row, {}).get(balance.day)
-        if dealings is None or (slot := find_slot(purses, balance.day)) == NO_SLOT:
+        campaign = shard.roster.indexes.get(balance.key, UNKNOWN_CAMPAIGN)
+        purses = shard.ledger.for_kernels.purses[campaign]
+        peers = shard.exchange.peer_balances.get(campaign, {}).get((balance.kind, balance.period))
+        if peers is None or (slot := find_slot(purses, balance.kind, balance.period)) == NOT_FOUND:
             continue
-        if purses[slot]["transferred_micros"] != sum(
-            each.taken_micros - each.given_micros for each in dealings
-        ):
-            raise _broken(shard, row, "has an allowance that differs from what was given and taken")
+        if purses[slot]["transferred_micros"] != sum(peer.taken_micros - peer.given_micros for peer in peers):
+            raise _broken(shard, campaign, "has an allowance that differs from what was given and taken")
 
 
-def _broken(shard: "Shard", row: int, fault: str) -> BrokenInvariant:
-    return BrokenInvariant(f"the campaign {shard.roster.listings[row].campaign.id!r} {fault}")
+def _broken(shard: "Shard", campaign: int, fault: str) -> BrokenInvariant:
+    return BrokenInvariant(f"the campaign {shard.roster.listings[campaign].campaign.id!r} {fault}")

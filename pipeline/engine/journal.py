@@ -1,4 +1,4 @@
-"""An append-only table with a hash index: the store behind recent ids, frequency caps, holds and days.
+"""An append-only table with a hash index: the store behind recent ids, frequency caps, holds and past purses.
 
 A row keeps its position for good and never changes. So a full page of rows is checkpointed once, and
 the page is the same whichever worker writes it. The index is rebuilt from the rows, never stored.
@@ -15,8 +15,8 @@ KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
 
 
-class Rows(NamedTuple):
-    """What kernels see of a journal. An index is a position less the journal's head."""
+class JournalView(NamedTuple):
+    """What kernels see of a journal. They know a row by its index: its position less the head."""
 
     cells: np.ndarray  # int64 [capacity, columns]
     buckets: np.ndarray  # int32: the newest index in each bucket
@@ -25,45 +25,45 @@ class Rows(NamedTuple):
 
 
 @kernel
-def _link(rows: Rows, index: int) -> None:
-    bucket = rows.cells[index, KEY] & (len(rows.buckets) - 1)
-    rows.older[index], rows.buckets[bucket] = rows.buckets[bucket], index
+def _link(view: JournalView, index: int) -> None:
+    bucket = view.cells[index, KEY] & (len(view.buckets) - 1)
+    view.older[index], view.buckets[bucket] = view.buckets[bucket], index
 
 
 @kernel
-def _link_all(rows: Rows) -> None:
-    for index in range(rows.used[0]):
-        _link(rows, index)
+def _link_all(view: JournalView) -> None:
+    for index in range(view.used[0]):
+        _link(view, index)
 
 
 @kernel
-def append(rows: Rows, key: int, expires_ms: int) -> int:
-    """Add a row, for which room has been reserved, and return its index."""
-    index = rows.used[0]
-    if index == len(rows.older):
-        raise IndexError("no room was reserved in a journal")
-    rows.cells[index, KEY], rows.cells[index, EXPIRES_MS] = key, expires_ms
-    _link(rows, index)
-    rows.used[0] = index + 1
+def append(view: JournalView, key: int, expires_ms: int) -> int:
+    """Add a row, and return its index."""
+    index = view.used[0]
+    if index == len(view.older):
+        raise IndexError("more rows were added to a journal than it was given room for")
+    view.cells[index, KEY], view.cells[index, EXPIRES_MS] = key, expires_ms
+    _link(view, index)
+    view.used[0] = index + 1
     return index
 
 
 @kernel
-def _match(rows: Rows, key: int, index: int) -> int:
-    while index != NOT_FOUND and rows.cells[index, KEY] != key:
-        index = rows.older[index]
+def _match(view: JournalView, key: int, index: int) -> int:
+    while index != NOT_FOUND and view.cells[index, KEY] != key:
+        index = view.older[index]
     return index
 
 
 @kernel
-def newest(rows: Rows, key: int) -> int:
-    return _match(rows, key, np.int64(rows.buckets[key & (len(rows.buckets) - 1)]))  # type: ignore[arg-type]
+def newest(view: JournalView, key: int) -> int:
+    return _match(view, key, np.int64(view.buckets[key & (len(view.buckets) - 1)]))  # type: ignore[arg-type]
 
 
 @kernel
-def before(rows: Rows, index: int) -> int:
+def before(view: JournalView, index: int) -> int:
     """The next older row with the same key."""
-    return _match(rows, rows.cells[index, KEY], np.int64(rows.older[index]))  # type: ignore[arg-type]
+    return _match(view, view.cells[index, KEY], np.int64(view.older[index]))  # type: ignore[arg-type]
 
 
 class Journal:
@@ -78,17 +78,17 @@ class Journal:
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
         capacity = len(cells) + room + len(cells) // 2 + self.page_rows
         self.head = head
-        self.rows = Rows(
+        self._view = JournalView(
             np.zeros((capacity, self.columns), np.int64),
             np.full(1 << capacity.bit_length(), NOT_FOUND, np.int32),
             np.empty(capacity, np.int32),
             np.array([len(cells)]),
         )
-        self.rows.cells[: len(cells)] = cells
-        _link_all(self.rows)
+        self._view.cells[: len(cells)] = cells
+        _link_all(self._view)
 
     def __len__(self) -> int:
-        return self.rows.used.item()
+        return self._view.used.item()
 
     @property
     def tail(self) -> int:
@@ -96,11 +96,13 @@ class Journal:
 
     @property
     def cells(self) -> np.ndarray:
-        return self.rows.cells[: len(self)]
+        return self._view.cells[: len(self)]
 
-    def reserve(self, room: int) -> None:
-        if len(self) + room > len(self.rows.older):
+    def with_room(self, room: int) -> JournalView:
+        """The only way to a view, so that no caller can forget to say how many rows it may add."""
+        if len(self) + room > len(self._view.older):
             self.load(self.head, self.cells, room)
+        return self._view
 
     def drop_front(self, count: int) -> int:
         """Forget the whole pages among the first `count` rows, and return how many rows that was."""

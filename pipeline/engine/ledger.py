@@ -1,7 +1,8 @@
-"""One shard's money, in integer micros. Floats rank bids; only the integers here authorise spend.
+"""One shard's money, in integer micros. Floats rank bids, but only the integers here authorise spend.
 
-Each limit has a purse: one for a campaign's budget and one for each recent local day. A shard may
-commit (spend or hold) its share of the limit, plus what other shards gave it, less what it gave them.
+A purse counts what one campaign has committed (spent or held) on this shard, in one period of one kind of
+limit. It is kept whether or not the campaign has such a limit, so that a daily cap added at noon counts the
+morning. Under a limit, a shard may commit its share, plus what other shards gave it, less what it gave them.
 """
 
 from typing import NamedTuple
@@ -9,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.compiling import kernel
-from pipeline.engine.reasons import FUNNEL_STEPS
-
-WHOLE_FLIGHT = 0  # the slot, and the day, of the budget's purse
-NO_SLOT = -1
-SLOTS = 10  # the budget's, and nine for days
+from pipeline.engine.journal import NOT_FOUND
+from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, KIND_OF_SLOT, REFUSALS, LimitKind, period_of
+from pipeline.engine.reasons import FUNNEL_STEPS, Reason
 
 CARRY_MICROS = 10**18
+_BUDGET_SLOT = FIRST_SLOTS[LimitKind.BUDGET]
 
 PURSE = np.dtype(
     [
-        ("day", "i8"),
+        ("period", "i8"),
         ("committed_micros", "i8"),
-        ("transferred_micros", "i8"),  # taken less given
-        ("elsewhere_micros", "i8"),  # of the limit, what the other shards are known to have used
-        ("told_micros", "i8"),  # the committed sum that they last heard from this one
-        ("solvent_at", "i8"),  # the newest version under which none of them is in debt
+        ("transferred_micros", "i8"),  # Taken from other shards, less given to them.
+        # The part of the limit that asking cannot bring: other shards have committed it, or do not answer.
+        ("out_of_reach_micros", "i8"),
+        ("told_micros", "i8"),  # The committed sum that the other shards last heard from this one.
+        ("solvent_at", "i8"),  # The newest version of the campaign under which none of them is in debt.
     ]
 )
 ACCOUNT = np.dtype(
@@ -35,52 +36,74 @@ ACCOUNT = np.dtype(
         ("value", "i8", 2),
         ("late", "i8", 2),
         ("wins", "i8"),
-        ("returned", "f8"),  # micros that were held and not billed; only the planner reads it
-        ("revision", "i8"),  # rises with every change to the campaign's rows that its funnel does not show
+        ("returned", "f8"),  # Micros that were held and not billed. Only the planner reads it.
+        ("revision", "i8"),  # A checkpoint writes a campaign again if this or its funnel has changed.
     ]
 )
-# A campaign's status towards bids with a time in [from_ms, until_ms), kept so that a bid costs little.
+# A quote saves working out a campaign's price and limits for every bid. It holds for times in
+# [from_ms, until_ms), and ends at the campaign's next win.
 QUOTE = np.dtype(
     [
         ("from_ms", "i8"),
         ("until_ms", "i8"),
         ("price", "f8"),
-        ("reach_micros", "i8"),  # the largest cost that all shards together may be able to pay
-        ("refusal", "i8"),  # the Reason for a cost above that
-        ("room_micros", "i8"),  # the largest cost that this shard can pay now
-        ("slot", "i8"),
+        ("refused_from_micros", "i8"),  # The least cost that all shards together cannot pay.
+        ("refusal", "i8"),  # The Reason that such a bid is given.
+        ("waits_from_micros", "i8"),  # The least cost that this shard cannot pay without asking the others.
         ("day", "i8"),
     ]
 )
-# How far back a campaign's limits are known. Some of what lies before has been forgotten.
-KNOWN = np.dtype([("caps_from_ms", "i8"), ("first_day", "i8")])
+# How far back a campaign's frequency cap and purses are known. Some of what lies before is forgotten.
+KNOWN = np.dtype([("caps_from_ms", "i8"), ("first_periods", "i8", KIND_COUNT)])
 
 
 class Books(NamedTuple):
-    """All that changes about campaigns, by roster row."""
+    """All that changes about campaigns. The first axis of each array is the campaign's index."""
 
     accounts: np.ndarray  # ACCOUNT
-    purses: np.ndarray  # PURSE [row, slot]
+    purses: np.ndarray  # PURSE, by campaign and slot
     quotes: np.ndarray  # QUOTE
     paces: np.ndarray  # rules.PACE
-    funnel: np.ndarray  # int64 [row, Reason]: what became of its bids
+    funnel: np.ndarray  # int64, by campaign and Reason: what became of its bids
     known: np.ndarray  # KNOWN
 
-    @classmethod
-    def empty(cls, pace: np.dtype) -> "Books":
-        return cls(
-            np.zeros(1, ACCOUNT),
-            np.zeros((1, SLOTS), PURSE),
-            np.zeros(1, QUOTE),
-            np.zeros(1, pace),
-            np.zeros((1, FUNNEL_STEPS), np.int64),
-            np.zeros(1, KNOWN),
-        )
 
-    def touch(self, rows: int | list[int] | np.ndarray | slice) -> None:
-        """Note a change made outside the kernels: quotes are stale, and the rows are due a checkpoint."""
-        self.quotes["until_ms"][rows] = 0
-        self.accounts["revision"][rows] += 1
+class Ledger:
+    """Guards the books. Kernels note their own changes, and other code can write only through `change`."""
+
+    def __init__(self, pace: np.dtype) -> None:
+        self.for_kernels = Books(
+            accounts=np.zeros(0, ACCOUNT),
+            purses=np.zeros((0, len(KIND_OF_SLOT)), PURSE),
+            quotes=np.zeros(0, QUOTE),
+            paces=np.zeros(0, pace),
+            funnel=np.zeros((0, FUNNEL_STEPS), np.int64),
+            known=np.zeros(0, KNOWN),
+        )
+        self.extend_to(1)
+
+    def extend_to(self, campaigns: int) -> None:
+        self.for_kernels = Books(*(extended(array, campaigns) for array in self.for_kernels))
+        self.read_only = Books(*(array.view() for array in self.for_kernels))
+        for array in self.read_only:
+            array.flags.writeable = False
+
+    def change(self, campaigns: int | list[int] | np.ndarray | slice, keep_quotes: bool = False) -> Books:
+        """The books, to change these campaigns in. They get new quotes, and go in the next checkpoint."""
+        books = self.for_kernels
+        books.accounts["revision"][campaigns] += 1
+        if not keep_quotes:
+            books.quotes["until_ms"][campaigns] = 0
+        return books
+
+
+def extended(array: np.ndarray, length: int) -> np.ndarray:
+    """The array with zeros added to make up `length`."""
+    if len(array) == length:
+        return array
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
 @kernel
@@ -96,38 +119,54 @@ def read_unbounded(total: np.ndarray | list[int]) -> int:
 
 
 @kernel
-def limit_of(terms: np.record, purse: np.record) -> tuple[int, int, int]:
-    """The purse's limit, this shard's share of it, and the version that last cut it."""
-    if purse.day == WHOLE_FLIGHT:
-        return terms.budget_micros, terms.budget_share_micros, terms.budget_cut_at
-    return terms.daily_micros, terms.daily_share_micros, terms.daily_cut_at
-
-
-@kernel
-def free_micros(terms: np.record, purse: np.record) -> int:
-    """Negative, a debt, only after a cut."""
-    return limit_of(terms, purse)[1] + purse.transferred_micros - purse.committed_micros
-
-
-@kernel
-def room_and_reach(terms: np.record, purse: np.record) -> tuple[int, int]:
-    limit_micros, _, cut_at = limit_of(terms, purse)
-    # After a cut, what is free here may be owed to a shard that has spent more than its new share.
-    room_micros = free_micros(terms, purse) if purse.solvent_at >= cut_at else -1
-    return room_micros, max(room_micros, limit_micros - purse.committed_micros - purse.elsewhere_micros)
-
-
-@kernel
-def find_slot(purses: np.ndarray, day: int) -> int:
-    for slot in range(SLOTS):
-        if purses[slot].day == day:
+def find_slot(purses: np.ndarray, kind: int, period: int) -> int:
+    """Where among one campaign's purses a period is, or NOT_FOUND."""
+    for slot in range(FIRST_SLOTS[kind], FIRST_SLOTS[kind + 1]):
+        if purses[slot].period == period:
             return slot
-    return NO_SLOT
+    return NOT_FOUND
 
 
 @kernel
-def commit(purses: np.ndarray, slot: int, micros: int) -> None:
-    """Take money from the budget and from a day, or with a negative amount give it back."""
-    purses[WHOLE_FLIGHT].committed_micros += micros
-    if slot != NO_SLOT:
-        purses[slot].committed_micros += micros
+def committed_in_flight(purses: np.ndarray) -> int:
+    return purses[_BUDGET_SLOT].committed_micros
+
+
+@kernel
+def commit(purses: np.ndarray, day: int, micros: int) -> None:
+    """Add a cost to each of a campaign's purses that covers its day. A negative amount gives money back."""
+    for kind in range(KIND_COUNT):
+        slot = find_slot(purses, kind, period_of(kind, day))
+        if slot != NOT_FOUND:
+            purses[slot].committed_micros += micros
+
+
+@kernel
+def free_micros(limit: np.record, purse: np.record) -> int:
+    """What this shard may still commit. After a cut it can be negative, which is a debt."""
+    return limit.share_micros + purse.transferred_micros - purse.committed_micros
+
+
+@kernel
+def waits_from_micros(limit: np.record, purse: np.record) -> int:
+    # After a cut, what is free here may be owed to a shard that has spent more than its new share.
+    return free_micros(limit, purse) + 1 if purse.solvent_at >= limit.cut_at else 0
+
+
+@kernel
+def cost_thresholds(all_purses: np.ndarray, limits: np.ndarray, day: int) -> tuple[int, int, int]:
+    """A quote's waits_from_micros, refused_from_micros and refusal, under the tightest of some limits."""
+    waits_from = refused_from = 1 << 62
+    refusal = Reason.BUDGET.value
+    for limit in limits:
+        slot = find_slot(all_purses[limit.owner], limit.kind, period_of(limit.kind, day))
+        waits = refused = 0  # Nothing can be paid in a period that has been forgotten.
+        if slot != NOT_FOUND:
+            purse = all_purses[limit.owner, slot]
+            waits = waits_from_micros(limit, purse)
+            refused = max(waits, limit.amount_micros - purse.committed_micros - purse.out_of_reach_micros + 1)
+        if refused < refused_from:
+            refused_from = refused
+            refusal = Reason.TOO_LATE.value if slot == NOT_FOUND else REFUSALS[limit.kind]
+        waits_from = min(waits_from, waits)
+    return waits_from, refused_from, refusal

@@ -1,80 +1,92 @@
-"""Finding the purse of a campaign's local day, whatever days its impressions claim to be from.
+"""Opening the purse of a period, whatever times the impressions claim to be from.
 
-A campaign has a few slots for days. When they are full, the day furthest from the clock moves to the
-shard's journal of days, and comes back if it is wanted again. So wrong dates cannot crowd out the right
-ones. A day is lost only when a sweep drops it from that journal, and a lost day is never opened again.
+A campaign has a few slots for each kind of limit. When they are full, the period furthest from the clock
+moves to the shard's journal of past purses, and comes back if it is wanted again. So wrong dates cannot crowd
+out the right ones. A period is lost only when a sweep drops it from that journal, and is then never reopened.
 """
 
 import numpy as np
 
+from pipeline.engine import format1
 from pipeline.engine.batch import mix
 from pipeline.engine.bounds import DAY_MS, LATE_DAYS
 from pipeline.engine.clock import UNSET
 from pipeline.engine.compiling import kernel
-from pipeline.engine.journal import NOT_FOUND, Rows, append, newest
-from pipeline.engine.ledger import NO_SLOT, SLOTS, Books, find_slot
+from pipeline.engine.journal import NOT_FOUND, JournalView, append, newest
+from pipeline.engine.ledger import Books, find_slot
+from pipeline.engine.limits import FIRST_SLOTS, day_after, period_of
 
-DAYS_BACK = LATE_DAYS + 1  # from the clock's UTC day, since a local day is within one of that
+_DAYS_KEPT = LATE_DAYS + 1  # A local day can be one away from the clock's day in UTC.
 
-# A row of the journal has the campaign's roster row, and then the fields of a PURSE.
-ROW, DAY, COMMITTED, TRANSFERRED, ELSEWHERE, TOLD, SOLVENT_AT = range(2, 9)
-COLUMNS = 9
-
-
-@kernel
-def find_day(days: Rows, row: int, day: int) -> int:
-    """The index of the journal's newest copy of a purse, or NOT_FOUND."""
-    return newest(days, mix(row << 32 | day))
+# A row of the journal has a campaign's index and a kind of limit, and then the fields of a PURSE.
+CAMPAIGN, KIND, PERIOD, COMMITTED, TRANSFERRED, OUT_OF_REACH, TOLD, SOLVENT_AT = range(2, 10)
+COLUMNS = 10
 
 
 @kernel
-def _stored(days: Rows, index: int) -> tuple[int, int, int, int, int]:
-    if index == NOT_FOUND:
+def _key(campaign: int, kind: int, period: int) -> int:
+    return mix(campaign << 32 | kind << 24 | period)
+
+
+@kernel
+def find_past_purse(past: JournalView, campaign: int, kind: int, period: int) -> int:
+    """The journal's newest row for a purse, or NOT_FOUND."""
+    return newest(past, _key(campaign, kind, period))
+
+
+@kernel
+def _amounts_in(past: JournalView, row: int) -> tuple[int, int, int, int, int]:
+    if row == NOT_FOUND:
         return 0, 0, 0, 0, 0
-    cells = days.cells[index]
-    return cells[COMMITTED], cells[TRANSFERRED], cells[ELSEWHERE], cells[TOLD], cells[SOLVENT_AT]
+    cells = past.cells[row]
+    return cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT]
 
 
 @kernel
-def _put_away(days: Rows, row: int, purse: np.record) -> None:
-    fields = (
+def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record) -> None:
+    amounts = (
         purse.committed_micros,
         purse.transferred_micros,
-        purse.elsewhere_micros,
+        purse.out_of_reach_micros,
         purse.told_micros,
         purse.solvent_at,
     )
-    if fields != _stored(days, find_day(days, row, purse.day)):
-        cells = days.cells[append(days, mix(row << 32 | purse.day), (purse.day + 1 + DAYS_BACK) * DAY_MS)]
-        cells[ROW], cells[DAY] = row, purse.day
-        cells[COMMITTED], cells[TRANSFERRED], cells[ELSEWHERE], cells[TOLD], cells[SOLVENT_AT] = fields
+    if amounts != _amounts_in(past, find_past_purse(past, campaign, kind, purse.period)):
+        expires_ms = (day_after(kind, purse.period) + _DAYS_KEPT) * DAY_MS
+        cells = past.cells[append(past, _key(campaign, kind, purse.period), expires_ms)]
+        cells[CAMPAIGN], cells[KIND], cells[PERIOD] = campaign, kind, purse.period
+        cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT] = amounts
 
 
 @kernel
-def open_day(books: Books, days: Rows, row: int, day: int, clock_ms: int) -> int:
-    """The slot of a day's purse, or NO_SLOT if that day is lost. Takes up to one row of the journal."""
-    purses = books.purses[row]
-    slot = find_slot(purses, day)
-    if slot != NO_SLOT:
+def open_purse(
+    books: Books, past: JournalView, campaign: int, kind: int, period: int, clock_ms: int, format: int
+) -> int:
+    """The slot of a period's purse, or NOT_FOUND if the period is lost. It may add a row to the journal."""
+    purses = books.purses[campaign]
+    slot = find_slot(purses, kind, period)
+    if slot != NOT_FOUND:
         return slot
-    index = find_day(days, row, day)
-    if index == NOT_FOUND and day < books.known[row].first_day:
-        return NO_SLOT
+    if format == format1.FORMAT:
+        return format1.open_day(purses, period, clock_ms)
+    row = find_past_purse(past, campaign, kind, period)
+    if row == NOT_FOUND and period < books.known[campaign].first_periods[kind]:
+        return NOT_FOUND
 
-    today, furthest = day if clock_ms == UNSET else clock_ms // DAY_MS, -1
-    for other in range(1, SLOTS):
-        distance = abs(purses[other].day - today) if purses[other].day else 1 << 32
+    present, furthest = period if clock_ms == UNSET else period_of(kind, clock_ms // DAY_MS), -1
+    for other in range(FIRST_SLOTS[kind], FIRST_SLOTS[kind + 1]):
+        is_used = purses[other].period != 0
+        distance = abs(purses[other].period - present) if is_used else 1 << 32
         if distance > furthest:
             slot, furthest = other, distance
     purse = purses[slot]
-    if purse.day:
-        _put_away(days, row, purse)
-    purse.day = day
+    _put_away(past, campaign, kind, purse)
+    purse.period = period
     (
         purse.committed_micros,
         purse.transferred_micros,
-        purse.elsewhere_micros,
+        purse.out_of_reach_micros,
         purse.told_micros,
         purse.solvent_at,
-    ) = _stored(days, index)
+    ) = _amounts_in(past, row)
     return slot

@@ -15,5 +15,5 @@ def route_impressions(
     }
 
 
-def route_outcomes(source: Source, rows: np.ndarray, shards: int) -> dict[int, Outcomes]:
-    return {shard: Outcomes(source, rows[picked]) for shard, picked in route(rows, shards).items()}
+def route_outcomes(source: Source, outcomes: np.ndarray, shards: int) -> dict[int, Outcomes]:
+    return {shard: Outcomes(source, outcomes[picked]) for shard, picked in route(outcomes, shards).items()}

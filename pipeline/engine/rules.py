@@ -1,11 +1,15 @@
 """The price that each rule puts on a budget between two plans.
 
-With `ahead` the money committed beyond the pace's target, every rule is a case of
+A pace is a price, a target for spend, and how the price answers when spend strays from that target. With
+`ahead` the money committed beyond the target, every rule is a case of
 
     price = max(0, (p + lift) exp(gain ahead) - lift + slope ahead) + barrier / (money left after paying)
 
 `fixed` has p alone, `log` adds the barrier, `exponential` the gain and `mirror` the slope. `rolling`
 has gain and lift: the lift lets it raise a price that the plan put at 0.
+
+A price only ranks bids, so no pace can cause overspend. For example, with p = 0.5, lift = 1 and a gain of
+0.001, a campaign that is 100 micros ahead has the price 1.5 exp(0.1) - 1 = 0.66. At 405 behind, it has 0.
 """
 
 from enum import IntEnum
@@ -13,9 +17,11 @@ from enum import IntEnum
 import numpy as np
 
 from pipeline.engine.compiling import kernel
-from pipeline.engine.ledger import NO_SLOT, WHOLE_FLIGHT, free_micros
-from pipeline.engine.roster import NO_DAILY_CAP
-from pipeline.engine.timetable import day_end_ms, open_ms
+from pipeline.engine.journal import NOT_FOUND
+from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_micros
+from pipeline.engine.limits import period_end_ms, period_of
+from pipeline.engine.roster import RosterView, limits_of
+from pipeline.engine.timetable import open_ms
 
 
 class Rule(IntEnum):
@@ -49,13 +55,13 @@ PACE = np.dtype(
 )
 
 LOG_FLOOR_MICROS = 1.0  # keeps the price of `log` finite when a bid takes the last micro
-# A pace that the shard makes itself: gain and slope are these over the money to be paced.
+# In a pace that the shard makes itself, the gain and slope are these divided by the money to be paced.
 _OWN_GAIN, _OWN_LIFT, _OWN_SLOPE = 30.0, 1.0, 30.0
 _OWN_STEPS = 1000
-_OWN_HASTE = 1.01  # spend trails its target whenever the price has to fall
-# The first is brief and stiff, so that little is spent while its price climbs from 0.
-_FIRST_GAIN, _FIRST_SPANS = 300.0, 50
-_AFTER_FIRST_PRICE = 10.0  # at most: a gentler pace would be slow to come down from a stiff one's peak
+_OWN_HASTE = 1.01  # The target runs a little fast, since spend trails it whenever the price has to fall.
+# A new campaign has no price yet. Its first pace lasts a fiftieth of its time and reacts ten times as hard,
+# so that it spends little while the price rises. That price overshoots, so the next starts at 10 at most.
+_FIRST_GAIN, _FIRST_SPANS, _AFTER_FIRST_PRICE = 300.0, 50, 10.0
 
 
 @kernel
@@ -86,27 +92,27 @@ def barrier_price(pace: np.record, left_micros: int) -> float:
 
 
 @kernel
-def renew(
-    pace: np.record,
-    rule: int,
-    terms: np.record,
-    calendar: np.ndarray,
-    purses: np.ndarray,
-    slot: int,
-    from_ms: int,
-    until_ms: int,
-    seen: int,
-) -> None:
-    """Pace by the clock alone, from the present price on: at a cold start, or with the planner away."""
-    committed_micros = purses[WHOLE_FLIGHT].committed_micros
-    money = float(max(free_micros(terms, purses[WHOLE_FLIGHT]), 1))
-    span_ms = max(open_ms(terms, calendar, from_ms, terms.end_ms), 1)
-    if terms.daily_micros != NO_DAILY_CAP and slot != NO_SLOT:
-        today = float(max(free_micros(terms, purses[slot]), 1))
-        today_ms = max(open_ms(terms, calendar, from_ms, day_end_ms(terms, calendar, from_ms)), 1)
-        if today / today_ms < money / span_ms:
-            money, span_ms = today, today_ms
+def _tightest(books: Books, roster: RosterView, campaign: int, from_ms: int) -> tuple[float, int]:
+    """The free money and the time left, under the limit that allows the slowest spend."""
+    terms, day, money, span_ms = roster.terms[campaign], books.quotes[campaign].day, np.inf, 1
+    for limit in limits_of(roster, campaign):
+        slot = find_slot(books.purses[limit.owner], limit.kind, period_of(limit.kind, day))
+        if slot != NOT_FOUND:
+            free = float(max(free_micros(limit, books.purses[limit.owner, slot]), 1))
+            end_ms = period_end_ms(limit.kind, terms, roster.calendar, from_ms)
+            left_ms = max(open_ms(terms, roster.calendar, from_ms, end_ms), 1)
+            if free / left_ms < money / span_ms:
+                money, span_ms = free, left_ms
+    return money, span_ms
 
+
+@kernel
+def renew(
+    books: Books, roster: RosterView, campaign: int, rule: int, from_ms: int, until_ms: int, seen: int
+) -> None:
+    """Pace by the clock alone, from the present price on. This serves at a cold start, or with no planner."""
+    pace, committed_micros = books.paces[campaign], committed_in_flight(books.purses[campaign])
+    money, span_ms = _tightest(books, roster, campaign, from_ms)
     is_first, was_stiff = pace.until_ms == 0, pace.gain * money > _FIRST_GAIN / 2
     pace.price = max(0.0, unclipped_price(pace, committed_micros, from_ms, seen))
     pace.anchor_micros, pace.anchor_seen = committed_micros, seen

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct, field
 
-from pipeline.engine import caps, format1, holds, invariants
-from pipeline.engine import periods as days
+from pipeline.engine import caps, format1, holds, invariants, periods
 from pipeline.engine.batch import Batch, take
 from pipeline.engine.bounds import (
     MAX_BIDS,
@@ -31,13 +30,14 @@ from pipeline.engine.entries import (
     Tuning,
     Upgrade,
 )
-from pipeline.engine.exchange import Exchange, Needs
+from pipeline.engine.exchange import Exchange, PurseId
 from pipeline.engine.forgetting import sweep
 from pipeline.engine.journal import Journal
-from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, Books
+from pipeline.engine.ledger import Books, Ledger, committed_in_flight
+from pipeline.engine.limits import KIND_OF_SLOT
 from pipeline.engine.positions import Positions, note_seen, seen_until
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, extended, look_up, relist
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, relist
 from pipeline.engine.rules import PACE, Rule, unclipped_price
 from pipeline.engine.upgrading import judge_old_clock, upgrade
 
@@ -64,7 +64,7 @@ class Waiting(NamedTuple):
 
     source: Source
     batch: Batch
-    bids: list[tuple[int, int, int]]  # (row, day, cost) of each one's best
+    bids: list[tuple[int, int, int]]  # The campaign, day and cost of each one's best bid.
     rounds: int
 
 
@@ -85,22 +85,27 @@ class Shard:
         self.number, self.shards, self.format = number, shards, format
         self.progress = Progress()
         self.roster = Roster((), number, shards)
-        self.books = Books.empty(PACE)
-        self.clocks, self.desks = np.zeros(1, CLOCK), np.zeros(1, holds.DESK)
+        self.ledger = Ledger(PACE)
+        self.clocks, self.hold_totals = np.zeros(1, CLOCK), np.zeros(1, holds.HOLD_TOTALS)
         self.ids, self.wins, self.holds = Journal(2), Journal(caps.COLUMNS), Journal(holds.COLUMNS)
-        self.days = Journal(days.COLUMNS)
-        self.exchange = Exchange(number, shards, self.roster, self.books, self._open_day)
+        self.past_purses = Journal(periods.COLUMNS)
+        self.exchange = Exchange(self)
         self.waiting: list[Waiting] = []
         self._decided: list[Decided] = []
-        self._scratch = np.empty(MAX_BIDS), np.empty(MAX_BIDS, np.uint32)
+        self._scores, self._marks = np.empty(MAX_BIDS), np.empty(MAX_BIDS, np.uint32)
         # Views of single fields: reading a field by name would cost more than deciding a small batch.
         self._now_ms, self._sure_ms = self.clocks["now_ms"], self.clocks["sure_ms"]
         self._forget_ms, self._wall_ms = self.clocks["forget_ms"], self.clocks["wall_ms"]
         self._seen, self._strays = self.clocks["seen"], self.clocks["strays"][0]
-        self._released = self.desks["released"]
+        self._released = self.hold_totals["released"]
         self.tune(Tuning())
         if format != format1.FORMAT:
             upgrade(self)
+
+    @property
+    def books(self) -> Books:
+        """To read. Writing to these raises an error: use `ledger.change`."""
+        return self.ledger.read_only
 
     @property
     def clock_ms(self) -> int:
@@ -125,7 +130,7 @@ class Shard:
     @property
     def open_round(self) -> int | None:
         """The round whose replies are awaited. If they stay away, the owner appends a Timeout."""
-        return self.exchange.talks.round if self.exchange.talks.awaited else None
+        return self.exchange.rounds.number if self.exchange.rounds.awaited else None
 
     def apply(self, entry: Entry, format: int = FORMAT_VERSION) -> Effects:
         """Apply the entry at `progress.position`, which was written in the given format.
@@ -153,7 +158,7 @@ class Shard:
         self._serve_waiting()
         if self._released.item():
             self._released[0] = 0
-            self.exchange.announce_releases(self.sure_ms)
+            self.exchange.announce_releases()
         sweep(self)
         invariants.check_books(self)
         self.progress.position += 1
@@ -167,38 +172,33 @@ class Shard:
             self.clocks[name] = getattr(tuning, name)
 
     def fit_to_roster(self) -> None:
-        """Give every campaign on the roster its rows, and tell the clock the span of their flights."""
+        """Give every campaign its place in the books, and tell the clock the span of their flights."""
         terms = self.roster.terms
-        self.books = self.exchange.books = Books(*(extended(array, len(terms)) for array in self.books))
+        self.ledger.extend_to(len(terms))
         if len(listed := terms[UNKNOWN_CAMPAIGN + 1 :]):
             self.clocks["flights_from_ms"] = listed["start_ms"].min()
             self.clocks["flights_until_ms"] = listed["end_ms"].max()
 
     def market(self, impressions: int) -> Market:
         """The kernels' view, with room to decide so many impressions."""
-        self.wins.reserve(impressions)
-        self.holds.reserve(2 * impressions)
-        roster = self.roster
-        # A purse takes a row only if it has changed: before this batch, or by a win in it.
-        self.days.reserve(SLOTS * len(roster.terms) + impressions)
+        # A purse is put away only if it has changed: before this batch, or by a win in it.
+        purses = len(KIND_OF_SLOT) * len(self.roster.terms) + impressions
         return Market(
-            self.books,
-            roster.terms,
-            roster.calendar,
-            roster.houses,
-            self.wins.rows,
-            self.holds.rows,
-            self.days.rows,
-            self.desks,
-            *self._scratch,
+            books=self.ledger.for_kernels,
+            roster=self.roster.view,
+            wins=self.wins.with_room(impressions),
+            holds=self.holds.with_room(2 * impressions),
+            past_purses=self.past_purses.with_room(purses),
+            hold_totals=self.hold_totals,
+            scores=self._scores,
+            marks=self._marks,
         )
 
     def screen(self, batch: Batch, last: tuple[int, int] = (-1, 0)) -> np.ndarray:
         """Run the clock over a batch, and mark UNDECIDED the new impressions past the position `last`."""
         decisions = np.zeros(batch.size, DECISION)
-        self.ids.reserve(batch.size)
-        ids, held = self.ids.rows, self.holds.rows
-        screen(self.clocks, ids, held, self.desks, batch.impressions, *last, self.format, decisions)
+        ids, held = self.ids.with_room(batch.size), self.holds.with_room(0)
+        screen(self.clocks, ids, held, self.hold_totals, batch.impressions, *last, self.format, decisions)
         return decisions
 
     def _take_impressions(self, entry: Impressions, format: int) -> None:
@@ -208,25 +208,24 @@ class Shard:
             self._wall_ms[0] = entry.wall_ms
         decisions = self.screen(batch, seen_until(sources, entry.source))
         if batch.size:
-            note_seen(
-                sources, entry.source, batch.impressions["offset"].item(-1), batch.impressions["row"].item(-1)
-            )
+            note_seen(sources, entry.source, *batch.last_position)
         self._decide(entry.source, batch, decisions, rounds=0)
         if self.progress.old_clock_ms != UNSET:
             judge_old_clock(self)
 
     def _decide(self, source: Source, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
-        rows = np.empty(len(batch.keys), np.int64)
-        look_up(self.roster.by_key, batch.keys, rows)
+        campaigns = self.roster.indexes_of(batch.keys)
         rule, room = int(self.progress.rule), self._waiting_room(rounds)
         at, size = 0, batch.size
-        while (at := decide(self.market(size), batch, rows, rule, self.format, room, at, decisions)) < size:
+        while (
+            at := decide(self.market(size), batch, campaigns, rule, self.format, room, at, decisions)
+        ) < size:
             self._expire_holds(int(decisions["sure_ms"][at]))
         invariants.check_wins(self, decisions)
         counts = np.bincount(decisions["reason"], minlength=len(Reason)).tolist()
         if counts[Reason.UNDECIDED]:
             undecided = np.flatnonzero(decisions["reason"] == Reason.UNDECIDED)
-            bids = decisions[undecided][["row", "day", "cost_micros"]].tolist()
+            bids = decisions[undecided][["campaign", "day", "cost_micros"]].tolist()
             self.waiting.append(Waiting(source, take(batch, undecided), bids, rounds))
             counts[Reason.UNDECIDED] = 0
         self.progress.reasons = [old + new for old, new in zip(self.progress.reasons, counts, strict=True)]
@@ -238,22 +237,23 @@ class Shard:
             impressions, bids = impressions - waiting.batch.size, bids - len(waiting.batch.cost)
         return np.array([impressions, bids])
 
-    def _needs(self) -> Needs:
+    def _needs(self) -> Counter[PurseId]:
+        """The micros that the waiting impressions need in each purse that is short."""
         by_day: Counter[tuple[int, int]] = Counter()
         for waiting in self.waiting:
-            for row, day, cost in waiting.bids:
-                by_day[row, day] += cost
-        needs: Counter[tuple[int, int]] = Counter()
-        for (row, day), micros in by_day.items():
-            for purse in self.exchange.short_purses(row, day, micros):
+            for campaign, day, cost in waiting.bids:
+                by_day[campaign, day] += cost
+        needs: Counter[PurseId] = Counter()
+        for (campaign, day), micros in by_day.items():
+            for purse in self.exchange.short_purses(campaign, day, micros):
                 needs[purse] += micros
         return needs
 
     def _serve_waiting(self) -> None:
         """When a round is over, try the waiting impressions again, and ask again for those still short."""
         while self.waiting and self.open_round is None:
-            if self.exchange.talks.asked is None:
-                self.exchange.ask(self._needs(), self.sure_ms)
+            if self.exchange.rounds.asked is None:
+                self.exchange.ask(self._needs())
                 continue
             self.exchange.close_round()
             queue, self.waiting = self.waiting, []
@@ -267,33 +267,29 @@ class Shard:
         if transfer.clock_ms > self.sure_ms and format == self.format:
             if format == format1.FORMAT:
                 format1.set_clock(self.clocks[0], transfer.clock_ms)
-            if transfer.clock_ms >= self.desks["next_expiry_ms"][0]:
+            if transfer.clock_ms >= self.hold_totals["next_expiry_ms"][0]:
                 self._expire_holds(transfer.clock_ms)
-        self.exchange.receive(transfer, self._needs(), self.sure_ms)
+        self.exchange.receive(transfer, self._needs())
         invariants.check_trades(self, transfer)
-
-    def _open_day(self, row: int, day: int) -> int:
-        if self.format == format1.FORMAT:
-            return format1.open_day_to_trade(
-                self.books.purses, self.exchange.dealings, row, day, self.clock_ms
-            )
-        self.days.reserve(1)
-        return days.open_day(self.books, self.days.rows, row, day, self.clock_ms)
 
     def _take_outcomes(self, entry: Outcomes) -> None:
         last_offset, _ = seen_until(self.progress.sources, entry.source)
-        fresh = entry.rows[entry.rows["offset"] > last_offset]
+        fresh = entry.outcomes[entry.outcomes["offset"] > last_offset]
         if len(fresh):
             note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
-            self.holds.reserve(len(fresh))
-            terms, may_hold_again = self.roster.terms, self.format != format1.FORMAT
-            holds.settle(self.books, terms, self.holds.rows, self.desks, fresh, self.sure_ms, may_hold_again)
+            books, held = self.ledger.for_kernels, self.holds.with_room(len(fresh))
+            may_hold_again = self.format != format1.FORMAT
+            holds.settle(books, self.roster.view, held, self.hold_totals, fresh, self.sure_ms, may_hold_again)
 
     def _expire_holds(self, clock_ms: int) -> None:
-        self.holds.reserve(len(self.holds) - int(self.desks["cursor"][0]))
-        clock = self.clocks[0]
+        held, clock = (
+            self.holds.with_room(len(self.holds) - int(self.hold_totals["cursor"][0])),
+            self.clocks[0],
+        )
         is_in_run = self.format != format1.FORMAT and clock["run_from_ms"] <= clock_ms <= self.clock_ms
-        holds.expire(self.books, self.holds.rows, self.desks, clock_ms, bool(is_in_run) and is_proven(clock))
+        holds.expire(
+            self.ledger.for_kernels, held, self.hold_totals, clock_ms, bool(is_in_run) and is_proven(clock)
+        )
 
     def _take_edit(self, edit: Edit) -> None:
         listings = []
@@ -303,13 +299,12 @@ class Shard:
                 listings.append(relist(old, change.campaign, edit.version, change.previous))
         if not listings:
             return
-        rows = self.roster.update(listings)
+        campaigns = self.roster.update(listings)
         self.fit_to_roster()
-        self.books.touch(rows)
-        for row in rows:
+        books = self.ledger.change(campaigns)
+        for campaign in campaigns:
             # The old target is void. The price stands until the pace is renewed at the next bid.
-            pace = self.books.paces[row]
-            committed = int(self.books.purses[row, WHOLE_FLIGHT]["committed_micros"])
+            pace, committed = books.paces[campaign], committed_in_flight(books.purses[campaign])
             if pace["until_ms"]:
                 pace["price"] = max(0.0, unclipped_price(pace, committed, self.clock_ms, self.seen))
                 pace["anchor_micros"], pace["micros_per_impression"], pace["until_ms"] = committed, 0, 0
@@ -317,8 +312,7 @@ class Shard:
     def _use_rule(self, rule: int) -> None:
         if rule != self.progress.rule:
             self.progress.rule = rule
-            self.books.paces.fill(0)
-            self.books.touch(slice(None))
+            self.ledger.change(slice(None)).paces.fill(0)
 
     def _take_plan(self, plan: Plan) -> None:
         if not self.seen:
@@ -331,10 +325,8 @@ class Shard:
         if plan.rule != self.progress.rule or is_outdated:
             return
         self.progress.plan_clock_ms = plan.clock_ms
-        rows = np.empty(len(plan.keys), np.int64)
-        look_up(self.roster.by_key, plan.keys, rows)
-        usable = (rows != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][rows] == plan.versions)
+        campaigns = self.roster.indexes_of(plan.keys)
+        usable = (campaigns != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][campaigns] == plan.versions)
         for name in PACE.names or ():
             usable &= np.abs(plan.paces[name].astype(float)) <= 2 * MAX_BUDGET_MICROS
-        self.books.paces[rows[usable]] = plan.paces[usable]
-        self.books.touch(rows[usable])
+        self.ledger.change(campaigns[usable]).paces[campaigns[usable]] = plan.paces[usable]

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.clock import AHEAD
-from pipeline.engine.ledger import SLOTS, WHOLE_FLIGHT, read_unbounded
+from pipeline.engine.ledger import read_unbounded
+from pipeline.engine.limits import LimitKind, slots_of
 from pipeline.engine.reasons import FUNNEL_STEPS
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 from pipeline.engine.shard import Shard
 
+_DAYS = slots_of(LimitKind.DAILY_CAP)
 LINE = np.dtype(
     [
         ("key", "i8"),
@@ -22,8 +24,8 @@ LINE = np.dtype(
         ("returned", "f8"),
         ("price", "f8"),  # as last quoted
         ("funnel", "i8", FUNNEL_STEPS),
-        ("days", "i8", SLOTS - 1),  # local days since 1970, in no order; 0 is none
-        ("day_micros", "i8", SLOTS - 1),  # spent or held on each
+        ("days", "i8", _DAYS.stop - _DAYS.start),  # local days since 1970, in no order; 0 is none
+        ("day_micros", "i8", _DAYS.stop - _DAYS.start),  # spent or held on each
     ]
 )
 
@@ -46,27 +48,27 @@ class Statement(NamedTuple):
 
 
 def statement_of(shard: Shard) -> Statement:
-    books, desk, ahead = shard.books, shard.desks[0], int(shard.clocks["strays"][0, AHEAD])
+    books, hold_totals, ahead = shard.books, shard.hold_totals[0], int(shard.clocks["strays"][0, AHEAD])
     lines = np.empty(len(books.accounts), LINE)
     for name in ("key", "version"):
         lines[name] = shard.roster.terms[name]
     for name in ("spend_micros", "held_micros", "value", "late", "wins", "returned"):
         lines[name] = books.accounts[name]
-    days = books.purses[:, WHOLE_FLIGHT + 1 :]
+    days = books.purses[:, _DAYS]
     lines["price"], lines["funnel"] = books.quotes["price"], books.funnel
-    lines["days"], lines["day_micros"] = days["day"], days["committed_micros"]
+    lines["days"], lines["day_micros"] = days["period"], days["committed_micros"]
     return Statement(
-        shard.number,
-        shard.progress.position,
-        shard.clock_ms,
-        shard.seen,
-        int(shard.progress.rule),
-        list(shard.progress.reasons),
-        int(books.funnel[UNKNOWN_CAMPAIGN].sum()),
-        desk["results"].tolist(),
-        read_unbounded(desk["unmatched"]),
-        shard.format,
-        ahead,
-        shard.strays - ahead,
-        lines[UNKNOWN_CAMPAIGN + 1 :],
+        shard=shard.number,
+        position=shard.progress.position,
+        clock_ms=shard.clock_ms,
+        seen=shard.seen,
+        rule=int(shard.progress.rule),
+        reasons=list(shard.progress.reasons),
+        unknown_bids=int(books.funnel[UNKNOWN_CAMPAIGN].sum()),
+        outcome_results=hold_totals["results"].tolist(),
+        unmatched_micros=read_unbounded(hold_totals["unmatched"]),
+        format=shard.format,
+        ahead=ahead,
+        behind=shard.strays - ahead,
+        lines=lines[UNKNOWN_CAMPAIGN + 1 :],
     )

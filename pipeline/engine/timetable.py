@@ -1,5 +1,7 @@
 """When a campaign may serve: its flight, its local days and its dayparts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pipeline.engine.bounds import DAY_MS, MINUTE_MS, WEEK_MS
@@ -10,15 +12,23 @@ FOREVER_MS = 1 << 62
 OPEN = Reason.ALLOCATED.value
 
 
+class Serving(NamedTuple):
+    """A span of time in which a campaign's local day does not change, nor whether it may serve."""
+
+    gate: int  # OPEN, or the Reason why it may not serve
+    from_ms: int
+    until_ms: int
+    day: int
+
+
 @kernel
-def serving_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[int, int, int, int]:
-    """(OPEN or the reason why not, from_ms, until_ms, local day): all four hold from from_ms to until_ms."""
+def serving_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> Serving:
     if time_ms < terms.start_ms:
-        return Reason.FLIGHT.value, 0, terms.start_ms, 0
+        return Serving(Reason.FLIGHT.value, 0, terms.start_ms, 0)
     if time_ms >= terms.end_ms:
-        return Reason.FLIGHT.value, terms.end_ms, FOREVER_MS, 0
+        return Serving(Reason.FLIGHT.value, terms.end_ms, FOREVER_MS, 0)
     if terms.paused:
-        return Reason.PAUSED.value, terms.start_ms, terms.end_ms, 0
+        return Serving(Reason.PAUSED.value, terms.start_ms, terms.end_ms, 0)
 
     from_ms, until_ms, offset_ms = terms.start_ms, terms.end_ms, 0
     for i in range(terms.offsets_first, terms.offsets_end):
@@ -30,7 +40,7 @@ def serving_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[in
     midnight_ms = day * DAY_MS - offset_ms
     from_ms, until_ms = max(from_ms, midnight_ms), min(until_ms, midnight_ms + DAY_MS)
     if terms.dayparts_first == terms.dayparts_end:
-        return OPEN, from_ms, until_ms, day
+        return Serving(OPEN, from_ms, until_ms, day)
 
     monday_ms = midnight_ms - (day + 3) % 7 * DAY_MS  # day 0 was a Thursday
     for i in range(terms.dayparts_first, terms.dayparts_end):
@@ -39,9 +49,9 @@ def serving_at(terms: np.record, calendar: np.ndarray, time_ms: int) -> tuple[in
             until_ms = min(until_ms, opens_ms)
             break
         if time_ms < closes_ms:
-            return OPEN, max(from_ms, opens_ms), min(until_ms, closes_ms), day
+            return Serving(OPEN, max(from_ms, opens_ms), min(until_ms, closes_ms), day)
         from_ms = max(from_ms, closes_ms)
-    return Reason.DAYPART.value, from_ms, until_ms, day
+    return Serving(Reason.DAYPART.value, from_ms, until_ms, day)
 
 
 def local_day(terms: np.void, calendar: np.ndarray, time_ms: int) -> int:
@@ -64,18 +74,18 @@ def open_ms(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int)
     for i in range(terms.dayparts_first, terms.dayparts_end):
         total_ms += weeks * (calendar[i, 1] - calendar[i, 0]) * MINUTE_MS
     while from_ms < until_ms:
-        gate, _, next_ms, _ = serving_at(terms, calendar, from_ms)
-        if gate == OPEN:
-            total_ms += min(next_ms, until_ms) - from_ms
-        from_ms = next_ms
+        serving = serving_at(terms, calendar, from_ms)
+        if serving.gate == OPEN:
+            total_ms += min(serving.until_ms, until_ms) - from_ms
+        from_ms = serving.until_ms
     return total_ms
 
 
 @kernel
 def day_end_ms(terms: np.record, calendar: np.ndarray, time_ms: int) -> int:
     """When the local day of a time in the flight ends, or the flight if that is sooner."""
-    today = day = serving_at(terms, calendar, time_ms)[3]
+    today = day = serving_at(terms, calendar, time_ms).day
     while day == today and time_ms < terms.end_ms:
-        time_ms = serving_at(terms, calendar, time_ms)[2]
-        day = serving_at(terms, calendar, time_ms)[3]
+        time_ms = serving_at(terms, calendar, time_ms).until_ms
+        day = serving_at(terms, calendar, time_ms).day
     return time_ms

@@ -1,1 +1,1 @@
-"""Private. Records and files, in and out."""
+"""Private. The records and files that users write and read."""

@@ -91,18 +91,18 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
         rejects += decision.reason >= Reason.REPEATED_ID.value
         if decision.reason >= Reason.UNDECIDED.value:
             continue
-        row, text = batch.impressions[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
-        for i in range(row.id_bytes):
+        impression, text = batch.impressions[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
+        for i in range(impression.id_bytes):
             out[at + i] = text[i]
-        out[at + row.id_bytes] = _SEPARATOR
-        at = _put(out, at + row.id_bytes + 1, phrases, _ID)
-        at = _put(out, _put_string(out, at, text[: row.id_bytes], phrases), phrases, _USER)
+        out[at + impression.id_bytes] = _SEPARATOR
+        at = _put(out, at + impression.id_bytes + 1, phrases, _ID)
+        at = _put(out, _put_string(out, at, text[: impression.id_bytes], phrases), phrases, _USER)
         at = (
-            _put_string(out, at, text[row.id_bytes :], phrases)
-            if row.user_bytes
+            _put_string(out, at, text[impression.id_bytes :], phrases)
+            if impression.user_bytes
             else _put(out, at, phrases, _NULL)
         )
-        at = _put_number(out, _put(out, at, phrases, _TIME), row.time_ms)
+        at = _put_number(out, _put(out, at, phrases, _TIME), impression.time_ms)
         at = _put(out, _put(out, at, phrases, _CAMPAIGN), names, decision.campaign)
         at = _put_number(out, _put(out, at, phrases, _VALUE), decision.value_micros)
         at = _put_number(out, _put(out, at, phrases, _COST), decision.cost_micros)
@@ -131,14 +131,16 @@ class AnswerWriter:
 def rejects_of(decided: Decided) -> list[Reject]:
     rejects = []
     for j in np.flatnonzero(decided.decisions["reason"] >= Reason.REPEATED_ID).tolist():
-        row, decision = decided.batch.impressions[j], decided.decisions[j]
+        impression, decision = decided.batch.impressions[j], decided.decisions[j]
         if decision["reason"] == Reason.REPEATED_ID:
             reason, detail = RejectReason.REPEATED_ID, "an impression with this id has been accepted already"
         else:
             reason = RejectReason.OVER_LIMIT
             detail = (
-                f"time {row['time_ms']} is over the limit of {MAX_DISTANCE_MS // DAY_MS} days "
+                f"time {impression['time_ms']} is over the limit of {MAX_DISTANCE_MS // DAY_MS} days "
                 f"from the stream's time, {decision['clock_ms']}"
             )
-        rejects.append(Reject(reason, detail, int(row["offset"]), int(row["row"]), decided.batch.id_of(j)))
+        rejects.append(
+            Reject(reason, detail, int(impression["offset"]), int(impression["row"]), decided.batch.id_of(j))
+        )
     return rejects

@@ -2,10 +2,7 @@
 
 from typing import Annotated
 
-import msgspec
 from msgspec import Meta, Struct
-
-from pipeline.planning.planner import Projection
 
 
 class PriceRecord(Struct):
@@ -21,16 +18,3 @@ class PriceRecord(Struct):
     forecast_spend_micros: Annotated[
         int, Meta(description="What it is expected to spend in its whole flight.")
     ]
-
-
-def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> bytes:
-    planned = projection.planned_micros, projection.planned_micros_per_s
-    return msgspec.json.encode(
-        PriceRecord(campaign_id, float(projection.price), int(time_ms), *planned, projection.forecast_micros)
-    )
-
-
-def decode_price(value: bytes) -> tuple[str, Projection]:
-    record = msgspec.json.decode(value, type=PriceRecord)
-    amounts = record.planned_spend_micros, record.forecast_spend_micros
-    return record.campaign, Projection(record.price, *amounts, record.time, record.planned_micros_per_second)

@@ -58,7 +58,9 @@ class SignIn:
             self._pass_on_password(clients)
             tls_files = self._tls_digests()
             state = sum(client.faults for client in clients), self._password, tls_files
-            if (state != accepted or self.refusal) and await asyncio.to_thread(self._is_accepted):
+            if state == accepted and not self.refusal:
+                continue
+            if await asyncio.to_thread(self._is_accepted):
                 accepted = state
                 # If the files changed again during the trial, what they now hold has not been tried.
                 if tls_files != self._tls_in_use and tls_files == self._tls_digests():

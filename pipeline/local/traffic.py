@@ -104,7 +104,7 @@ class LiveTraffic:
         for part in due_parts(generator.batches(0, _now_ms()), Schedule(1, publisher.poll), self._arrow):
             if is_over():
                 return True
-            if _now_ms() - part.rows["time_ms"][0] > _MOST_BEHIND_MS:
+            if _now_ms() - part.impressions["time_ms"][0] > _MOST_BEHIND_MS:
                 return False
             send(part, self.topics.impressions, publisher, self._arrow)
             self.sent += part.size

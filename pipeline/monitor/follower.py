@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from confluent_kafka import Message
 
 from pipeline.engine.statement import Statement
-from pipeline.formats.prices import decode_price
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
 from pipeline.planning.planner import Projection
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.overview import Overview
+from pipeline.prefix.prices import decode_price
 from pipeline.prefix.topics import Topics
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler

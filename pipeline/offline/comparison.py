@@ -101,7 +101,7 @@ def _reversed(stream: Sequence[Batch], impressions: np.ndarray) -> Iterator[Batc
     for batch in reversed(stream):
         turned = take(batch, np.arange(batch.size - 1, -1, -1))
         for name in ("time_ms", "published_ms", "offset", "row"):
-            turned.rows[name] = impressions[name][: batch.size]
+            turned.impressions[name] = impressions[name][: batch.size]
         impressions = impressions[batch.size :]
         yield turned
 
@@ -110,6 +110,6 @@ def _wins_of(decided: Decided, offsets: np.ndarray) -> np.ndarray:
     won = decided.decisions["reason"] == Reason.ALLOCATED
     decisions, wins = decided.decisions[won], np.empty(won.sum(), WIN)
     wins["impression"] = offsets.searchsorted(decided.batch.impressions["offset"][won])
-    wins["campaign"] = decisions["row"] - 1
+    wins["campaign"] = decisions["campaign"] - 1
     wins["value_micros"], wins["cost_micros"] = decisions["value_micros"], decisions["cost_micros"]
     return wins

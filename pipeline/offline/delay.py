@@ -12,10 +12,10 @@ import numpy as np
 
 from pipeline.engine.batch import Batch, take
 from pipeline.engine.compiling import kernel
-from pipeline.engine.journal import Journal, Rows
-from pipeline.engine.ledger import SLOTS, Books
+from pipeline.engine.journal import Journal, JournalView
+from pipeline.engine.ledger import Books
 from pipeline.engine.quotes import Moment, requote
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, RosterView
 from pipeline.engine.rules import PACE, Rule, barrier_price
 from pipeline.engine.statement import Statement
 from pipeline.engine.timetable import FOREVER_MS
@@ -70,39 +70,33 @@ class SpendDelay:
         """A real pace would answer each win at once, so for this batch a flat one stands in for it."""
         shards, real_paces = self._network.shards, []
         for shard, purses in zip(shards, self._copies[0].purses, strict=True):
-            books, roster = shard.books, shard.roster
+            books = shard.ledger.for_kernels
             known = books._replace(purses=purses, paces=books.paces.copy())
             real_paces.append(known.paces)
             flat = np.zeros(len(books.paces), PACE)
             flat["until_ms"], flat["step_ms"] = FOREVER_MS, self._tick_ms
-            moments = tuple(
-                Moment(ms, ms, shard.seen, self._rule, shard.format, False) for ms in (first_ms, last_ms)
-            )
-            days = Journal(shard.days.columns)  # for days that the copy puts away, and the shard must not see
-            days.reserve(SLOTS * len(flat))
-            _price_all(known, roster.terms, roster.calendar, days.rows, moments, flat)
-            books.paces[:] = flat
-            books.touch(slice(None))
+            moment = Moment(first_ms, first_ms, shard.seen, self._rule, shard.format, is_stale=False)
+            moments = moment, moment._replace(time_ms=last_ms, clock_ms=last_ms)
+            # The copy may put purses away, and the shard must not see those.
+            past_purses = Journal(shard.past_purses.columns).with_room(purses.size)
+            _price_all(known, shard.roster.view, past_purses, moments, flat)
+            shard.ledger.change(slice(None)).paces[:] = flat
         self._network.send_impressions(batch)
         for shard, paces in zip(shards, real_paces, strict=True):
-            shard.books.paces[:] = paces
+            shard.ledger.change(slice(None), keep_quotes=True).paces[:] = paces
 
 
 @kernel
 def _price_all(
-    known: Books,
-    terms: np.ndarray,
-    calendar: np.ndarray,
-    days: Rows,
-    moments: tuple[Moment, ...],
-    flat: np.ndarray,
+    known: Books, roster: RosterView, past_purses: JournalView, moments: tuple[Moment, ...], flat: np.ndarray
 ) -> None:
     """Give `flat` the engine's own price for each campaign, at the first moment when it may serve."""
-    for row in range(UNKNOWN_CAMPAIGN + 1, len(flat)):
+    for campaign in range(UNKNOWN_CAMPAIGN + 1, len(flat)):
         for moment in moments:
-            requote(known, terms, calendar, days, row, moment)
-            quote = known.quotes[row]
-            if quote.reach_micros >= 0:
-                barrier = 0.0 if terms[row].asap else barrier_price(known.paces[row], quote.room_micros)
-                flat[row].price = quote.price + barrier
+            requote(known, roster, past_purses, campaign, moment)
+            quote = known.quotes[campaign]
+            if quote.refused_from_micros > 0:
+                flat[campaign].price = quote.price
+                if not roster.terms[campaign].asap:
+                    flat[campaign].price += barrier_price(known.paces[campaign], quote.waits_from_micros - 1)
                 break

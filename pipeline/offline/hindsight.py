@@ -12,9 +12,9 @@ from pipeline import lp
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.compiling import kernel
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster
+from pipeline.engine.limits import LimitKind
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster, RosterView
 from pipeline.engine.timetable import OPEN, serving_at
-from pipeline.planning.accounts import campaign_indexes_of
 
 
 class Hindsight(NamedTuple):
@@ -37,17 +37,18 @@ def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hin
     """Build the LP without the bids that could never win. Repeated ids are not looked for."""
     roster = Roster(map(Listing, campaigns))
     gates, shut_out_prices = np.zeros((len(roster.terms), 3), np.int64), np.zeros(len(roster.terms))
+    budgets = roster.amounts_micros(LimitKind.BUDGET)
     counts, campaign = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
     value, cost = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for batch in batches:
-        indexes, kept = campaign_indexes_of(roster, batch.keys), np.empty(len(batch.campaign), bool)
-        _mark_open(roster.terms, roster.calendar, batch, indexes, gates, shut_out_prices, kept)
+        indexes, kept = roster.indexes_of(batch.keys), np.empty(len(batch.campaign), bool)
+        _mark_open(roster.view, budgets, batch, indexes, gates, shut_out_prices, kept)
         counts.append(np.diff(np.append(0, kept.cumsum())[batch.first]))
         campaign.append((indexes - 1).astype(np.int32)[batch.campaign[kept]])
         value.append(batch.value[kept])
         cost.append(batch.cost[kept])
     # The solver ignores a campaign with no budget, yet its free bids can win. So give it one micro.
-    budget = np.maximum(roster.terms["budget_micros"][1:], 1).astype(float)
+    budget = np.maximum(budgets[1:], 1)
     problem = lp.Problem(_drain(counts).cumsum(), _drain(campaign), _drain(value), _drain(cost), budget)
     return Hindsight(problem, shut_out_prices[1:])
 
@@ -61,8 +62,8 @@ def _drain(parts: list[np.ndarray]) -> np.ndarray:
 
 @kernel
 def _mark_open(
-    terms: np.ndarray,
-    calendar: np.ndarray,
+    roster: RosterView,
+    budgets: np.ndarray,
     batch: Batch,
     indexes: np.ndarray,
     gates: np.ndarray,
@@ -70,6 +71,7 @@ def _mark_open(
     kept: np.ndarray,
 ) -> None:
     """Mark the bids that could win. `gates` caches each campaign's last (gate, from_ms, until_ms)."""
+    terms, calendar = roster.terms, roster.calendar
     for j in range(len(batch.impressions)):
         time_ms = batch.impressions[j].time_ms
         for b in range(batch.first[j], batch.first[j + 1]):
@@ -79,6 +81,6 @@ def _mark_open(
                     terms[index], calendar, time_ms
                 )[:3]
             kept[b] = index != UNKNOWN_CAMPAIGN and gates[index, 0] == OPEN and not terms[index].house
-            if kept[b] and terms[index].budget_micros == 0 and batch.cost[b] > 0:
+            if kept[b] and budgets[index] == 0 and batch.cost[b] > 0:
                 shut_out_prices[index] = max(shut_out_prices[index], batch.value[b] / batch.cost[b])
                 kept[b] = False

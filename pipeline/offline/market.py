@@ -61,7 +61,7 @@ class Market:
         return weight / weight.sum()
 
     def audiences(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw a segment for an impression at each of the rising times `at`, which are measured in periods."""
+        """Draw a segment for an impression at each of the rising times `at`, measured in periods."""
         steps = np.array_split(at, min(len(at), 1 + int(100 * (at[-1] - at[0]))))
         return np.concatenate([rng.choice(self.segments, len(s), p=self._mix(s.mean())) for s in steps])
 

@@ -1,1 +1,1 @@
-"""Private. The sample, the forecast and the linear program that turn traffic into prices. No Kafka."""
+"""Private. Plans: each campaign's price and pace, made from traffic and the shards' statements."""

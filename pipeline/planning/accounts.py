@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, look_up
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
 from pipeline.engine.statement import LINE, Statement
-
-
-def campaign_indexes_of(roster: Roster, keys: np.ndarray) -> np.ndarray:
-    """The index in the roster of the campaign with each key, or UNKNOWN_CAMPAIGN if it has none."""
-    campaign_indexes = np.empty(len(keys), np.int64)
-    look_up(roster.by_key, np.array(keys), campaign_indexes)
-    return campaign_indexes
 
 
 class Accounts(NamedTuple):
@@ -27,7 +20,7 @@ class Accounts(NamedTuple):
     def of(cls, roster: Roster, statements: Sequence[Statement], shards: int) -> "Accounts":
         lines, seen = np.zeros((shards, len(roster.terms)), LINE), np.zeros(shards, np.int64)
         for statement in statements:
-            lines[statement.shard, campaign_indexes_of(roster, statement.lines["key"])] = statement.lines
+            lines[statement.shard, roster.indexes_of(statement.lines["key"])] = statement.lines
             seen[statement.shard] = statement.seen
         lines[:, UNKNOWN_CAMPAIGN] = np.zeros(1, LINE)
         return cls(lines, seen)

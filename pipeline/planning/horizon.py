@@ -8,7 +8,8 @@ import numpy as np
 
 from pipeline.engine.bounds import WEEK_MS
 from pipeline.engine.compiling import kernel
-from pipeline.engine.roster import NO_DAILY_CAP, UNKNOWN_CAMPAIGN, Roster
+from pipeline.engine.limits import LimitKind
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
 from pipeline.engine.timetable import FOREVER_MS, OPEN, day_end_ms, open_ms, serving_at
 from pipeline.planning.accounts import Accounts
 from pipeline.traffic.forecast import Curve
@@ -18,6 +19,9 @@ HORIZON = np.dtype(
         ("is_open", "?"),
         ("by_day", "?"),  # whether the period is the day, and not the flight
         ("day", "i8"),
+        # The amounts of its limits. A limit that it does not have is infinite.
+        ("budget", "f8"),
+        ("daily_cap", "f8"),
         ("edge_ms", "i8"),  # when it next opens or closes, or its capped day ends
         ("period_ms", "f8"),  # how long it may serve in the whole period
         ("left_ms", "f8"),  # how much of that time is still to come
@@ -37,6 +41,8 @@ def horizons(roster: Roster, accounts: Accounts, curve: Curve, now_ms: int) -> n
     """A HORIZON record for each campaign index."""
     found = np.zeros(len(roster.terms), HORIZON)
     _find_opening(roster.terms, roster.calendar, now_ms, found)
+    found["budget"] = roster.amounts_micros(LimitKind.BUDGET)
+    found["daily_cap"] = roster.amounts_micros(LimitKind.DAILY_CAP)
     found["used"] = accounts.committed.sum(axis=0)
     _measure(roster.terms, roster.calendar, curve, now_ms, accounts.committed_on(found["day"]), found)
     return found
@@ -99,17 +105,17 @@ def _measure(
     """Fill in the money and traffic. `today` is what each campaign has committed on its local day."""
     for campaign in range(UNKNOWN_CAMPAIGN + 1, len(out)):
         terms, horizon = all_terms[campaign], out[campaign]
-        horizon.money = max(terms.budget_micros - horizon.used, 0.0)
+        horizon.money = max(horizon.budget - horizon.used, 0.0)
         horizon.past = _open_traffic(terms, calendar, curve, terms.start_ms, now_ms)
         horizon.future = _open_traffic(terms, calendar, curve, now_ms, terms.end_ms)
         horizon.period_ms = open_ms(terms, calendar, terms.start_ms, terms.end_ms)
         horizon.left_ms = open_ms(terms, calendar, now_ms, terms.end_ms)
         horizon.spendable = horizon.money if horizon.left_ms else 0.0
-        horizon.planned = terms.budget_micros * horizon.past / max(horizon.past + horizon.future, 1e-300)
-        if terms.daily_micros == NO_DAILY_CAP or not horizon.left_ms:
+        horizon.planned = horizon.budget * horizon.past / max(horizon.past + horizon.future, 1e-300)
+        if horizon.daily_cap == np.inf or not horizon.left_ms:
             continue
         if now_ms < terms.start_ms:
-            capped = terms.daily_micros * _open_days(terms, calendar, now_ms, terms.end_ms)
+            capped = horizon.daily_cap * _open_days(terms, calendar, now_ms, terms.end_ms)
             horizon.spendable = min(horizon.money, capped)
         else:
             _apply_daily_cap(terms, calendar, curve, now_ms, today[campaign], horizon)
@@ -119,10 +125,10 @@ def _measure(
 def _apply_daily_cap(
     terms: np.record, calendar: np.ndarray, curve: Curve, now_ms: int, used: float, horizon: np.record
 ) -> None:
-    cap, day_until_ms = float(terms.daily_micros), day_end_ms(terms, calendar, now_ms)
+    cap, day_until_ms = horizon.daily_cap, day_end_ms(terms, calendar, now_ms)
     day_from_ms = now_ms
-    while day_from_ms > terms.start_ms and serving_at(terms, calendar, day_from_ms - 1)[3] == horizon.day:
-        day_from_ms = serving_at(terms, calendar, day_from_ms - 1)[1]
+    while day_from_ms > terms.start_ms and serving_at(terms, calendar, day_from_ms - 1).day == horizon.day:
+        day_from_ms = serving_at(terms, calendar, day_from_ms - 1).from_ms
     past = _open_traffic(terms, calendar, curve, day_from_ms, now_ms)
     future = _open_traffic(terms, calendar, curve, now_ms, day_until_ms)
     room = max(cap - used, 0.0) if future > 0 else 0.0

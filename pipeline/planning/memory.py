@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
 from pipeline.engine.rules import PACE
-from pipeline.planning.accounts import Accounts, campaign_indexes_of
+from pipeline.planning.accounts import Accounts
 
 FADE = 0.5  # recent counts are multiplied by this at each plan
 
@@ -22,7 +22,7 @@ class CarryOver:
         self.paces = np.zeros((shards, campaigns), PACE)
         self._tallies, self._recent = np.zeros((2, shards, campaigns, 3))
         if old is not None:
-            moved = campaign_indexes_of(roster, old.terms["key"])
+            moved = roster.indexes_of(old.terms["key"])
             known = np.flatnonzero(moved != UNKNOWN_CAMPAIGN)
             same = known[old.terms["version"][known] == roster.terms["version"][moved[known]]]
             self.prices[moved[known]], self.unfilled[moved[same]] = old.prices[known], old.unfilled[same]

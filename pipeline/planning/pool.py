@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.roster import Roster
-from pipeline.planning.accounts import campaign_indexes_of
 from pipeline.traffic.sample import Sample, join, tickets
 
 DRAWN_BIDS, DRAWN_IMPRESSIONS = 800_000, 40_000
@@ -27,7 +26,7 @@ class PricingSample(NamedTuple):
     @classmethod
     def of(cls, pieces: Sequence[Sample], roster: Roster, in_play: np.ndarray) -> "PricingSample":
         impressions, bids = join(pieces)
-        campaign = campaign_indexes_of(roster, bids["key"]).astype(np.int32)
+        campaign = roster.indexes_of(bids["key"]).astype(np.int32)
         first, keys = np.append(0, impressions["bids"].cumsum()), roster.terms["key"]
         whole = cls(impressions, first, campaign, value=bids["value"], cost=bids["cost"], keys=keys)
         return whole.with_bids(in_play[campaign])

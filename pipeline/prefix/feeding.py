@@ -97,7 +97,7 @@ def feed_lines(
         values = [line for _, line in run]
         columns = values, range(len(run)), [NO_TIME] * len(run)
         is_outcomes = isinstance(file, OutcomeFile)
-        rows = decode_outcomes(*columns)[0] if is_outcomes else decode_json(*columns)[0].rows
+        rows = decode_outcomes(*columns)[0] if is_outcomes else decode_json(*columns)[0].impressions
         rows = rows[rows["time_ms"] != NO_TIME]
         latest = rows["offset"].searchsorted(np.arange(len(run)), "right")
         times_ms = np.append(last_ms, rows["time_ms"])[latest]

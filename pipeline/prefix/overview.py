@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
 from pipeline.engine.statement import Statement, statement_of
-from pipeline.formats.prices import decode_price
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
 from pipeline.planning.planner import Projection
 from pipeline.planning.status import CampaignStatus, State, statuses_of
 from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.prices import decode_price
 from pipeline.prefix.stored_shards import read_checkpoints
 from pipeline.prefix.topics import Topics
 

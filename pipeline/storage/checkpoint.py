@@ -8,13 +8,13 @@ position is always whole, even if a worker that has lost the shard goes on writi
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, convert
 
 from pipeline.engine.entries import Source
-from pipeline.engine.exchange import Dealings, Talks
+from pipeline.engine.exchange import PeerBalance, Rounds
 from pipeline.engine.journal import Journal, page_spans
 from pipeline.engine.ledger import Books
 from pipeline.engine.roster import Listing
@@ -26,7 +26,7 @@ from pipeline.storage.log import PackedBatch, pack_batch, unpack_batch
 from pipeline.storage.pieces import whole_values
 
 CAMPAIGNS_PER_PAGE = 128
-JOURNALS = ("ids", "wins", "holds", "days")
+JOURNALS = ("ids", "wins", "holds", "past_purses")
 
 Writes = dict["Key", bytes | None]  # None deletes
 
@@ -51,8 +51,8 @@ class _Root(Struct, array_like=True):
     shards: int
     progress: Progress
     clock: bytes
-    desk: bytes
-    talks: Talks
+    hold_totals: bytes
+    rounds: Any  # Rounds, in the layout of its format
     waiting: list[tuple[Source, PackedBatch, list[tuple[int, int, int]], int]]
     roster_versions: list[int]
     books_versions: list[int]
@@ -61,7 +61,7 @@ class _Root(Struct, array_like=True):
 
 class _BooksPage(Struct, array_like=True):
     arrays: list[bytes]
-    dealings: dict[int, dict[int, list[Dealings]]]
+    peer_balances: dict[int, dict[Any, list[PeerBalance]]]
 
 
 class Checkpoint(NamedTuple):
@@ -77,18 +77,18 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
     stored, books, is_old = set(stored), shard.books, shard.format == format1.FORMAT
     starts = np.arange(0, len(books.accounts), CAMPAIGNS_PER_PAGE)
     root = _Root(
-        shard.shards,
-        format1.pack_progress(shard.progress) if is_old else shard.progress,
-        format1.pack_clock(shard.clocks[0]) if is_old else shard.clocks.tobytes(),
-        shard.desks.tobytes(),
-        shard.exchange.talks,
-        [
+        shards=shard.shards,
+        progress=format1.pack_progress(shard.progress) if is_old else shard.progress,
+        clock=format1.pack_clock(shard.clocks[0]) if is_old else shard.clocks.tobytes(),
+        hold_totals=shard.hold_totals.tobytes(),
+        rounds=format1.pack_rounds(shard.exchange.rounds) if is_old else shard.exchange.rounds,
+        waiting=[
             (format1.pack_source(each.source, shard.format), pack_batch(each.batch), each.bids, each.rounds)
             for each in shard.waiting
         ],
-        np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
-        np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
-        {name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
+        roster_versions=np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
+        books_versions=np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
+        journals={name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
     )
     root_key = Key(shard.number, "root", 0, shard.progress.position)
     keys = _page_keys(shard.number, root)
@@ -157,23 +157,29 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
         start = key.page * Journal.page_rows - journal.head
         # Column by column, which compresses far better.
         return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), shard.format, compress=True)
-    rows = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
+    campaigns = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
+    is_old = shard.format == format1.FORMAT
     if key.part == "roster":
-        listings = shard.roster.listings
+        listings = list(filter(None, map(shard.roster.listings.get, campaigns)))
         return seal(
-            Kind.PAGE, [listings[row] for row in rows if row in listings], shard.format, compress=True
+            Kind.PAGE, format1.pack_listings(listings) if is_old else listings, shard.format, compress=True
         )
-    dealings = shard.exchange.dealings
-    books = Books(*(array[rows.start : rows.stop] for array in shard.books))
+    books = Books(*(array[campaigns.start : campaigns.stop] for array in shard.books))
+    balances = {at: each for at in campaigns if (each := shard.exchange.peer_balances.get(at)) is not None}
     page = _BooksPage(
-        list(map(raw, format1.pack_books(books) if shard.format == format1.FORMAT else books)),
-        {row: dealings[row] for row in rows if row in dealings},
+        arrays=list(map(raw, format1.pack_books(books) if is_old else books)),
+        peer_balances=format1.pack_peer_balances(balances) if is_old else balances,
     )
     return seal(Kind.PAGE, page, shard.format, compress=True)
 
 
 def _pages_of(keys: list[Key], stored: Mapping[Key, bytes], part: str) -> list[bytes]:
     return [stored[key] for key in keys if key.part == part]
+
+
+def _listings_in(page: bytes) -> list[Listing]:
+    """A page that has not changed since the upgrade is still in the old format."""
+    return format1.unpack_listings(page) if format_of(page) == format1.FORMAT else unseal(page, list[Listing])
 
 
 def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> None:
@@ -183,19 +189,20 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
         format1.unpack_clock(root.clock, shard.clocks[0])
     else:
         shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
-    shard.exchange.talks = root.talks
-    shard.desks[:] = np.frombuffer(root.desk, shard.desks.dtype)
+    shard.exchange.rounds = format1.unpack_rounds(root.rounds) if is_old else convert(root.rounds, Rounds)
+    shard.hold_totals[:] = np.frombuffer(root.hold_totals, shard.hold_totals.dtype)
     shard.waiting = [Waiting(source, unpack_batch(batch), *rest) for source, batch, *rest in root.waiting]  # type: ignore[arg-type]
-    shard.roster.update(listing for page in pages_of("roster") for listing in unseal(page, list[Listing]))
+    shard.roster.update(listing for page in pages_of("roster") for listing in _listings_in(page))
     shard.fit_to_roster()
     books = [unseal(page, _BooksPage) for page in pages_of("books")]
     stored = [b"".join(parts) for parts in zip(*(page.arrays for page in books), strict=True)]
     for array, data in zip(
-        shard.books, format1.unpack_books(stored) if is_old else stored, strict=not is_old
+        shard.ledger.for_kernels, format1.unpack_books(stored) if is_old else stored, strict=not is_old
     ):
         array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
     for page in books:
-        shard.exchange.dealings.update(page.dealings)
+        balances = page.peer_balances
+        shard.exchange.peer_balances |= format1.unpack_peer_balances(balances) if is_old else balances
     for name, journal in _journals(shard).items() if journals else ():
         columns = [
             np.frombuffer(unseal(page, bytes), np.int64).reshape(journal.columns, -1)

@@ -27,7 +27,7 @@ _WORTH_NARROWING = 1000  # bids
 class PackedBatch(Struct, array_like=True):
     """A Batch. The last three columns are unsigned, of the width that their length implies."""
 
-    rows: bytearray
+    impressions: bytearray
     text: bytearray
     text_first: bytearray
     first: bytearray
@@ -65,14 +65,14 @@ def unpack_batch(packed: PackedBatch) -> Batch:
     first = np.frombuffer(packed.first, _INT64)
     bids = first.item(-1)
     return Batch(
-        np.frombuffer(packed.rows, IMPRESSION),
-        np.frombuffer(packed.text, np.uint8),
-        np.frombuffer(packed.text_first, _INT64),
-        first,
-        np.frombuffer(packed.keys, _INT64),
-        _widen(packed.campaign, bids, _INT32),
-        _widen(packed.value, bids, _INT64),
-        _widen(packed.cost, bids, _INT64),
+        impressions=np.frombuffer(packed.impressions, IMPRESSION),
+        text=np.frombuffer(packed.text, np.uint8),
+        text_first=np.frombuffer(packed.text_first, _INT64),
+        first=first,
+        keys=np.frombuffer(packed.keys, _INT64),
+        campaign=_widen(packed.campaign, bids, _INT32),
+        value=_widen(packed.value, bids, _INT64),
+        cost=_widen(packed.cost, bids, _INT64),
     )
 
 
@@ -83,14 +83,18 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
             source = format1.pack_source(entry.source, format)
             return seal(Kind.IMPRESSIONS, (source, entry.rule, pack_batch(entry.batch), *wall), format)
         case Outcomes():
-            return seal(Kind.OUTCOMES, (format1.pack_source(entry.source, format), raw(entry.rows)), format)
+            return seal(
+                Kind.OUTCOMES, (format1.pack_source(entry.source, format), raw(entry.outcomes)), format
+            )
         case Plan():
             columns = map(raw, (entry.keys, entry.versions, entry.paces))
             return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), format, compress=True)
         case Edit():
             return seal(Kind.EDIT, entry, format, compress=True)
         case Transfer():
-            return seal(Kind.TRANSFER, entry, format)
+            return seal(
+                Kind.TRANSFER, format1.pack_transfer(entry) if format == format1.FORMAT else entry, format
+            )
         case Timeout():
             return seal(Kind.TIMEOUT, entry, format)
         case Upgrade():
@@ -119,8 +123,8 @@ def _divided(entry: Entry, count: int) -> list[Entry]:
     match entry:
         case Impressions(batch=batch):
             return [replace(entry, batch=take(batch, share)) for share in shares(batch.size)]
-        case Outcomes(rows=rows):
-            return [replace(entry, rows=rows[share]) for share in shares(len(rows))]
+        case Outcomes(outcomes=outcomes):
+            return [replace(entry, outcomes=outcomes[share]) for share in shares(len(outcomes))]
         case Plan(keys=keys, versions=versions, paces=paces):
             return [
                 replace(entry, keys=keys[share], versions=versions[share], paces=paces[share])
@@ -141,8 +145,8 @@ def decode_entry(record: bytes) -> Entry:
             packed = unseal(record, _PackedImpressions)
             return Impressions(packed.source, packed.rule, unpack_batch(packed.batch), packed.wall_ms)
         case Kind.OUTCOMES:
-            source, rows = unseal(record, tuple[Source, bytearray])
-            return Outcomes(source, np.frombuffer(rows, OUTCOME))
+            source, outcomes = unseal(record, tuple[Source, bytearray])
+            return Outcomes(source, np.frombuffer(outcomes, OUTCOME))
         case Kind.PLAN:
             rule, clock_ms, keys, versions, paces = unseal(
                 record, tuple[int, int, bytearray, bytearray, bytearray]
@@ -152,7 +156,9 @@ def decode_entry(record: bytes) -> Entry:
         case Kind.EDIT:
             return unseal(record, Edit)
         case Kind.TRANSFER:
-            return unseal(record, Transfer)
+            return (
+                format1.unpack_transfer(record) if record[0] == format1.FORMAT else unseal(record, Transfer)
+            )
         case Kind.TIMEOUT:
             return unseal(record, Timeout)
         case Kind.UPGRADE:

@@ -1,1 +1,1 @@
-"""Private. The Faust app, its agents, topics and metrics."""
+"""Private. The worker: a Faust app and its three agents."""

@@ -16,11 +16,11 @@ from pipeline.engine.roster import Listing
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
-from pipeline.formats.prices import encode_price
 from pipeline.monitor.metrics import Metrics
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.overview import Overview
+from pipeline.prefix.prices import encode_price
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler, whole_values
 from pipeline.storage.reports import decode_report

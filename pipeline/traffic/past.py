@@ -71,7 +71,7 @@ class Traffic:
 
     @property
     def clock_ms(self) -> int:
-        """The latest clock of the shards that have traffic. Before any has, this is the end of the history."""
+        """The latest clock of the shards that have traffic. Until one has, the end of the history."""
         return self._root.clock_ms or max(self._counts, default=-HOUR_MS) + HOUR_MS
 
     @property
@@ -207,7 +207,7 @@ class Traffic:
         return counts[counts["impressions"] > 0], report.sample.where(is_new)
 
     def _unknown_part(self, report: Report) -> tuple[np.ndarray, Sample]:
-        """The part of seeded history that falls in ticks with no traffic yet. So seeding twice is harmless."""
+        """The part of seeded history that falls in ticks with no traffic yet. Seeding twice is harmless."""
         ticks = report.counts["tick"]
         unknown = np.ones(len(ticks), bool)
         for hour in np.unique(ticks // TICKS_AN_HOUR).tolist():

@@ -83,7 +83,9 @@ def test_an_old_edit_that_comes_again_does_not_count():
 def test_a_raise_may_reach_a_shard_as_money_before_it_does_as_an_edit(given, kinds):
     case = Case()
     case.edit(shards=[1], budget_micros=1000)
-    case.append(Transfer(1, 0, 1, Purpose.NOTE, 0, START, [Balance(campaign_key("a"), 0, 2, 0, 0, given, 0)]))
+    case.append(
+        Transfer(1, 0, 1, Purpose.NOTE, 0, START, [Balance(campaign_key("a"), 0, 0, 2, 0, 0, given, 0)])
+    )
     case.win(250)
     assert case.kinds() == kinds
 

@@ -9,7 +9,6 @@ import numpy as np
 from pipeline import Allocator
 from pipeline.engine.batch import concatenate
 from pipeline.engine.decide import decide
-from pipeline.engine.roster import look_up
 from pipeline.engine.rules import Rule
 from pipeline.engine.timetable import FOREVER_MS
 from pipeline.offline.hindsight import hindsight_of
@@ -44,12 +43,12 @@ class PythonAllocator:
 def python_api():
     generator = market(campaigns=700, bids=200, frequency_cap=None)
     campaigns, batch = generator.campaigns(), concatenate(list(first(generator, 10_000)))
-    rows = [
+    campaigns = [
         {"id": each.id, "budget": f"{each.budget_micros / 1e6:.6f}"}
         | {"start": "2026-03-02T00:00Z", "end": "2026-03-02T01:00Z"}
         for each in campaigns
     ]
-    columns, prices = (batch.campaign.astype(np.int64), batch.value, batch.cost), np.full(len(rows), 0.3)
+    columns, prices = (batch.campaign.astype(np.int64), batch.value, batch.cost), np.full(len(campaigns), 0.3)
     arrays = [
         (time_ms, *(column[start:end] for column in columns))
         for time_ms, (start, end) in zip(
@@ -62,7 +61,7 @@ def python_api():
         return 1e6 * np.percentile([seconds_of(allocator.decide, *each) for each in impressions], [50, 99])
 
     def measure():
-        allocator = Allocator(rows)
+        allocator = Allocator(campaigns)
         allocator.set_prices(prices)
         return *percentiles(allocator, arrays), percentiles(PythonAllocator(campaigns, prices), lists)[0]
 
@@ -79,11 +78,10 @@ def dense_kernel():
         network = Network(1, Rule.ROLLING, lambda shard, decided: None)
         network.edit(generator.campaigns())
         (shard,), seconds = network.shards, 0
-        shard.desks["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
+        shard.hold_totals["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
         for batch in batches:
-            decisions, rows = shard.screen(batch), np.empty(len(batch.keys), np.int64)
-            look_up(shard.roster.by_key, batch.keys, rows)
-            arguments = shard.market(batch.size), batch, rows, int(Rule.ROLLING), shard.format
+            decisions, campaigns = shard.screen(batch), shard.roster.indexes_of(batch.keys)
+            arguments = shard.market(batch.size), batch, campaigns, int(Rule.ROLLING), shard.format
             seconds += seconds_of(decide, *arguments, np.zeros(2, np.int64), 0, decisions)
         assert shard.books.accounts["wins"].sum() > 10_000
         return seconds, seconds_of(lambda: [column.sum() for batch in batches for column in batch[-3:]])

@@ -111,7 +111,7 @@ def test_a_repeated_id_is_charged_once_and_rejected():
 
 def test_value_past_the_range_of_int64_is_still_exact():
     scenario = Scenario(campaign("a"))
-    scenario.network.shards[0].books.accounts["value"][1] = 10**18 - 1, 9
+    scenario.network.shards[0].ledger.change(1).accounts["value"][1] = 10**18 - 1, 9
     scenario.send([impression(a=(10**12, 0))])
     assert scenario.total("value") == 10**19 - 1 + 10**12
 

@@ -8,12 +8,11 @@ from msgspec.structs import replace
 from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.audit.progress import ledger_of, progress_of
-from pipeline.engine import format1
-from pipeline.engine import periods as days
+from pipeline.engine import format1, periods
 from pipeline.engine.bounds import MAX_AMOUNT_MICROS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Source
-from pipeline.engine.ledger import WHOLE_FLIGHT
+from pipeline.engine.limits import LimitKind
 from pipeline.engine.routing import route_impressions
 from pipeline.engine.shard import Shard
 from pipeline.formats.json.impressions import decode_json
@@ -24,6 +23,8 @@ from tests.faults.simulated_campaigns import ALWAYS
 from tests.faults.simulated_cluster import OLD, SOURCES
 from tests.faults.simulated_traffic import PARTITIONS
 from tests.scenario import DAY, START, decoded, impression
+
+WHOLE_FLIGHT = 0  # the number of a budget's one period
 
 
 def _auditor_of(world, removed_share=0):
@@ -69,11 +70,11 @@ def audit_at_rest(world):
 
 def _purses(shard, name):
     """A campaign's (committed, transferred) micros by day, with those of days that have lost their slot."""
-    row = shard.roster.indexes[campaign_key(name)]
-    put_away = shard.days.cells[shard.days.cells[:, days.ROW] == row]
-    listed = put_away[:, [days.DAY, days.COMMITTED, days.TRANSFERRED]].tolist()
-    # An empty slot has the budget's day, so the budget's own slot is read last.
-    listed += shard.books.purses[row][["day", "committed_micros", "transferred_micros"]][::-1].tolist()
+    index = shard.roster.indexes[campaign_key(name)]
+    put_away = shard.past_purses.cells[shard.past_purses.cells[:, periods.CAMPAIGN] == index]
+    listed = put_away[:, [periods.PERIOD, periods.COMMITTED, periods.TRANSFERRED]].tolist()
+    # An unused slot for a day has the same number as the budget's one period, so that is read last.
+    listed += shard.books.purses[index][["period", "committed_micros", "transferred_micros"]][::-1].tolist()
     return {day: (committed, transferred) for day, committed, transferred in listed}
 
 
@@ -83,7 +84,10 @@ def _knows_day(shard, name, day):
         return True
     if shard.format == OLD:
         return shard.clock_ms and format1.oldest_day(shard.clock_ms) <= day <= shard.clock_ms // DAY + 2
-    return day >= shard.books.known["first_day"][shard.roster.indexes[campaign_key(name)]]
+    return (
+        day
+        >= shard.books.known["first_periods"][shard.roster.indexes[campaign_key(name)], LimitKind.DAILY_CAP]
+    )
 
 
 def _totals(world, name):

@@ -53,7 +53,7 @@ class Owner:
         for transfer in effects.transfers:
             self.queue(transfer.receiver, encode_entry(transfer, shard.format))
         for decided in effects.decided:
-            answers, (topic, partition, _) = self.writer.write(decided), decided.source
+            answers, (topic, partition, *_) = self.writer.write(decided), decided.source
             if answers.keys:
                 self.queue("answers", list(zip(answers.keys, answers.values, strict=True)))
             if answers.rejects:

@@ -37,8 +37,11 @@ def first_catch(kinds):
 
 def misread_terms(monkeypatch, change):
     """Kernels cannot be patched, so this gives them wrong terms. `change` alters a Listing."""
-    terms_of = Roster._terms_of
-    monkeypatch.setattr(Roster, "_terms_of", lambda roster, listing: terms_of(roster, change(listing)))
+    for name in ("_terms_of", "_limits_of"):
+        read = getattr(Roster, name)
+        monkeypatch.setattr(
+            Roster, name, lambda roster, each, more, read=read: read(roster, change(each), more)
+        )
 
 
 def with_terms(listing, **terms):
@@ -59,7 +62,7 @@ def test_no_daily_cap_under_outcome_billing(monkeypatch):
 
 
 def test_a_shard_that_spends_after_the_cut_of_a_daily_cap_without_hearing_from_the_others(monkeypatch):
-    misread_terms(monkeypatch, lambda listing: replace(listing, daily_cut_at=0))
+    misread_terms(monkeypatch, lambda listing: replace(listing, cut_at=(listing.cut_at[0], 0)))
     assert first_catch("daily_cap|cut") is not None
 
 
@@ -98,10 +101,10 @@ def test_shards_that_keep_their_money_to_themselves(monkeypatch):
 def test_a_giver_that_sends_before_it_debits(monkeypatch):
     give, debts = Exchange._give, {}
 
-    def give_now_and_debit_next_time(exchange, row, purse, peer, micros):
-        purse["transferred_micros"] -= debts.pop((exchange, row, int(purse["day"])), 0)
-        given = debts[exchange, row, int(purse["day"])] = give(exchange, row, purse, peer, micros)
-        purse["transferred_micros"] += given
+    def give_now_and_debit_next_time(exchange, opened, peer, micros):
+        opened.purse["transferred_micros"] -= debts.pop((exchange, opened.id), 0)
+        given = debts[exchange, opened.id] = give(exchange, opened, peer, micros)
+        opened.purse["transferred_micros"] += given
         return given
 
     monkeypatch.setattr(Exchange, "_give", give_now_and_debit_next_time)
@@ -111,9 +114,9 @@ def test_a_giver_that_sends_before_it_debits(monkeypatch):
 def test_a_taker_that_credits_a_repeated_transfer(monkeypatch):
     hear = Exchange._hear
 
-    def forget_and_hear(exchange, row, purse, transfer, balance):
-        exchange.dealings[row][balance.day][transfer.sender].taken_micros = 0
-        return hear(exchange, row, purse, transfer, balance)
+    def forget_and_hear(exchange, opened, transfer, balance):
+        opened.peers[transfer.sender].taken_micros = 0
+        return hear(exchange, opened, transfer, balance)
 
     monkeypatch.setattr(Exchange, "_hear", forget_and_hear)
     assert first_catch(PASSED_A_LIMIT) is not None

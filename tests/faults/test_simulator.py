@@ -18,11 +18,11 @@ def what_happened(world):
         "a shard was upgraded midway": bool(world.upgrade_at) and shards[0].format != OLD,
         "a shard stayed in format 1": shards[0].format == OLD,
         "a clock met strays": any(shard.strays for shard in shards),
-        "a day was put away": any(shard.days.tail for shard in shards),
+        "a day was put away": any(shard.past_purses.tail for shard in shards),
         "a bid was too late": any(b"too_late" in value for _, _, value in world.answers),
         **{
             f"pages of {name} were dropped": any(getattr(shard, name).head for shard in shards)
-            for name in ("ids", "wins", "holds", "days")
+            for name in ("ids", "wins", "holds", "past_purses")
         },
     }
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.engine import bounds as limits
+from pipeline.engine import bounds
 from pipeline.formats import campaign_ids
 from pipeline.formats.arrow import bounds as arrow_bounds
 from pipeline.formats.arrow.records import ARROW_CONTENT_TYPE, decode_arrow, encode_arrow
@@ -47,7 +47,7 @@ def decode(*tables, **options):
 def assert_as_json(records, table):
     (batch, rejects), (json_batch, json_rejects) = decode(table), decode_records(*records)
     assert content(batch) == content(json_batch)
-    assert batch.impressions["row"].tolist() == json_batch.rows["offset"].tolist()
+    assert batch.impressions["row"].tolist() == json_batch.impressions["offset"].tolist()
     assert rejects == [reject._replace(offset=9, row=reject.offset) for reject in json_rejects]
 
 
@@ -56,9 +56,9 @@ def mostly(good, *bad):
 
 
 texts = mostly(["a", "b", "é" * 256, "\0"], None, "", "é" * 257)
-amounts = mostly([0, 2100, limits.MAX_AMOUNT_MICROS], None, -1, limits.MAX_AMOUNT_MICROS + 1)
+amounts = mostly([0, 2100, bounds.MAX_AMOUNT_MICROS], None, -1, bounds.MAX_AMOUNT_MICROS + 1)
 bids = st.lists(st.builds(bid, campaign=texts, value_micros=amounts, cost_micros=amounts), max_size=3)
-times = mostly([NOW, None, limits.MAX_TIME_MS], 0, NOW // 1000, 2**63 - 1, -(2**63))
+times = mostly([NOW, None, bounds.MAX_TIME_MS], 0, NOW // 1000, 2**63 - 1, -(2**63))
 
 
 @seeded
@@ -100,7 +100,7 @@ def test_time_may_be_iso_text(text, odd):
         [{"id": "a", "bids": []}],
         [{"id": "a", "bids": [{"campaign": "c", "value_micros": 1, "x": [1]}], "y": 0.5}],
         [impression(user=None, time=None, bids=[bid(cost_micros=None)])],
-        [impression(bids=[bid()] * size) for size in (limits.MAX_BIDS, limits.MAX_BIDS + 1)],
+        [impression(bids=[bid()] * size) for size in (bounds.MAX_BIDS, bounds.MAX_BIDS + 1)],
     ],
 )
 def test_inferred_schemas_read_as_json_does(records):
@@ -179,7 +179,7 @@ BROKEN = {
         pa.Table.from_pylist([impression(bids=[bid(value_micros=True)])])
     ),
     "outside its dictionary": lambda: to_stream(many(2, id=coded([0, 1], "a"))),
-    f"{limits.MAX_ARROW_BYTES} bytes": lambda: bytes(limits.MAX_ARROW_BYTES + 1),
+    f"{bounds.MAX_ARROW_BYTES} bytes": lambda: bytes(bounds.MAX_ARROW_BYTES + 1),
     "500000 rows": lambda: to_stream(*[many(250_001)] * 2, compression="zstd"),
     "4000000 bids": lambda: to_stream(many(1, bids=pa.ListArray.from_arrays([0, 2**30], huge_nulls()))),
     "5000 Arrow messages": lambda: to_stream(*[many(0)] * arrow_bounds.MAX_ARROW_MESSAGES),
@@ -202,8 +202,8 @@ def test_a_broken_record_is_rejected_whole_and_by_name(words):
 
 
 def test_nesting_counts_as_in_json():
-    assert decode(many(1, x=deep(limits.MAX_NESTING)))[1] == []
-    too_deep = pa.schema({"x": deep(limits.MAX_NESTING + 1).type})
+    assert decode(many(1, x=deep(bounds.MAX_NESTING)))[1] == []
+    too_deep = pa.schema({"x": deep(bounds.MAX_NESTING + 1).type})
     [reject] = decode(too_deep.empty_table())[1]
     assert reject.reason == "over_limit" and "nesting" in reject.detail
 

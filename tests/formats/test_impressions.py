@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.engine import bounds as limits
+from pipeline.engine import bounds
 from pipeline.engine.batch import COST_OF_HOLD, NO_USER, OUTCOME
 from pipeline.engine.campaign import campaign_key
 from pipeline.formats.json.impressions import decode_json
@@ -57,15 +57,15 @@ def test_other_spellings_read_the_same(record):
 
 
 def test_a_record_at_each_limit_is_accepted():
-    longest = "é" * (limits.MAX_ID_BYTES // 2)
+    longest = "é" * (bounds.MAX_ID_BYTES // 2)
     records = [
         impression(longest, user=longest, bids=[bid(campaign=longest)]),
-        impression(bids=[bid(value_micros=limits.MAX_AMOUNT_MICROS, cost_micros=0)] * limits.MAX_BIDS),
-        impression(time=limits.MIN_TIME_MS),
-        impression(time=limits.MAX_TIME_MS),
+        impression(bids=[bid(value_micros=bounds.MAX_AMOUNT_MICROS, cost_micros=0)] * bounds.MAX_BIDS),
+        impression(time=bounds.MIN_TIME_MS),
+        impression(time=bounds.MAX_TIME_MS),
         impression(note='"' + "[{" * 100),
-        to_json(impression()).ljust(limits.MAX_JSON_BYTES),
-        nested(limits.MAX_NESTING),
+        to_json(impression()).ljust(bounds.MAX_JSON_BYTES),
+        nested(bounds.MAX_NESTING),
     ]
     batch, rejects = decode_records(*records)
     assert (len(content(batch)), rejects) == (len(records), [])
@@ -96,16 +96,16 @@ BAD_RECORDS = [
     (impression(time=NOW * 1000), "over_limit", "in microseconds"),
     (impression(time=10**400), "over_limit", "time is outside"),
     (impression(time="0001-01-01T00:00:00+10:00"), "over_limit", "time is outside"),
-    (impression(bids=[bid(value_micros=10**12 + 1)]), "over_limit", str(limits.MAX_AMOUNT_MICROS)),
+    (impression(bids=[bid(value_micros=10**12 + 1)]), "over_limit", str(bounds.MAX_AMOUNT_MICROS)),
     (impression(bids=[bid(cost_micros=10**400)]), "over_limit", "cost_micros"),
-    (impression(bids=[bid()] * (limits.MAX_BIDS + 1)), "over_limit", str(limits.MAX_BIDS)),
+    (impression(bids=[bid()] * (bounds.MAX_BIDS + 1)), "over_limit", str(bounds.MAX_BIDS)),
     (impression("x" * 513), "over_limit", "id is longer than the limit of 512"),
     (impression("é" * 257), "over_limit", "id is longer"),
     (impression(user="é" * 257), "over_limit", "user is longer"),
     (impression(bids=[bid(campaign="é" * 257)]), "over_limit", "bids[0].campaign is longer"),
-    (to_json(impression()).ljust(limits.MAX_JSON_BYTES + 1), "over_limit", str(limits.MAX_JSON_BYTES)),
-    (nested(limits.MAX_NESTING + 1), "over_limit", "nesting"),
-    (nested(limits.MAX_NESTING + 1, b'{"},{":', b"}"), "over_limit", "nesting"),
+    (to_json(impression()).ljust(bounds.MAX_JSON_BYTES + 1), "over_limit", str(bounds.MAX_JSON_BYTES)),
+    (nested(bounds.MAX_NESTING + 1), "over_limit", "nesting"),
+    (nested(bounds.MAX_NESTING + 1, b'{"},{":', b"}"), "over_limit", "nesting"),
     (nested(100_000), "over_limit", "nesting"),
 ]
 
@@ -139,7 +139,7 @@ def test_a_reject_record_has_row_and_id_only_where_known():
 
 
 def test_outcomes_carry_the_hashes_of_their_impression():
-    [row] = decode_records(impression("é"))[0].rows
+    [row] = decode_records(impression("é"))[0].impressions
     outcomes, rejects = decode_records(
         {"id": "é", "user": "u-7", "time": NOW, "won": True, "cost_micros": 1750.0},
         {"id": "é"},

@@ -10,10 +10,10 @@ import pytest
 from pipeline.cli.demo_screen import Screen
 from pipeline.engine.campaign import Campaign
 from pipeline.errors import DualpaceError
-from pipeline.formats.prices import encode_price
 from pipeline.local.demo_score import Scoreboard, Wins
 from pipeline.local.demo_services import services
 from pipeline.planning.planner import Projection
+from pipeline.prefix.prices import encode_price
 from tests.commands import run, running
 from tests.live import eventually
 from tests.scenario import at

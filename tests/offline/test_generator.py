@@ -41,16 +41,19 @@ def test_impressions_have_the_bids_asked_for_and_none_twice_from_a_campaign(camp
 
 def test_periods_follow_each_other_with_rising_positions_and_their_own_ids():
     history, day, start_ms = whole(-1), whole(), Shape().start_ms
-    times_ms = np.r_[start_ms - DAY_MS, history.rows["time_ms"], start_ms, day.rows["time_ms"]]
+    times_ms = np.r_[start_ms - DAY_MS, history.impressions["time_ms"], start_ms, day.impressions["time_ms"]]
     assert (np.diff(np.r_[times_ms, start_ms + DAY_MS - 1]) >= 0).all()
-    assert day.rows["offset"].tolist() == list(range(1, day.size + 1))
+    assert day.impressions["offset"].tolist() == list(range(1, day.size + 1))
     assert len({*ids(history), *ids(day)}) == 2 * day.size
 
 
 @pytest.mark.parametrize("hours", [0, 1, 15, 23])
 def test_starting_part_way_gives_the_rest_of_the_same_stream(hours):
     day, from_ms = whole(), Shape().start_ms + hours * HOUR_MS
-    assert encode_json(whole(from_ms=from_ms)) == encode_json(day)[(day.rows["time_ms"] < from_ms).sum() :]
+    assert (
+        encode_json(whole(from_ms=from_ms))
+        == encode_json(day)[(day.impressions["time_ms"] < from_ms).sum() :]
+    )
 
 
 def test_a_huge_stream_comes_in_small_batches():
@@ -69,11 +72,11 @@ def test_json_and_arrow_records_read_back_as_the_batch(users):
         assert rejects == []
         assert encode_json(read) == records
         for column in ("id_hash", "user_hash"):
-            assert (read.rows[column] == batch.impressions[column]).all()
+            assert (read.impressions[column] == batch.impressions[column]).all()
 
 
 def test_evenings_are_busy_and_a_few_users_make_much_of_the_traffic():
-    rows = whole(users=500).rows
+    rows = whole(users=500).impressions
     by_hour = np.bincount(rows["time_ms"] % DAY_MS // HOUR_MS)
     assert by_hour[17] > 2.5 * by_hour[5]
     assert sum(count for _, count in Counter(rows["user_hash"].tolist()).most_common(50)) > 0.3 * len(rows)

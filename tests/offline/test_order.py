@@ -89,7 +89,7 @@ def test_bursts_of_impressions_and_outcomes_leave_the_rest_merged_by_time(wrong_
         queue, found = OutcomeQueue(cut(outcomes, size)), []
         for batch, steady in steps(batches(times, size), 200):
             for part in queue.interleave(batch, steady):
-                rows = part.rows if isinstance(part, Batch) else part
+                rows = part.impressions if isinstance(part, Batch) else part
                 is_right = right_impressions[rows["offset"]] if isinstance(part, Batch) else rows["won"] == 1
                 found += rows["time_ms"][is_right].tolist()
         return found + [time for rows in queue.rest() for time in rows["time_ms"][rows["won"] == 1].tolist()]

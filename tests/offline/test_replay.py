@@ -24,7 +24,7 @@ def winners(stream, rule=Rule.ROLLING, shards=1, campaigns=CAMPAIGNS, **options)
     won_by = {}
 
     def note(shard, decided):
-        won = np.where(decided.decisions["reason"] == Reason.ALLOCATED, decided.decisions["row"], 0)
+        won = np.where(decided.decisions["reason"] == Reason.ALLOCATED, decided.decisions["campaign"], 0)
         won_by.update(zip(decided.batch.impressions["offset"].tolist(), won.tolist(), strict=True))
 
     totals = Replay(campaigns, PlannerSettings(rule), shards, on_decided=note, **options).run(stream)

@@ -36,7 +36,7 @@ class Run:
         won = decided.decisions["reason"] == Reason.ALLOCATED
         for time, (campaign_index, cost) in zip(
             decided.batch.impressions["time_ms"][won].tolist(),
-            decided.decisions[won][["row", "cost_micros"]].tolist(),
+            decided.decisions[won][["campaign", "cost_micros"]].tolist(),
             strict=True,
         ):
             self.wins.append((shard.roster.listings[campaign_index].campaign.id, time, cost))
@@ -179,7 +179,7 @@ def test_planned_spend_keeps_rising_between_plans():
     assert projection.planned_micros < UNIT / 5
 
 
-def test_greedy_gets_no_plans_but_has_an_outlook():
+def test_greedy_gets_no_plans_but_has_an_projection():
     run = Run(campaign("a", 10 * UNIT, end=START + HOUR), rule=Rule.GREEDY).send(traffic([1000], same(1000)))
     assert not any(advice.plans for advice in run.advice)
     assert run.advice[-1].projections["a"].forecast_micros == pytest.approx(UNIT, rel=0.05)

@@ -86,8 +86,8 @@ def _specimen():
         pages, root, _ = checkpoint_of(shard, ())
         each.checkpoint = {bytes(key): value for key, value in (pages | root).items()}
     wrong = take(batch, np.arange(100))  # the same users, under other ids, on days spread over a month
-    wrong.rows["time_ms"] += np.arange(100) // 8 * 2 * DAY + DAY
-    wrong.rows["id_hash"] += 1
+    wrong.impressions["time_ms"] += np.arange(100) // 8 * 2 * DAY + DAY
+    wrong.impressions["id_hash"] += 1
     replay.network.deliver(route_impressions(Source("wrong", 0), Rule.ROLLING, wrong, SHARDS, wall_ms=START))
     replay.edit([replace(campaigns[-1], budget_micros=campaigns[-1].budget_micros * 3 // 4)])
     answers = [msgspec.json.decode(value) for each in stored for values in each.answers for value in values]

@@ -59,10 +59,10 @@ def entries():
     outcomes["offset"] = numbers
     batch = decoded(decode_json, traffic(START, 300, a=1, b=2))
     changes = [Change(campaign(rng.bytes(20).hex())) for _ in numbers]
-    balances = [Balance(key, 0, 1, 2, 3, 4, 0) for key in keys.tolist()]
+    balances = [Balance(key, 0, 0, 1, 2, 3, 4, 0) for key in keys.tolist()]
     return [
         (Impressions(source, 0, batch), lambda entry: entry.batch.impressions.tolist()),
-        (Outcomes(source, outcomes), lambda entry: entry.rows.tolist()),
+        (Outcomes(source, outcomes), lambda entry: entry.outcomes.tolist()),
         (Plan(0, START, keys, numbers, np.zeros(300, PACE)), lambda entry: entry.keys.tolist()),
         (Edit(1, changes), lambda entry: entry.changes),
         (Transfer(0, 1, 1, Purpose.NOTE, 0, START, balances), lambda entry: entry.balances),

@@ -9,7 +9,7 @@ from faust.types import TP
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.entries import Source
 from pipeline.prefix.topics import ensure_topics
-from pipeline.streaming import merge as merge_module
+from pipeline.streaming.intake import merge as merge_module
 from pipeline.streaming.intake.lockstep import Backlog, Lockstep, Wait
 from pipeline.streaming.intake.merge import Merge
 from pipeline.streaming.intake.partition_queue import Part

@@ -56,8 +56,8 @@ def live_value(campaigns, batch):
 def with_copy(stream, picked, offset, places):
     """The stream, with a copy of some impressions at other times put in before the given places."""
     copy = take(stream, picked)
-    copy.rows["time_ms"] += offset
-    copy.rows["id_hash"] += 1
+    copy.impressions["time_ms"] += offset
+    copy.impressions["id_hash"] += 1
     order = np.argsort(np.concatenate([np.arange(stream.size), places - 0.5]), kind="stable")
     return take(concatenate([stream, copy]), order)
 

@@ -30,7 +30,7 @@ from pipeline.formats.arrow.columns import (
 from pipeline.formats.fields import check_bid_count
 from pipeline.formats.rejects import Fault, Reject, malformed
 
-Bids = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # a Batch's `first` to `cost`
+Bids = dict[str, np.ndarray]  # the columns of a Batch from `first` to `cost`
 
 
 def to_batch(
@@ -42,7 +42,7 @@ def to_batch(
     rows = np.zeros(len(table), IMPRESSION)
     rows["time_ms"], rows["published_ms"], rows["offset"] = times.values, timestamp_ms, offset
     rows["row"] = np.arange(first_row, first_row + len(table))
-    batch = make_batch(rows, ids.values, users.values, *bids.values)
+    batch = make_batch(rows, ids.values, users.values, **bids.values)
     kept, rejects = _judge([ids, users, times, bids], ids.values, offset, first_row)
     return batch if kept is None else take(batch, kept), rejects
 
@@ -140,7 +140,15 @@ def _read_bids(lists: pa.Array, expansion: Expansion) -> Column[Bids]:
             raise malformed(f"bids[{number}] is null")
         raise _fault_of([campaigns, values, costs], b).in_bid(number)
 
-    return Column((first, *campaigns.values, values.values, costs.values), bad if bad.any() else None, check)
+    keys, campaign = campaigns.values
+    columns = {
+        "first": first,
+        "keys": keys,
+        "campaign": campaign,
+        "value": values.values,
+        "cost": costs.values,
+    }
+    return Column(columns, bad if bad.any() else None, check)
 
 
 def _fault_of(columns: Sequence[Column], j: int) -> Fault:

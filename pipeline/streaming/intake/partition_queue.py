@@ -23,7 +23,7 @@ _FULL_BYTES = 3 * LOOK_AHEAD_BYTES // 2
 
 
 def rows_of(records: Records) -> np.ndarray:
-    return records.rows if isinstance(records, Batch) else records
+    return records.impressions if isinstance(records, Batch) else records
 
 
 class Part(NamedTuple):

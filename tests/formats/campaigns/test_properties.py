@@ -7,7 +7,7 @@ import json
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
-from pipeline.engine import bounds as limits
+from pipeline.engine import bounds
 from pipeline.engine.campaign import Campaign, FrequencyCap
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import COLUMNS, write_campaigns
@@ -17,11 +17,11 @@ seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)
 )
 ids = st.text("ab01 '\"=+-@,;#.|[{é靴", min_size=1, max_size=6).map(str.strip).filter(bool)
-amounts = st.integers(0, limits.MAX_BUDGET_MICROS) | st.integers(0, 10**6).map(lambda n: n * 1000)
-caps = st.builds(FrequencyCap, st.integers(1, limits.MAX_CAP_COUNT), st.integers(1, limits.MAX_CAP_PERIOD_MS))
+amounts = st.integers(0, bounds.MAX_BUDGET_MICROS) | st.integers(0, 10**6).map(lambda n: n * 1000)
+caps = st.builds(FrequencyCap, st.integers(1, bounds.MAX_CAP_COUNT), st.integers(1, bounds.MAX_CAP_PERIOD_MS))
 minutes = st.integers(0, 7 * 24 * 60) | st.integers(0, 14).map(lambda n: n * 12 * 60)
-times = st.integers(limits.MIN_TIME_MS, limits.MAX_TIME_MS) | st.sampled_from(
-    [limits.MIN_TIME_MS, limits.MAX_TIME_MS]
+times = st.integers(bounds.MIN_TIME_MS, bounds.MAX_TIME_MS) | st.sampled_from(
+    [bounds.MIN_TIME_MS, bounds.MAX_TIME_MS]
 )
 
 
@@ -49,7 +49,7 @@ def campaigns(draw):
 
 
 def named(*names):
-    flight = {"start_ms": limits.MIN_TIME_MS, "end_ms": limits.MAX_TIME_MS}
+    flight = {"start_ms": bounds.MIN_TIME_MS, "end_ms": bounds.MAX_TIME_MS}
     return [Campaign(id=name, budget_micros=0, **flight) for name in names]
 
 
@@ -70,7 +70,7 @@ def assert_read_or_refused(read, content):
     except DualpaceError as error:
         assert "campaigns.csv" in str(error)
     else:
-        assert all(limits.MIN_TIME_MS <= c.start_ms < c.end_ms <= limits.MAX_TIME_MS for c in found)
+        assert all(bounds.MIN_TIME_MS <= c.start_ms < c.end_ms <= bounds.MAX_TIME_MS for c in found)
 
 
 openings = [b"", b"id,budget\n", b"\xff\xfe", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b'[{"id":']

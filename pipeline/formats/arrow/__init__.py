@@ -1,0 +1,1 @@
+"""Private. Impressions and outcomes as Arrow records and Parquet files."""

@@ -1,0 +1,1 @@
+"""Private. Connections to Kafka: signing in, asking, reading and writing."""

@@ -1,0 +1,1 @@
+"""Private. What a worker shows of itself: metrics, probes, its log and the live page."""

@@ -1,0 +1,1 @@
+"""Private. dualpace's own records as bytes: log entries, checkpoints and reports, in every format."""

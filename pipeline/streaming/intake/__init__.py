@@ -1,0 +1,1 @@
+"""Private. From users' topics to the shards' logs, in order and with nothing lost."""
