@@ -63,7 +63,7 @@ def test_the_layers_below_kafka_know_nothing_of_it(layer):
 
 
 def test_the_auditor_shares_no_accounting_with_the_engine():
-    """It may know the records and the bounds on them. Only progress.py opens the ledger, which is what it checks."""
+    """It may know the records and their bounds. Only progress.py opens the ledger, which it checks."""
     allowed = {"campaign", "entries", "bounds", "batch"}
     ours = {
         name.split(".")[2]
