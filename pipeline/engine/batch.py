@@ -22,18 +22,20 @@ IMPRESSION = np.dtype(
         ("row", "i4"),
         ("id_bytes", "i2"),
         ("user_bytes", "i2"),
+        # The optional fields. Each is 0 if it is absent.
+        ("floor_micros", "i8"),
+        ("exclusion_hash", "i8"),  # from hash_texts
+        ("answer_by_ms", "i8"),
+        ("reply_to", "i8"),  # 1 + the partition that is to get the answer
     ]
 )
-OUTCOME = np.dtype(
-    [
-        ("time_ms", "i8"),
-        ("offset", "i8"),
-        ("id_hash", "i8"),
-        ("user_hash", "i8"),
-        ("won", "i8"),
-        ("cost_micros", "i8"),
-    ]
-)
+REQUIRED_WORDS = 6  # An IMPRESSION is int64 words, and the optional fields follow so many.
+
+_OUTCOME_NUMBERS = ("time_ms", "offset", "id_hash", "user_hash", "won", "cost_micros")
+OUTCOME_NUMBERS = np.dtype([(name, "i8") for name in _OUTCOME_NUMBERS])
+OUTCOME = np.dtype([*OUTCOME_NUMBERS.descr, ("id", "O")])  # The id is a str, or None from format 1.
+
+BUCKET_BITS = 16
 
 
 class Texts(NamedTuple):
@@ -138,8 +140,34 @@ def make_batch(
     value: np.ndarray,
     cost: np.ndarray,
 ) -> Batch:
-    """Build a batch from checked columns. `impressions` needs only its times and positions set."""
-    return Batch(impressions, *_interleave(impressions, ids, users), first, keys, campaign, value, cost)
+    """Build a batch from checked columns. `impressions` starts as zeros, with all but its hashes and sizes set."""
+    text, text_first = _interleave(impressions, ids, users)
+    return Batch(
+        impressions=impressions,
+        text=text,
+        text_first=text_first,
+        first=first,
+        keys=keys,
+        campaign=campaign,
+        value=value,
+        cost=cost,
+    )
+
+
+def words_of(impressions: np.ndarray) -> np.ndarray:
+    """A view of the same memory, with a row of int64 for each impression."""
+    return impressions.view(np.int64).reshape(-1, IMPRESSION.itemsize // 8)
+
+
+def numbers_of(outcomes: np.ndarray) -> np.ndarray:
+    """Outcomes without their ids, which kernels cannot take."""
+    return outcomes[list(_OUTCOME_NUMBERS)].astype(OUTCOME_NUMBERS)
+
+
+def with_ids(numbers: np.ndarray, ids: Sequence[str | None] | None) -> np.ndarray:
+    outcomes = np.empty(len(numbers), OUTCOME)
+    outcomes[list(_OUTCOME_NUMBERS)], outcomes["id"] = numbers, ids
+    return outcomes
 
 
 @allocating_kernel
@@ -202,27 +230,49 @@ def _chain(firsts: Sequence[np.ndarray]) -> np.ndarray:
 
 @kernel
 def audience_hash(impression: np.record) -> int:
-    """Routing and sampling go by the user, so that all of one user's impressions meet. Else by the id."""
-    return impression.id_hash if impression.user_hash == NO_USER else impression.user_hash
+    """What routing and sampling go by: the user, so that all of a user's impressions meet.
+
+    With no user it is the exclusion key, so that the slots of a page meet. With neither it is the id.
+    """
+    return impression.user_hash or impression.exclusion_hash or impression.id_hash
+
+
+@kernel
+def bucket_of(audience: int) -> int:
+    """The few bits of an audience's hash that stored rows keep, so that they can follow it to another shard."""
+    return audience & (1 << BUCKET_BITS) - 1
+
+
+@kernel
+def shard_of(audience: int, shards: int) -> int:
+    return audience % shards
 
 
 @allocating_kernel
-def _order_by_shard(inputs: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
-    shard_of, first = np.empty(len(inputs), np.int64), np.zeros(shards + 1, np.int64)
-    for j in range(len(inputs)):
-        shard_of[j] = audience_hash(inputs[j]) % shards
-        first[shard_of[j] + 1] += 1
+def audience_hashes(impressions: np.ndarray) -> np.ndarray:
+    hashes = np.empty(len(impressions), np.int64)
+    for j in range(len(impressions)):
+        hashes[j] = audience_hash(impressions[j])
+    return hashes
+
+
+@allocating_kernel
+def _order_by_shard(audiences: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
+    owners, first = np.empty(len(audiences), np.int64), np.zeros(shards + 1, np.int64)
+    for j in range(len(audiences)):
+        owners[j] = shard_of(audiences[j], shards)
+        first[owners[j] + 1] += 1
     first = first.cumsum()
-    order, filled = np.empty(len(inputs), np.int64), first.copy()
-    for j, shard in enumerate(shard_of):
+    order, filled = np.empty(len(audiences), np.int64), first.copy()
+    for j, shard in enumerate(owners):
         order[filled[shard]] = j
         filled[shard] += 1
     return order, first
 
 
-def route(inputs: np.ndarray, shards: int) -> dict[int, np.ndarray]:
-    """The indexes, in order, of the impressions or outcomes that go to each shard that gets any."""
-    order, first = _order_by_shard(inputs, shards)
+def route(audiences: np.ndarray, shards: int) -> dict[int, np.ndarray]:
+    """The indexes, in order, of the audiences' hashes that go to each shard that gets any."""
+    order, first = _order_by_shard(audiences, shards)
     return {
         shard: order[start:end] for shard, (start, end) in enumerate(pairwise(first.tolist())) if start < end
     }

@@ -1,9 +1,13 @@
-"""Exact sliding frequency caps, whatever the order in which times arrive."""
+"""Exact sliding frequency caps, whatever the order in which times arrive.
+
+A journal has a row for each win that counts towards a campaign's caps, under a key made from the campaign
+and the user. An exclusion is a cap of one, on a top-level parent and a page, and is kept in the same way.
+"""
 
 import numpy as np
 
 from pipeline.engine.batch import mix
-from pipeline.engine.bounds import DAY_MS, HOUR_MS
+from pipeline.engine.bounds import DAY_MS, EXCLUSION_MS, HOUR_MS, MAX_CAP_PERIOD_MS
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND, JournalView, append, before, newest
 
@@ -32,28 +36,47 @@ def _wins_from(wins: JournalView, first: int, from_ms: int, period_ms: int) -> i
 
 
 @kernel
-def cap_allows(wins: JournalView, terms: np.record, user_hash: int, time_ms: int) -> bool:
-    """Whether every period that holds `time_ms` has room for one more win."""
-    first, period_ms = newest(wins, _key(terms, user_hash)), terms.cap_period_ms
+def _has_room(wins: JournalView, first: int, count: int, period_ms: int, time_ms: int) -> bool:
+    """Whether every period that holds `time_ms` has room for one more win. `first` is the newest win."""
     earlier, later, index = 0, 0, first
     while index != NOT_FOUND:
         age_ms = time_ms - wins.cells[index, TIME_MS]
         earlier += 0 <= age_ms < period_ms
         later += -period_ms < age_ms < 0
-        if earlier >= terms.cap_count:
+        if earlier >= count:
             return False
         index = before(wins, index)
-    if earlier + later < terms.cap_count:
+    if earlier + later < count:
         return True
     # Out of order. The fullest period that holds this time can be slid to end on one of the later wins.
     index = first
     while index != NOT_FOUND:
         from_ms = wins.cells[index, TIME_MS] - period_ms + 1
         ends_later = time_ms - period_ms + 1 < from_ms <= time_ms
-        if ends_later and _wins_from(wins, first, from_ms, period_ms) >= terms.cap_count:
+        if ends_later and _wins_from(wins, first, from_ms, period_ms) >= count:
             return False
         index = before(wins, index)
     return True
+
+
+@kernel
+def caps_allow(wins: JournalView, terms: np.record, calendar: np.ndarray, user_hash: int, time_ms: int) -> bool:
+    first = newest(wins, _key(terms, user_hash))
+    for cap in range(terms.caps_first, terms.caps_end):
+        if not _has_room(wins, first, calendar[cap, 0], calendar[cap, 1], time_ms):
+            return False
+    return True
+
+
+@kernel
+def _page_key(top: np.record, impression: np.record) -> int:
+    return _key(top, mix(impression.exclusion_hash) ^ impression.user_hash)
+
+
+@kernel
+def is_excluded(wins: JournalView, top: np.record, impression: np.record) -> bool:
+    """Whether a top-level campaign, or one below it, has another slot of this impression's page."""
+    return not _has_room(wins, newest(wins, _page_key(top, impression)), 1, EXCLUSION_MS, impression.time_ms)
 
 
 @kernel
@@ -72,7 +95,17 @@ def slot_charge(
 
 
 @kernel
+def _add_win(wins: JournalView, key: int, time_ms: int, period_ms: int) -> None:
+    wins.cells[append(wins, key, time_ms + period_ms + grace_ms(period_ms)), TIME_MS] = time_ms
+
+
+@kernel
 def count_win(wins: JournalView, terms: np.record, user_hash: int, time_ms: int) -> None:
-    period_ms = terms.cap_period_ms
-    index = append(wins, _key(terms, user_hash), time_ms + period_ms + grace_ms(period_ms))
-    wins.cells[index, TIME_MS] = time_ms
+    # Under a cap on the whole flight, a win is kept for a year after the end, in case the flight is extended.
+    period_ms = min(terms.cap_period_ms, terms.end_ms - time_ms + MAX_CAP_PERIOD_MS)
+    _add_win(wins, _key(terms, user_hash), time_ms, period_ms)
+
+
+@kernel
+def count_slot(wins: JournalView, top: np.record, impression: np.record) -> None:
+    _add_win(wins, _page_key(top, impression), impression.time_ms, EXCLUSION_MS)

@@ -53,6 +53,7 @@ CLOCK = np.dtype(
         *((name, "i8") for name in ("mark_ms", "mark_votes", "mark_wait_ms", "has_jumped")),
         # Told by the shard: Admit's wall clock, if any; the span of all flights; and entries.Tuning.
         *((name, "i8") for name in ("wall_ms", "flights_from_ms", "flights_until_ms")),
+        ("booked_until_ms", "i8"),  # As flights_until_ms, but a flight with no end counts only to its start.
         *((name, "i8") for name in ("proof_votes", "proof_ms", "patience_ms", "stale_votes")),
     ]
 )
@@ -90,9 +91,8 @@ def is_too_distant(clock: np.record, time_ms: int) -> bool:
     """Whether to reject a time. One that is in some flight never is, for the clock itself may be wrong."""
     if abs(time_ms - clock.now_ms) <= MAX_DISTANCE_MS or clock.seen <= 2 * QUORUM:
         return False
-    return _is_in_flight(clock, clock.now_ms) and not (
-        _is_in_flight(clock, time_ms) or _is_live(clock, time_ms)
-    )
+    is_booked = _is_in_flight(clock, time_ms) and time_ms < max(clock.booked_until_ms, clock.now_ms)
+    return _is_in_flight(clock, clock.now_ms) and not (is_booked or _is_live(clock, time_ms))
 
 
 @kernel

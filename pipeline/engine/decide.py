@@ -1,213 +1,29 @@
-"""The kernels that decide a batch: first which impressions are new, then who gets each."""
-
-from typing import NamedTuple
+"""The second pass over a batch: hold each impression's auction, and book the win."""
 
 import numpy as np
 
 from pipeline.engine import format1
-from pipeline.engine.batch import NO_USER, Batch, audience_hash
-from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
-from pipeline.engine.caps import cap_allows, count_win, grace_ms, slot_charge
-from pipeline.engine.clock import AHEAD, JUMPED, ON_TIME, STALE, is_too_distant, observe, side_of
+from pipeline.engine.auction import NO_BID, Bids, Market, auction, shortage, user_hurdle
+from pipeline.engine.batch import Batch
+from pipeline.engine.caps import count_slot, count_win
+from pipeline.engine.clicks import note_clickable
+from pipeline.engine.clock import JUMPED, STALE
 from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import HELD, expiry_is_due, hold_cost, is_pending
-from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, JournalView, append, newest
-from pipeline.engine.ledger import Books, add_unbounded, commit
+from pipeline.engine.holds import add_hold, expiry_is_due
+from pipeline.engine.payers import Payers, Posting, payers_now, post
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, RosterView
-from pipeline.engine.rules import Rule, barrier_price
-from pipeline.engine.timetable import OPEN
+from pipeline.engine.timetable import OPEN, serving_at
 
-NO_BID = -1
-
-# For an UNDECIDED impression, the campaign, day and cost are those of the bid that is waiting for money.
+# For an UNDECIDED impression, the payers and the cost are those of the bid that is waiting for money.
 DECISION = np.dtype(
     [
-        *((name, "i8") for name in ("reason", "campaign", "value_micros", "cost_micros", "day")),
+        *((name, "i8") for name in ("reason", "value_micros", "cost_micros", *Payers._fields)),
         # The clock when it came to this impression, and what `observe` said of its time.
         *((name, "i8") for name in ("clock_ms", "sure_ms", "seen", "side")),
     ]
 )
-
-
-class Market(NamedTuple):
-    """All that a decision reads and writes."""
-
-    books: Books
-    roster: RosterView
-    wins: JournalView
-    holds: JournalView
-    past_purses: JournalView
-    hold_totals: np.ndarray
-    # Working space, with room for one impression's bids.
-    scores: np.ndarray  # float64
-    marks: np.ndarray  # uint32
-
-
-class Bids(NamedTuple):
-    """The bids for one impression."""
-
-    campaign: np.ndarray
-    value: np.ndarray
-    cost: np.ndarray
-
-
-@kernel
-def note_clock(clock: np.record, side: int, decision: np.record) -> None:
-    decision.clock_ms, decision.sure_ms = clock.now_ms, clock.sure_ms
-    decision.seen, decision.side = clock.seen, side
-
-
-@kernel
-def screen(
-    clocks: np.ndarray,
-    ids: JournalView,
-    holds: JournalView,
-    hold_totals: np.ndarray,
-    impressions: np.ndarray,
-    last_offset: int,
-    last_row: int,
-    format: int,
-    decisions: np.ndarray,
-) -> None:
-    """Run the clock over a batch, and mark UNDECIDED each impression that is to get an answer."""
-    clock = clocks[0]
-    for j in range(len(impressions)):
-        impression, decision = impressions[j], decisions[j]
-        if (impression.offset, impression.row) <= (last_offset, last_row):
-            decision.reason = Reason.SEEN.value
-            continue
-        index = newest(ids, impression.id_hash)
-        recent = index != NOT_FOUND and ids.used[0] - index <= REPEAT_COUNT
-        # A true repeat has the time of the original, and so is caught wherever the clock has been since.
-        judged_ms = clock.now_ms if format == format1.FORMAT else min(clock.sure_ms, impression.time_ms)
-        if (recent and ids.cells[index, EXPIRES_MS] > judged_ms) or is_pending(
-            holds, hold_totals[0], newest(holds, impression.id_hash), HELD
-        ):
-            decision.reason = Reason.REPEATED_ID.value
-            continue
-        if format == format1.FORMAT:
-            format1.observe(clock, impression.time_ms)
-            side, is_rejected = ON_TIME, format1.is_too_distant(clock, impression.time_ms)
-        elif is_too_distant(clock, impression.time_ms):
-            side, is_rejected = AHEAD if impression.time_ms > clock.now_ms else STALE, True
-            clock.strays[side] += 1
-        else:
-            side, is_rejected = observe(clock, impression.time_ms, audience_hash(impression)), False
-        note_clock(clock, side, decision)
-        if is_rejected:
-            decision.reason = Reason.TOO_DISTANT.value
-            continue
-        append(ids, impression.id_hash, max(impression.time_ms, clock.now_ms) + REPEAT_MS)
-        decision.reason = Reason.UNDECIDED.value
-
-
-@kernel
-def note_again(clocks: np.ndarray, impressions: np.ndarray, format: int, decisions: np.ndarray) -> None:
-    """Make ready to decide impressions that have waited. The clock has run over them already."""
-    for j in range(len(impressions)):
-        side = ON_TIME if format == format1.FORMAT else side_of(clocks[0], impressions[j].time_ms)
-        note_clock(clocks[0], side, decisions[j])
-        decisions[j].reason = Reason.UNDECIDED.value
-
-
-@kernel
-def _score(
-    quotes: np.ndarray,
-    campaigns: np.ndarray,
-    bids: Bids,
-    time_ms: int,
-    scores: np.ndarray,
-    marks: np.ndarray,
-    start: int,
-) -> int:
-    """Score bids from `start` until one's quote is stale, and return where that was.
-
-    Nearly all of the engine's time goes here, so it calls nothing and has no branch that is hard to
-    predict. Indexes are unsigned to skip the test for a negative one.
-    """
-    for b in range(np.uint64(start), np.uint64(len(bids.campaign))):
-        campaign = np.uint64(campaigns[np.uint32(bids.campaign[b])])
-        quote, cost = quotes[campaign], bids.cost[b]
-        if (time_ms < quote.from_ms) | (time_ms >= quote.until_ms):
-            return np.int64(b)  # type: ignore[return-value]
-        score, payable = bids.value[b] - cost * quote.price, cost < quote.refused_from_micros
-        scores[b] = (score if score > 0 else 0.0) * payable
-        hurdle = quote.refusal + payable * (Reason.PRICE.value + (score > 0) - quote.refusal)
-        marks[b] = np.int64(campaign) * FUNNEL_STEPS + hurdle
-    return len(bids.campaign)
-
-
-@kernel
-def _best(scores: np.ndarray) -> int:
-    """The first of the highest positive scores. None is negative, so their bits sort as integers do."""
-    bits, top = scores.view(np.int64), 0
-    for b in range(len(bits)):
-        top = max(top, bits[b])
-    for b in range(len(bits) if top else 0):
-        if bits[b] == top:
-            return b
-    return NO_BID
-
-
-@kernel
-def _cap_hurdle(market: Market, campaign: int, user_hash: int, moment: Moment) -> int:
-    """OPEN if the campaign's frequency cap allows a win, or else the Reason why not."""
-    terms = market.roster.terms[campaign]
-    if not terms.cap_count:
-        return OPEN
-    if user_hash == NO_USER:
-        return Reason.FREQUENCY_CAP.value
-    if moment.format == format1.FORMAT and moment.time_ms < moment.clock_ms - grace_ms(terms.cap_period_ms):
-        return Reason.FREQUENCY_CAP.value
-    if moment.time_ms < market.books.known[campaign].caps_from_ms:
-        return Reason.TOO_LATE.value
-    return OPEN if cap_allows(market.wins, terms, user_hash, moment.time_ms) else Reason.FREQUENCY_CAP.value
-
-
-@kernel
-def _auction(
-    market: Market, campaigns: np.ndarray, bids: Bids, user_hash: int, moment: Moment, may_wait: bool
-) -> int:
-    """The best bid that no limit forbids. It leaves in `market.marks` where each bid ended in the funnel."""
-    books, count = market.books, len(bids.campaign)
-    scores, marks = market.scores[:count], market.marks[:count]
-    b = _score(books.quotes, campaigns, bids, moment.time_ms, scores, marks, 0)
-    while b < count:
-        requote(books, market.roster, market.past_purses, campaigns[bids.campaign[b]], moment)
-        b = _score(books.quotes, campaigns, bids, moment.time_ms, scores, marks, b)
-    for b in range(count if moment.rule == Rule.LOG.value else 0):
-        campaign = campaigns[bids.campaign[b]]
-        if scores[b] > 0 and not market.roster.terms[campaign].asap:
-            left_micros = books.quotes[campaign].waits_from_micros - 1 - bids.cost[b]
-            scores[b] -= bids.cost[b] * barrier_price(books.paces[campaign], left_micros)
-            if not scores[b] > 0:
-                scores[b], marks[b] = 0.0, campaign * FUNNEL_STEPS + Reason.PRICE.value
-
-    winner, top = NO_BID, 0.0
-    while True:
-        b = _best(scores)
-        if b == NO_BID or scores[b] <= top:
-            break
-        campaign = campaigns[bids.campaign[b]]
-        terms, quote = market.roster.terms[campaign], books.quotes[campaign]
-        hurdle = _cap_hurdle(market, campaign, user_hash, moment)
-        if hurdle == OPEN and bids.cost[b] >= quote.waits_from_micros and not may_wait:
-            hurdle = quote.refusal
-        if hurdle == OPEN:
-            last_slot_micros = books.paces[campaign].last_slot_micros if terms.cap_count else 0.0
-            score = scores[b] - slot_charge(market.wins, terms, user_hash, moment.time_ms, last_slot_micros)
-            hurdle = Reason.RIVAL.value if score > 0 else Reason.PRICE.value
-            if score == scores[b]:
-                winner = b
-                break
-            if score > top:
-                winner, top = b, score
-        scores[b], marks[b] = 0.0, campaign * FUNNEL_STEPS + hurdle
-    if winner != NO_BID:
-        marks[winner] = campaigns[bids.campaign[winner]] * FUNNEL_STEPS + Reason.ALLOCATED.value
-    return winner
 
 
 @kernel
@@ -219,33 +35,57 @@ def _furthest_hurdle(marks: np.ndarray) -> int:
 
 
 @kernel
+def _parents_are_open(roster: RosterView, campaign: int, time_ms: int) -> bool:
+    parent = roster.terms[campaign].parent
+    while parent and serving_at(roster.terms[parent], roster.calendar, time_ms).gate == OPEN:
+        parent = roster.terms[parent].parent
+    return not parent
+
+
+@kernel
 def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
-    """House campaigns take turns, by the impression's id."""
-    for turn in range(len(market.roster.houses)):
-        campaign = market.roster.houses[((impression.id_hash >> 32) + turn) % len(market.roster.houses)]
-        requote(market.books, market.roster, market.past_purses, campaign, moment)
-        is_open = market.books.quotes[campaign].refusal == Reason.HOUSE.value
-        if is_open and _cap_hurdle(market, campaign, impression.user_hash, moment) == OPEN:
+    """House campaigns take turns, by the impression's id. They earn nothing, so they beat no floor."""
+    books, roster = market.books, market.roster
+    for turn in range(0 if impression.floor_micros else len(roster.houses)):
+        campaign = roster.houses[((impression.id_hash >> 32) + turn) % len(roster.houses)]
+        requote(books, roster, market.past_purses, campaign, moment)
+        if (
+            books.quotes[campaign].refusal == Reason.HOUSE.value
+            and _parents_are_open(roster, campaign, moment.time_ms)
+            and user_hurdle(market.wins, roster, books.known, campaign, impression, moment) == OPEN
+        ):
             return campaign
     return UNKNOWN_CAMPAIGN
 
 
 @kernel
-def _award(market: Market, impression: np.record, decision: np.record) -> None:
-    books, campaign, terms = market.books, decision.campaign, market.roster.terms[decision.campaign]
-    account, quote = books.accounts[campaign], books.quotes[campaign]
-    account.wins += 1
-    if terms.cap_count:
-        count_win(market.wins, terms, impression.user_hash, impression.time_ms)
-    if terms.house:
+def _award(market: Market, impression: np.record, decision: np.record, format: int) -> None:
+    books, terms, own = market.books, market.roster.terms, market.roster.terms[decision.campaign]
+    cost, value, payer = decision.cost_micros, decision.value_micros, decision.campaign
+    while payer:
+        account = books.accounts[payer]
+        if payer == decision.campaign:
+            account.wins += 1
+        else:
+            account.below_wins += 1
+            account.revision += 1
+        if terms[payer].cap_count:
+            count_win(market.wins, terms[payer], impression.user_hash, impression.time_ms)
+        if impression.exclusion_hash and not terms[payer].parent:
+            count_slot(market.wins, terms[payer], impression)
+        if (own.billed_on_outcome or own.billed_on_click) and format != format1.FORMAT:
+            account.hold_ms = max(account.hold_ms, own.hold_ms)
+        if own.billed_on_click:
+            note_clickable(account, cost, decision.clock_ms)
+        payer = terms[payer].parent
+    if own.house:
         return
-    commit(books.purses[campaign], decision.day, decision.cost_micros)
-    quote.until_ms = 0
-    if terms.billed_on_outcome:
-        hold_cost(books, market.holds, market.hold_totals[0], impression, decision)
+    payers = Payers(decision.campaign, decision.day, decision.parents)
+    if own.billed_on_outcome:
+        post(books, payers, Posting(0, cost, 0, 0, 0, 1))
+        add_hold(books, market.holds, market.hold_totals[0], impression, decision, own.hold_ms, format)
     else:
-        account.spend_micros += decision.cost_micros
-        add_unbounded(account.value, decision.value_micros)
+        post(books, payers, Posting(0 if own.billed_on_click else cost, 0, value, 0, 0, 1))
 
 
 @kernel
@@ -264,25 +104,23 @@ def decide(
     One whose best bid can be paid only with another shard's money stays UNDECIDED, while `waiting_room`
     (impressions, bids) lasts. Returns where it stopped: the end, or sooner if holds are due to expire.
     """
-    funnel = market.books.funnel.reshape(-1)
+    funnel, quotes, terms = market.books.funnel.reshape(-1), market.books.quotes, market.roster.terms
     for j in range(start, len(decisions)):
         impression, decision = batch.impressions[j], decisions[j]
         if decision.reason != Reason.UNDECIDED.value:
             continue
         if expiry_is_due(market.hold_totals[0], decision.sure_ms):
             return j
-        for campaign in range(len(market.roster.terms) if decision.side == JUMPED else 0):
-            market.books.quotes[campaign].until_ms = 0
+        for campaign in range(len(terms) if decision.side == JUMPED else 0):
+            quotes[campaign].until_ms = 0
             market.books.accounts[campaign].revision += 1
         is_stale = decision.side == STALE
         moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
-        best, marks = (
-            _auction(market, campaigns, bids, impression.user_hash, moment, may_wait),
-            market.marks[: end - first],
-        )
+        best = auction(market, campaigns, bids, impression, moment, may_wait)
+        marks = market.marks[: end - first]
         if best == NO_BID:
             decision.campaign = _pick_house(market, impression, moment)
             decision.reason = (
@@ -291,9 +129,8 @@ def decide(
         else:
             decision.campaign = campaigns[bids.campaign[best]]
             decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]
-            quote = market.books.quotes[decision.campaign]
-            decision.day = quote.day
-            if decision.cost_micros >= quote.waits_from_micros:
+            _, decision.day, decision.parents = payers_now(quotes, terms, decision.campaign)
+            if shortage(quotes, terms, decision.campaign, decision.cost_micros) != OPEN:
                 waiting_room[0] -= 1
                 waiting_room[1] -= end - first
                 continue
@@ -301,5 +138,5 @@ def decide(
         for b in range(len(marks)):
             funnel[marks[b]] += 1
         if decision.campaign != UNKNOWN_CAMPAIGN:
-            _award(market, impression, decision)
+            _award(market, impression, decision, format)
     return len(decisions)

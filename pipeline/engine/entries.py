@@ -4,11 +4,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from pipeline.engine.batch import Batch
 from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.campaign import Campaign
+from pipeline.engine.goals import GOAL_PACE
 
 # The newest format. It rises when a stored layout changes, or what the engine decides from an entry.
 FORMAT_VERSION = 2
@@ -55,6 +56,9 @@ class Edit(Struct, frozen=True, array_like=True):
     changes: list[Change]
 
 
+PLANNED_GOAL = np.dtype([("key", "i8"), ("version", "i8"), *GOAL_PACE.descr])
+
+
 class Plan(Struct, frozen=True):
     """Prices for one shard. Advice only: nothing in it can authorise spend."""
 
@@ -63,19 +67,20 @@ class Plan(Struct, frozen=True):
     keys: np.ndarray  # int64, of campaigns
     versions: np.ndarray  # int64: a pace made for another version of its campaign is ignored
     paces: np.ndarray  # rules.PACE
+    goals: np.ndarray = field(default_factory=lambda: np.empty(0, PLANNED_GOAL))
 
 
 class Balance(Struct, frozen=True, array_like=True):
-    """One purse, as the sender has it."""
+    """One purse, as the sender has it. Amounts are in the unit of its kind."""
 
     key: int
     kind: int  # a LimitKind
     period: int
     version: int
-    committed_micros: int
-    free_micros: int
-    given_micros: int  # to the receiver, in all
-    wanted_micros: int
+    committed: int
+    free: int
+    given: int  # to the receiver, in all
+    wanted: int
 
 
 class Purpose(IntEnum):
@@ -96,6 +101,16 @@ class Transfer(Struct, frozen=True, array_like=True):
     balances: list[Balance]
 
 
+class Referral(Struct, frozen=True, array_like=True):
+    """A message from one shard to another about wins whose outcomes are routed elsewhere. See settling.py."""
+
+    sender: int
+    receiver: int
+    sequence: int
+    wins: list[tuple[int, int, int]]  # The hashes of each one's id and audience, and when its hold ends.
+    outcomes: list[tuple[int, int, int, int, int, int, str | None]]  # batch.OUTCOME
+
+
 class Timeout(Struct, frozen=True, array_like=True):
     """Written by a shard's owner when replies to a round are overdue."""
 
@@ -103,7 +118,7 @@ class Timeout(Struct, frozen=True, array_like=True):
 
 
 class Tuning(Struct, frozen=True, array_like=True):
-    """How much evidence the clock wants. clock.py explains the words.
+    """How much evidence the clock wants, in the words of clock.py, and how much a shard remembers.
 
     A shard starts with these defaults, so they are part of the format. Other values travel in an Upgrade.
     """
@@ -113,6 +128,7 @@ class Tuning(Struct, frozen=True, array_like=True):
     patience_ms: int = 6 * HOUR_MS  # after a jump, nothing more is forgotten for so long
     stale_votes: int = 1_000_000  # the most that it takes to move the clock back by days
     future_wins: int = 2_000_000  # with fewer capped wins, nothing is forgotten ahead of the wall clock
+    clickables: int = 5_000_000  # the wins that a shard remembers for their clicks
 
 
 class Upgrade(Struct, frozen=True, array_like=True):
@@ -121,4 +137,4 @@ class Upgrade(Struct, frozen=True, array_like=True):
     tuning: Tuning = Tuning()
 
 
-Entry = Impressions | Outcomes | Edit | Plan | Transfer | Timeout | Upgrade
+Entry = Impressions | Outcomes | Edit | Plan | Transfer | Referral | Timeout | Upgrade

@@ -1,7 +1,9 @@
 """How money moves between shards, to where the traffic is.
 
 A shard that cannot pay for its best bid asks the others, and each replies with a part of what it has free.
-One request and its replies are a round. Three invariants keep every limit:
+One request and its replies are a round. The impressions of a goal move just as money does.
+
+Three invariants keep every limit:
 
 1. A giver debits itself before it sends. It sends the total that it has ever given, and the taker credits
    the largest total that it has seen. So a lost, late or repeated message can delay money but never make any.
@@ -15,23 +17,38 @@ shard 1 gives it that share of the 20, which is 12, and replies "given: 12 in al
 and pays. If the reply comes twice, the total is still 12.
 """
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
 from pipeline.engine import format1
+from pipeline.engine.clicks import set_aside_micros
 from pipeline.engine.entries import Balance, Purpose, Transfer
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.ledger import find_slot, free_micros, waits_from_micros
-from pipeline.engine.limits import KIND_OF_SLOT, period_of
+from pipeline.engine.ledger import find_slot, free_amount, waits_from
+from pipeline.engine.limits import IS_MONEY, KIND_OF_SLOT, period_of
+from pipeline.engine.payers import Payers, each_payer
 from pipeline.engine.periods import open_purse
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
+MAX_ROUNDS = 8  # that one impression or click waits for
+
 _INT64 = range(-(1 << 63), 1 << 63)
+
+
+class Claim(NamedTuple):
+    """What a waiting bid or click needs of its payers, who are as in payers.Payers."""
+
+    campaign: int
+    day: int
+    parents: int
+    micros: int
+    impressions: int
 
 
 class PurseId(NamedTuple):
@@ -43,10 +60,10 @@ class PurseId(NamedTuple):
 class PeerBalance(Struct, array_like=True):
     """What has passed between this shard and one other over one purse, and what the other last said."""
 
-    given_micros: int = 0
-    taken_micros: int = 0
-    committed_micros: int = 0
-    free_micros: int = 0
+    given: int = 0
+    taken: int = 0
+    committed: int = 0
+    free: int = 0
     solvent_at: int = 0
     sequence: int = 0
 
@@ -68,12 +85,12 @@ class _OpenPurse(NamedTuple):
     peers: list[PeerBalance]  # by shard
 
     @property
-    def free_micros(self) -> int:
-        return 0 if self.limit is None else free_micros(self.limit, self.purse)
+    def free(self) -> int:
+        return 0 if self.limit is None else free_amount(self.limit, self.purse)
 
     @property
-    def committed_micros(self) -> int:
-        return int(self.purse["committed_micros"])
+    def committed(self) -> int:
+        return int(self.purse["committed"])
 
 
 class Exchange:
@@ -87,17 +104,29 @@ class Exchange:
         self.peer_balances: dict[int, dict[tuple[int, int], list[PeerBalance]]] = {}
         self.outbox: list[Transfer] = []
 
-    def short_purses(self, campaign: int, day: int, micros: int) -> Iterator[PurseId]:
-        """The purses that cannot pay for a campaign's bids of so many micros in all, on a day."""
-        for kind, limit in self._shard.roster.limits(campaign).items():
-            purse_id = PurseId(int(limit["owner"]), kind, period_of(kind, day))
-            purses = self._shard.ledger.for_kernels.purses[purse_id.campaign]
-            slot = find_slot(purses, kind, purse_id.period)
-            if slot != NOT_FOUND and micros >= waits_from_micros(limit, purses[slot]):
-                yield purse_id
+    def needs_of(self, claims: Iterable[Claim]) -> Counter[PurseId]:
+        """What some claims need of each purse that is short of it."""
+        micros: Counter[tuple[int, int]] = Counter()
+        impressions: Counter[tuple[int, int]] = Counter()
+        for claim in claims:
+            for payer in each_payer(Payers(claim.campaign, claim.day, claim.parents)):
+                micros[payer] += claim.micros
+                impressions[payer] += claim.impressions
+        shard, books = self._shard, self._shard.ledger.for_kernels
+        needs: Counter[PurseId] = Counter()
+        for (campaign, day), cost_micros in micros.items():
+            if impressions[campaign, day]:
+                cost_micros += set_aside_micros(books.accounts[campaign], shard.clock_ms)
+            for kind, limit in shard.roster.limits(campaign).items():
+                purse_id = PurseId(campaign, kind, period_of(kind, day))
+                slot = find_slot(books.purses[campaign], kind, purse_id.period)
+                amount = cost_micros if IS_MONEY[kind] else impressions[campaign, day]
+                if slot != NOT_FOUND and amount >= waits_from(limit, books.purses[campaign, slot]):
+                    needs[purse_id] += amount
+        return needs
 
     def ask(self, needs: Mapping[PurseId, int]) -> None:
-        """Open a round, to get so many micros into each of some purses."""
+        """Open a round, to get so much into each of some purses."""
         rounds = self.rounds
         rounds.number += 1
         rounds.awaited = [peer for peer in self._peers if peer not in rounds.silent]
@@ -105,9 +134,9 @@ class Exchange:
         balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers}
         for opened in filter(None, map(self._open, needs)):
             for peer in self._peers:
-                opened.peers[peer].free_micros += self._give(opened, peer, -opened.peers[peer].free_micros)
-            debts = sum(max(0, -opened.peers[peer].free_micros) for peer in self._peers)
-            wanted = max(0, needs[opened.id] + debts - opened.free_micros)
+                opened.peers[peer].free += self._give(opened, peer, -opened.peers[peer].free)
+            debts = sum(max(0, -opened.peers[peer].free) for peer in self._peers)
+            wanted = max(0, needs[opened.id] + debts - opened.free)
             for peer in self._peers:
                 balances[peer].append(self._balance(opened, peer, Purpose.ASK, wanted))
         for peer in self._peers:
@@ -128,7 +157,7 @@ class Exchange:
                 continue
             is_news = self._hear(opened, transfer, balance)
             if transfer.purpose == Purpose.ASK:
-                if is_news and balance.wanted_micros:
+                if is_news and balance.wanted:
                     # When two shards need the same last micros, the one with the lower number gets them.
                     kept = needs.get(opened.id, 0) if self._shard.number < peer else 0
                     self._give(opened, peer, self._offer(opened, balance, kept))
@@ -147,21 +176,20 @@ class Exchange:
         for opened in filter(None, map(self._open, asked if silent else ())):
             if opened.limit is None:
                 continue
-            out_of_reach = int(opened.limit["amount_micros"]) - opened.committed_micros
+            out_of_reach = int(opened.limit["amount"]) - opened.committed
             if any(opened.peers[peer].solvent_at < opened.limit["cut_at"] for peer in silent):
-                out_of_reach += (
-                    1  # A silent shard may be in debt, so even a bid that costs nothing is refused.
-                )
+                # A silent shard may be in debt, so even a bid that costs nothing is refused.
+                out_of_reach += 1
             else:
-                heard = sum(opened.peers[peer].free_micros for peer in self._peers if peer not in silent)
-                out_of_reach -= opened.free_micros + heard
+                heard = sum(opened.peers[peer].free for peer in self._peers if peer not in silent)
+                out_of_reach -= opened.free + heard
             # Balances that were heard at different times and under other limits can add up to any amount.
-            opened.purse["out_of_reach_micros"] = out_of_reach if out_of_reach in _INT64 else 0
+            opened.purse["out_of_reach"] = out_of_reach if out_of_reach in _INT64 else 0
 
     def announce_releases(self) -> None:
         """Tell the others where holds have come back, or they would go on thinking that money gone."""
         purses = self._shard.books.purses
-        places = np.argwhere(purses["told_micros"] > purses["committed_micros"]).tolist()
+        places = np.argwhere(purses["told"] > purses["committed"]).tolist()
         ids = [PurseId(at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)) for at, slot in places]
         released = list(filter(None, map(self._open, ids)))
         for peer in self._peers if released else ():
@@ -189,47 +217,48 @@ class Exchange:
     def _hear(self, opened: _OpenPurse, transfer: Transfer, balance: Balance) -> bool:
         """Take in a peer's balance, and say whether it is newer than the last one heard."""
         purse, theirs = opened.purse, opened.peers[transfer.sender]
-        if balance.given_micros > theirs.taken_micros:
-            purse["transferred_micros"] += balance.given_micros - theirs.taken_micros
-            theirs.taken_micros = balance.given_micros
-        if balance.free_micros >= 0:
+        if balance.given > theirs.taken:
+            purse["transferred"] += balance.given - theirs.taken
+            theirs.taken = balance.given
+        if balance.free >= 0:
             theirs.solvent_at = max(theirs.solvent_at, balance.version)
         is_news = transfer.sequence > theirs.sequence
         if is_news:
             theirs.sequence = transfer.sequence
-            theirs.committed_micros, theirs.free_micros = balance.committed_micros, balance.free_micros
-        purse["out_of_reach_micros"] = sum(opened.peers[peer].committed_micros for peer in self._peers)
+            theirs.committed, theirs.free = balance.committed, balance.free
+        committed = sum(opened.peers[peer].committed for peer in self._peers)
+        purse["out_of_reach"] = min(committed, 1 << 62)
         purse["solvent_at"] = min(opened.peers[peer].solvent_at for peer in self._peers)
         return is_news
 
     def _offer(self, opened: _OpenPurse, asker: Balance, kept: int) -> int:
         """What is wanted, or more if the asker has more of the traffic, so that it need seldom ask."""
-        spare = opened.free_micros - kept
-        traffic = asker.committed_micros + len(self._peers) * opened.committed_micros
-        by_traffic = min(spare * asker.committed_micros // max(traffic, 1), spare * 3 // 4)
-        return min(spare, max(asker.wanted_micros, by_traffic))
+        spare = opened.free - kept
+        traffic = asker.committed + len(self._peers) * opened.committed
+        by_traffic = min(spare * asker.committed // max(traffic, 1), spare * 3 // 4)
+        return min(spare, max(asker.wanted, by_traffic))
 
-    def _give(self, opened: _OpenPurse, peer: int, micros: int) -> int:
-        micros = 0 if opened.limit is format1.NO_DAILY_CAP else max(0, min(micros, opened.free_micros))
-        opened.purse["transferred_micros"] -= micros
-        opened.peers[peer].given_micros += micros
-        return micros
+    def _give(self, opened: _OpenPurse, peer: int, amount: int) -> int:
+        amount = 0 if opened.limit is format1.NO_DAILY_CAP else max(0, min(amount, opened.free))
+        opened.purse["transferred"] -= amount
+        opened.peers[peer].given += amount
+        return amount
 
     def _balance(self, opened: _OpenPurse, peer: int, purpose: Purpose, wanted: int = 0) -> Balance:
         """The purse as it is to be told to a peer."""
         terms, purse = self._shard.roster.terms[opened.id.campaign], opened.purse
         # A reply goes to one shard only, and the others may remember a larger sum.
-        told_micros = purse["told_micros"] if purpose == Purpose.REPLY else 0
-        purse["told_micros"] = max(told_micros, opened.committed_micros)
+        told = purse["told"] if purpose == Purpose.REPLY else 0
+        purse["told"] = max(told, opened.committed)
         return Balance(
             key=int(terms["key"]),
             kind=opened.id.kind,
             period=opened.id.period,
             version=int(terms["version"]),
-            committed_micros=opened.committed_micros,
-            free_micros=opened.free_micros,
-            given_micros=opened.peers[peer].given_micros,
-            wanted_micros=wanted,
+            committed=opened.committed,
+            free=opened.free,
+            given=opened.peers[peer].given,
+            wanted=wanted,
         )
 
     def _send(self, peer: int, purpose: Purpose, round_: int, balances: list[Balance]) -> None:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine import caps, format1, periods
-from pipeline.engine.bounds import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, HOUR_MS, REPEAT_COUNT
+from pipeline.engine import caps, expiry, format1, holds, periods
+from pipeline.engine.bounds import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, EXCLUSION_MS, HOUR_MS, LATE_CLICK_MS, REPEAT_COUNT
 from pipeline.engine.clock import UNSET
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
 from pipeline.engine.ledger import find_slot
@@ -31,16 +31,36 @@ def sweep(shard: "Shard") -> None:
         # Traffic from the future may be a simulation, or every producer wrong at once for a long time.
         forget_ms = min(forget_ms, wall_ms)
 
-    ids, holds = shard.ids, shard.holds
-    ids.drop_front(max(len(ids) - REPEAT_COUNT, ids.expired_front(forget_ms)))
-    closed = max(len(holds) - CLOSED_HOLD_COUNT, holds.expired_front(forget_ms - CLOSED_HOLD_MS))
-    shard.hold_totals["cursor"] -= holds.drop_front(min(closed, int(shard.hold_totals["cursor"][0])))
+    shard.ids.drop_front(max(len(shard.ids) - REPEAT_COUNT, shard.ids.expired_front(forget_ms)))
+    _drop_closed_holds(shard, forget_ms)
+    shard.id_texts.drop_expired(min(forget_ms, int(shard.hold_totals["next_expiry_ms"][0])) - HOUR_MS)
+    for journal in (shard.clickables, shard.referrals):
+        journal.drop_expired(forget_ms - LATE_CLICK_MS)
+        journal.drop_front(len(journal) - progress.tuning.clickables)
     wins = shard.wins.drop_expired(forget_ms)
     if len(wins) and shard.format != format1.FORMAT:
-        note_lost_wins(shard, int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max()))
+        last_time_ms, last_expiry_ms = int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max())
+        note_lost_wins(shard, last_time_ms, last_expiry_ms)
+        _note_lost_slots(shard, min(last_time_ms + EXCLUSION_MS, last_expiry_ms - caps.grace_ms(EXCLUSION_MS)))
     _note_lost_periods(shard, shard.past_purses.drop_expired(forget_ms))
-    largest = max(len(ids), len(shard.wins), len(holds))
+    largest = max(map(len, (shard.ids, shard.wins, shard.holds, shard.clickables)))
     progress.sweep_at_rows = written + largest // 3 + Journal.page_rows
+
+
+def _drop_closed_holds(shard: "Shard", forget_ms: int) -> None:
+    journal, totals = shard.holds, shard.hold_totals[0]
+    old_rows = journal.expired_front(forget_ms - CLOSED_HOLD_MS)
+    if shard.format == format1.FORMAT:
+        old_rows = max(old_rows, len(journal) - CLOSED_HOLD_COUNT)
+    else:
+        ends = np.flatnonzero(journal.cells[:, holds.STATE] >= holds.CLOSED)
+        old_rows = max(old_rows, int(ends[-CLOSED_HOLD_COUNT]) if len(ends) >= CLOSED_HOLD_COUNT else 0)
+        # A few long holds must not keep all the closed ones that came after them.
+        span = int(totals["cursor"]), old_rows
+        if 2 * (live := expiry.count_live(journal.with_room(0), *span)) < span[1] - span[0]:
+            expiry.move_live_to_back(journal.with_room(live), *span)
+            totals["cursor"] = old_rows
+    totals["cursor"] -= journal.drop_front(min(old_rows, int(totals["cursor"])))
 
 
 def caps_known_from_ms(terms: np.ndarray, last_time_ms: int, last_expiry_ms: int) -> np.ndarray:
@@ -54,8 +74,19 @@ def note_lost_wins(shard: "Shard", last_time_ms: int, last_expiry_ms: int) -> No
     terms, known_ms = shard.roster.terms, shard.books.known["caps_from_ms"]
     from_ms = caps_known_from_ms(terms, last_time_ms, last_expiry_ms)
     from_ms = np.minimum(from_ms, terms["end_ms"] + terms["cap_period_ms"])
-    campaigns = np.flatnonzero((shard.books.accounts["wins"] > 0) & (from_ms > known_ms))
+    campaigns = np.flatnonzero(_has_won(shard) & (from_ms > known_ms))
     shard.ledger.change(campaigns, keep_quotes=True).known["caps_from_ms"][campaigns] = from_ms[campaigns]
+
+
+def _note_lost_slots(shard: "Shard", from_ms: int) -> None:
+    known_ms = np.minimum(from_ms, shard.roster.terms["end_ms"] + EXCLUSION_MS)
+    campaigns = np.flatnonzero(_has_won(shard) & (known_ms > shard.books.known["exclusions_from_ms"]))
+    known = shard.ledger.change(campaigns, keep_quotes=True).known
+    known["exclusions_from_ms"][campaigns] = known_ms[campaigns]
+
+
+def _has_won(shard: "Shard") -> np.ndarray:
+    return shard.books.accounts["wins"] + shard.books.accounts["below_wins"] > 0
 
 
 def _note_lost_periods(shard: "Shard", dropped: np.ndarray) -> None:

@@ -6,7 +6,9 @@ clock only moves forward, and state is dropped by that same clock. upgrading.py 
 
 import numpy as np
 
+from pipeline.engine.batch import REQUIRED_WORDS, Batch, words_of
 from pipeline.engine.bounds import DAY_MS, MAX_BUDGET_MICROS, MAX_DISTANCE_MS
+from pipeline.engine.campaign import Campaign
 from pipeline.engine.clock import AHEAD, FIRST_QUORUM, QUORUM, UNSET, sort_times, stride_ms
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND
@@ -14,12 +16,40 @@ from pipeline.engine.limits import FIRST_SLOTS, LIMIT, LimitKind
 
 FORMAT = 1
 
+LIMIT_KINDS = LimitKind.BUDGET.value, LimitKind.DAILY_CAP.value
+UNCOUNTED_DAY = -1  # The day of a hold that had no purse to commit to, and so must give none anything back.
+# The fields of Campaign that format 1 has. Of their values it lacks None, `front`, `click` and several caps.
+_CAMPAIGN_FIELDS = (
+    *("id", "budget_micros", "start_ms", "end_ms", "frequency_cap", "daily_cap_micros", "timezone"),
+    *("utc_offsets", "dayparts", "pacing", "status", "house", "billing"),
+)
+
 _DAYS_BACK, _DAYS_AHEAD = 3, 2
 _STRAY_DAYS = 3  # slots for days further ahead
 _FIRST_DAY_SLOT, _END_DAY_SLOT = FIRST_SLOTS[LimitKind.DAILY_CAP : LimitKind.DAILY_CAP + 2]
 
 # Format 1 told other shards of a campaign with no daily cap as if it had this one, but gave none of it away.
-NO_DAILY_CAP = np.array([(0, LimitKind.DAILY_CAP, 2 * MAX_BUDGET_MICROS, 2 * MAX_BUDGET_MICROS, 0)], LIMIT)[0]
+NO_DAILY_CAP = np.array([(LimitKind.DAILY_CAP, 2 * MAX_BUDGET_MICROS, 2 * MAX_BUDGET_MICROS, 0)], LIMIT)[0]
+
+
+def can_store(campaign: Campaign) -> bool:
+    """Whether a campaign uses only what format 1 has."""
+    known = Campaign(**{name: getattr(campaign, name) for name in _CAMPAIGN_FIELDS})
+    caps = campaign.frequency_caps
+    return (
+        known == campaign
+        and None not in (campaign.budget_micros, campaign.end_ms, *(cap.period_ms for cap in caps))
+        and len(caps) <= 1
+        and campaign.pacing != "front"
+        and campaign.billing != "click"
+    )
+
+
+def without_optional_fields(batch: Batch) -> Batch:
+    """Format 1 has no floors, exclusion keys, deadlines or reply partitions. It ignored them as unknown."""
+    impressions = batch.impressions.copy()
+    words_of(impressions)[:, REQUIRED_WORDS:] = 0
+    return batch._replace(impressions=impressions)
 
 
 @kernel
@@ -81,8 +111,8 @@ def open_day(purses: np.ndarray, day: int, clock_ms: int) -> int:
         return NOT_FOUND
     purse = purses[slot]
     purse.period = day
-    purse.committed_micros = purse.transferred_micros = purse.out_of_reach_micros = 0
-    purse.told_micros = purse.solvent_at = 0
+    purse.committed = purse.transferred = purse.out_of_reach = 0
+    purse.told = purse.solvent_at = 0
     return slot
 
 

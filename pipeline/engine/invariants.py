@@ -11,8 +11,9 @@ import numpy as np
 from pipeline.engine.compiling import kernel
 from pipeline.engine.entries import Transfer
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_micros
+from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_amount
 from pipeline.engine.limits import period_of
+from pipeline.engine.payers import Payers, payer_at, payer_count
 from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, RosterView, limits_of
 
@@ -28,8 +29,10 @@ class BrokenInvariant(AssertionError):
 
 @kernel
 def _adds_up(books: Books, campaign: int) -> bool:
-    spend, held = books.accounts[campaign].spend_micros, books.accounts[campaign].held_micros
-    return min(spend, held) >= 0 and spend + held == committed_in_flight(books.purses[campaign])
+    account = books.accounts[campaign]
+    own, below = (account.spend_micros, account.held_micros), (account.below_spend_micros, account.below_held_micros)
+    committed_micros = sum(own) + sum(below) + account.counted_late_micros
+    return min(*own, *below) >= 0 and committed_micros == committed_in_flight(books.purses[campaign])
 
 
 @kernel
@@ -46,12 +49,15 @@ def _first_overdrawn(books: Books, roster: RosterView, decisions: np.ndarray) ->
     for decision in decisions:
         if decision.reason != Reason.ALLOCATED.value:
             continue
-        if not _adds_up(books, decision.campaign):
-            return decision.campaign
-        for limit in limits_of(roster, decision.campaign):
-            slot = find_slot(books.purses[limit.owner], limit.kind, period_of(limit.kind, decision.day))
-            if slot != NOT_FOUND and free_micros(limit, books.purses[limit.owner, slot]) < 0:
-                return decision.campaign
+        payers = Payers(decision.campaign, decision.day, decision.parents)
+        for level in range(payer_count(payers)):
+            payer, day = payer_at(payers, level)
+            if not _adds_up(books, payer):
+                return payer
+            for limit in limits_of(roster, payer):
+                slot = find_slot(books.purses[payer], limit.kind, period_of(limit.kind, day))
+                if slot != NOT_FOUND and free_amount(limit, books.purses[payer, slot]) < 0:
+                    return payer
     return UNKNOWN_CAMPAIGN
 
 
@@ -72,7 +78,7 @@ def check_trades(shard: "Shard", transfer: Transfer) -> None:
         peers = shard.exchange.peer_balances.get(campaign, {}).get((balance.kind, balance.period))
         if peers is None or (slot := find_slot(purses, balance.kind, balance.period)) == NOT_FOUND:
             continue
-        if purses[slot]["transferred_micros"] != sum(peer.taken_micros - peer.given_micros for peer in peers):
+        if purses[slot]["transferred"] != sum(peer.taken - peer.given for peer in peers):
             raise _broken(shard, campaign, "has an allowance that differs from what was given and taken")
 
 

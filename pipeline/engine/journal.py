@@ -104,6 +104,11 @@ class Journal:
             self.load(self.head, self.cells, room)
         return self._view
 
+    def clear(self) -> None:
+        """Empty a journal that is only working space."""
+        self._view.buckets[self.cells[:, KEY] & (len(self._view.buckets) - 1)] = NOT_FOUND
+        self._view.used[0] = 0
+
     def drop_front(self, count: int) -> int:
         """Forget the whole pages among the first `count` rows, and return how many rows that was."""
         count -= count % self.page_rows

@@ -14,7 +14,7 @@ from pipeline.engine.clock import UNSET
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND, JournalView, append, newest
 from pipeline.engine.ledger import Books, find_slot
-from pipeline.engine.limits import FIRST_SLOTS, day_after, period_of
+from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, day_after, period_of
 
 _DAYS_KEPT = LATE_DAYS + 1  # A local day can be one away from the clock's day in UTC.
 
@@ -43,16 +43,16 @@ def _amounts_in(past: JournalView, row: int) -> tuple[int, int, int, int, int]:
 
 
 @kernel
-def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record) -> None:
+def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hold_ms: int) -> None:
     amounts = (
-        purse.committed_micros,
-        purse.transferred_micros,
-        purse.out_of_reach_micros,
-        purse.told_micros,
+        purse.committed,
+        purse.transferred,
+        purse.out_of_reach,
+        purse.told,
         purse.solvent_at,
     )
     if amounts != _amounts_in(past, find_past_purse(past, campaign, kind, purse.period)):
-        expires_ms = (day_after(kind, purse.period) + _DAYS_KEPT) * DAY_MS
+        expires_ms = (day_after(kind, purse.period) + _DAYS_KEPT) * DAY_MS + hold_ms  # An outcome may come so late.
         cells = past.cells[append(past, _key(campaign, kind, purse.period), expires_ms)]
         cells[CAMPAIGN], cells[KIND], cells[PERIOD] = campaign, kind, purse.period
         cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT] = amounts
@@ -68,7 +68,7 @@ def open_purse(
     if slot != NOT_FOUND:
         return slot
     if format == format1.FORMAT:
-        return format1.open_day(purses, period, clock_ms)
+        return format1.open_day(purses, period, clock_ms) if kind in format1.LIMIT_KINDS else NOT_FOUND
     row = find_past_purse(past, campaign, kind, period)
     if row == NOT_FOUND and period < books.known[campaign].first_periods[kind]:
         return NOT_FOUND
@@ -80,13 +80,20 @@ def open_purse(
         if distance > furthest:
             slot, furthest = other, distance
     purse = purses[slot]
-    _put_away(past, campaign, kind, purse)
+    _put_away(past, campaign, kind, purse, books.accounts[campaign].hold_ms)
     purse.period = period
     (
-        purse.committed_micros,
-        purse.transferred_micros,
-        purse.out_of_reach_micros,
-        purse.told_micros,
+        purse.committed,
+        purse.transferred,
+        purse.out_of_reach,
+        purse.told,
         purse.solvent_at,
     ) = _amounts_in(past, row)
     return slot
+
+
+@kernel
+def open_purses(books: Books, past: JournalView, campaign: int, day: int, clock_ms: int, format: int) -> None:
+    """Open each of a campaign's purses that covers a local day, unless it is lost."""
+    for kind in range(KIND_COUNT):
+        open_purse(books, past, campaign, kind, period_of(kind, day), clock_ms, format)

@@ -18,19 +18,25 @@ class Reason(IntEnum):
     DAYPART = 6
     BUDGET = 7
     DAILY_CAP = 8
-    FREQUENCY_CAP = 9
-    TOO_LATE = 10
-    PRICE = 11
-    RIVAL = 12  # of a bid only
+    MONTHLY_CAP = 9
+    GOAL = 10  # It has been met.
+    FREQUENCY_CAP = 11
+    EXCLUSION = 12
+    TOO_LATE = 13
+    PRICE = 14
+    FLOOR = 15
+    RIVAL = 16  # of a bid only
+
+    EXPIRED = 17  # Its `answer_by` had passed, so no bid was looked at.
 
     # An impression with one of these gets no allocation record, or none yet.
-    UNDECIDED = 13
-    SEEN = 14  # the same source position again, which was answered the first time
-    REPEATED_ID = 15
-    TOO_DISTANT = 16
+    UNDECIDED = 18
+    SEEN = 19  # the same source position again, which was answered the first time
+    REPEATED_ID = 20
+    TOO_DISTANT = 21
 
 
-ANSWER_REASONS = tuple(Reason(number) for number in range(Reason.RIVAL))
+ANSWER_REASONS = tuple(reason for reason in Reason if reason < Reason.UNDECIDED and reason != Reason.RIVAL)
 FUNNEL_STEPS = Reason.RIVAL + 1
 
 
@@ -46,3 +52,5 @@ class OutcomeResult(IntEnum):
     ABOVE_HOLD = 6
     LATE = 7
     UNMATCHED = 8
+    OVER_LIMIT = 9
+    NO_COST = 10

@@ -3,12 +3,15 @@
 In those arrays, and throughout the engine, a campaign is its index in the roster.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
+from pipeline.engine import format1
+from pipeline.engine.bounds import MAX_LEVELS, NO_END_MS
 from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.compiling import inline_kernel, kernel
 from pipeline.engine.ledger import extended
@@ -16,16 +19,41 @@ from pipeline.engine.limits import KIND_COUNT, LIMIT, LimitKind, amounts_of
 
 UNKNOWN_CAMPAIGN = 0  # This index stands for every campaign that is not on the roster.
 
-TERMS = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *("key", "version", "start_ms", "end_ms", "cap_count", "cap_period_ms", "limit_count"),
-            *("offsets_first", "offsets_end", "dayparts_first", "dayparts_end"),  # spans of the calendar
-            *("paused", "asap", "house", "billed_on_outcome"),
-        )
-    ]
-)
+
+class _Terms(NamedTuple):
+    """A campaign as kernels read it."""
+
+    key: int
+    version: int
+    parent: int  # An index, or 0 for none.
+    # The flight and the pause are those of the campaign and its parents together.
+    start_ms: int
+    end_ms: int
+    has_end: bool
+    paused: bool
+    # Spans of the roster's calendar.
+    offsets_first: int
+    offsets_end: int
+    dayparts_first: int
+    dayparts_end: int
+    caps_first: int
+    caps_end: int
+    # The frequency cap with the longest period. A cap on the whole flight has the period NO_END_MS.
+    cap_count: int
+    cap_period_ms: int
+    limit_count: int
+    asap: bool  # This is also true if it has no money that could be spread over a time.
+    front: bool
+    house: bool
+    has_goal: bool
+    goal_asap: bool
+    priority: int
+    billed_on_outcome: bool
+    billed_on_click: bool
+    hold_ms: int
+
+
+TERMS = np.dtype([(name, "i8") for name in _Terms._fields])
 
 
 class Listing(Struct, frozen=True, array_like=True):
@@ -41,12 +69,13 @@ def relist(old: Listing | None, campaign: Campaign, version: int, previous: int)
     """The listing of a new version that was made from the version `previous` (0 for a new campaign)."""
     if previous != (old.version if old else 0):
         # Other shards may have spent under a version that never came here.
-        return Listing(campaign, version, (version,) * KIND_COUNT)
+        kinds = {*amounts_of(campaign), *format1.LIMIT_KINDS}
+        return Listing(campaign, version, tuple(version * (kind in kinds) for kind in LimitKind))
     if old is None:
         return Listing(campaign, version)
     before, cut_at = amounts_of(old.campaign), list(old.cut_at)
-    for kind, micros in amounts_of(campaign).items():
-        if kind not in before or micros < before[kind]:
+    for kind, amount in amounts_of(campaign).items():
+        if kind not in before or amount < before[kind]:
             cut_at[kind] = version
     return Listing(campaign, version, tuple(cut_at))
 
@@ -56,8 +85,9 @@ class RosterView(NamedTuple):
 
     terms: np.ndarray  # TERMS, by campaign
     limits: np.ndarray  # LIMIT, by campaign. The first `limit_count` of each are its list.
-    calendar: np.ndarray  # int64 pairs: every campaign's UTC offsets and dayparts
+    calendar: np.ndarray  # int64 pairs: every campaign's UTC offsets, dayparts and frequency caps
     houses: np.ndarray  # the house campaigns
+    has_parents_or_goals: bool
 
 
 @inline_kernel
@@ -73,12 +103,16 @@ class Roster:
         self.listings: dict[int, Listing] = {}  # by index
         self.indexes: dict[int, int] = {}  # by key
         self.terms, self._limits = np.zeros(1, TERMS), np.zeros((1, KIND_COUNT), LIMIT)
+        self._children: dict[str | None, set[int]] = defaultdict(set)  # by the parent's id
         self._pairs: list[tuple[int, int]] = []
         self._spans: dict[tuple[tuple[int, int], ...], tuple[int, int]] = {}
         self.update(listings)
 
+    def index_of(self, campaign_id: str) -> int:
+        return self.indexes.get(campaign_key(campaign_id), UNKNOWN_CAMPAIGN)
+
     def listing(self, campaign_id: str) -> Listing | None:
-        return self.listings.get(self.indexes.get(campaign_key(campaign_id), UNKNOWN_CAMPAIGN))
+        return self.listings.get(self.index_of(campaign_id))
 
     def indexes_of(self, keys: np.ndarray) -> np.ndarray:
         indexes = np.empty(len(keys), np.int64)
@@ -86,58 +120,120 @@ class Roster:
         return indexes
 
     def limits(self, campaign: int) -> dict[int, np.record]:
-        """A campaign's limits, by kind."""
+        """A campaign's own limits, by kind."""
         listed = self._limits[campaign, : self.terms["limit_count"][campaign]]
         return dict(zip(listed["kind"].tolist(), listed, strict=True))
 
-    def amounts_micros(self, kind: LimitKind) -> np.ndarray:
-        """Each campaign's limit of one kind, as a float for planning. With no limit it is infinite."""
+    def amounts(self, kind: LimitKind) -> np.ndarray:
+        """Each campaign's own limit of one kind, as a float for planning. With no limit it is infinite."""
         is_listed = np.arange(KIND_COUNT) < self.terms["limit_count"][:, None]
         is_of_kind = is_listed & (self._limits["kind"] == kind)
-        return np.where(is_of_kind, self._limits["amount_micros"], np.inf).min(axis=1)
+        return np.where(is_of_kind, self._limits["amount"], np.inf).min(axis=1)
 
     def update(self, listings: Iterable[Listing]) -> list[int]:
-        """Add or replace campaigns, and return their indexes."""
-        indexes, terms, limits = [], [], []
-        for listing in listings:
-            index = self.indexes.setdefault(campaign_key(listing.campaign.id), len(self.indexes) + 1)
-            self.listings[index] = listing
-            own = self._limits_of(listing, index)
-            indexes.append(index)
-            terms.append(self._terms_of(listing, len(own)))
-            limits += own + [(0,) * len(LIMIT.names or ())] * (KIND_COUNT - len(own))
+        """Add or replace campaigns. Returns their indexes, and then those of the campaigns below them."""
+        indexes = [self._list(listing) for listing in listings]
+        indexes += self._below(indexes)
+        limits = [self._limits_of(self.listings[index]) for index in indexes]
+        terms = [self._terms_of(index, len(own)) for index, own in zip(indexes, limits, strict=True)]
         self.terms, self._limits = (
             extended(each, len(self.indexes) + 1) for each in (self.terms, self._limits)
         )
         self.terms[indexes] = np.array(terms, TERMS)
-        self._limits[indexes] = np.array(limits, LIMIT).reshape(-1, KIND_COUNT)
+        padded = [limit for own in limits for limit in own + [(0, 0, 0, 0)] * (KIND_COUNT - len(own))]
+        self._limits[indexes] = np.array(padded, LIMIT).reshape(-1, KIND_COUNT)
         self.calendar = np.array(self._pairs, np.int64).reshape(-1, 2)
-        self.view = RosterView(self.terms, self._limits, self.calendar, np.flatnonzero(self.terms["house"]))
+        self.view = RosterView(
+            terms=self.terms,
+            limits=self._limits,
+            calendar=self.calendar,
+            houses=np.flatnonzero(self.terms["house"]),
+            has_parents_or_goals=bool(self.terms["parent"].any() or self.terms["has_goal"].any()),
+        )
+        self.awaits_outcomes = bool((self.terms["billed_on_outcome"] | self.terms["billed_on_click"]).any())
         self._by_key = _key_table(self.terms["key"].tolist())
         return indexes
 
-    def _limits_of(self, listing: Listing, index: int) -> list[tuple[int, ...]]:
+    def _list(self, listing: Listing) -> int:
+        index = self.indexes.setdefault(campaign_key(listing.campaign.id), len(self.indexes) + 1)
+        if index in self.listings:
+            self._children[self.listings[index].campaign.parent].discard(index)
+        self.listings[index] = listing
+        self._children[listing.campaign.parent].add(index)
+        return index
+
+    def _below(self, indexes: list[int]) -> list[int]:
+        found, queue = set(indexes), list(indexes)
+        for index in queue:
+            children = self._children.get(self.listings[index].campaign.id, set()) - found
+            found |= children
+            queue += sorted(children)
+        return queue[len(indexes) :]
+
+    def _parents_of(self, campaign: Campaign) -> list[Campaign] | None:
+        """The nearest comes first. None if one has not arrived yet, or if edits that raced made a cycle."""
+        parents: list[Campaign] = []
+        while campaign.parent is not None:
+            listing = self.listing(campaign.parent)
+            if listing is None or listing.campaign.house or len(parents) + 1 == MAX_LEVELS:
+                return None
+            parents.append(campaign := listing.campaign)
+        return parents
+
+    def _limits_of(self, listing: Listing) -> list[tuple[int, ...]]:
         # A shard that is alone has nobody to hear from after a cut.
         return [
-            (index, kind, micros, self._share(micros), listing.cut_at[kind] if self._shards > 1 else 0)
-            for kind, micros in amounts_of(listing.campaign).items()
+            (kind, amount, self._share(amount), listing.cut_at[kind] if self._shards > 1 else 0)
+            for kind, amount in amounts_of(listing.campaign).items()
         ]
 
-    def _terms_of(self, listing: Listing, limit_count: int) -> tuple[int, ...]:
-        campaign, cap = listing.campaign, listing.campaign.frequency_cap
-        return (
-            *(campaign_key(campaign.id), listing.version, campaign.start_ms, campaign.end_ms),
-            *((cap.count, cap.period_ms) if cap else (0, 0)),
-            limit_count,
-            *self._span(campaign.utc_offsets),
-            *self._span(campaign.dayparts),
-            *(campaign.status == "paused", campaign.pacing == "asap", campaign.house),
-            campaign.billing == "outcome",
+    def _terms_of(self, index: int, limit_count: int) -> _Terms:
+        campaign = self.listings[index].campaign
+        parents = self._parents_of(campaign)
+        family = [campaign, *(parents or ())]
+        has_end = any(each.end_ms is not None for each in family)
+        has_period = campaign.daily_cap_micros is not None or campaign.monthly_cap_micros is not None
+        is_spread = has_period or (has_end and campaign.budget_micros is not None)
+        # A campaign with no dayparts is paced by its parent's, if they keep the same time.
+        dayparts = next(
+            (each.dayparts for each in family if each.dayparts and each.timezone == campaign.timezone), ()
+        )
+        caps = tuple((cap.count, cap.period_ms or NO_END_MS) for cap in campaign.frequency_caps)
+        cap_count, cap_period_ms = max(caps, key=lambda cap: cap[1], default=(0, 0))
+        offsets_first, offsets_end = self._span(campaign.utc_offsets)
+        dayparts_first, dayparts_end = self._span(dayparts)
+        caps_first, caps_end = self._span(caps)
+        return _Terms(
+            key=campaign_key(campaign.id),
+            version=self.listings[index].version,
+            parent=self.index_of(parents[0].id) if parents else 0,
+            start_ms=max(each.start_ms for each in family),
+            end_ms=min(each.until_ms for each in family),
+            has_end=has_end,
+            paused=parents is None or any(each.status == "paused" for each in family),
+            offsets_first=offsets_first,
+            offsets_end=offsets_end,
+            dayparts_first=dayparts_first,
+            dayparts_end=dayparts_end,
+            caps_first=caps_first,
+            caps_end=caps_end,
+            cap_count=cap_count,
+            cap_period_ms=cap_period_ms,
+            limit_count=limit_count,
+            asap=campaign.pacing == "asap" or not is_spread,
+            front=campaign.pacing == "front",
+            house=campaign.house,
+            has_goal=campaign.goal is not None,
+            goal_asap=campaign.pacing == "asap" or not has_end,
+            priority=campaign.priority,
+            billed_on_outcome=campaign.billing == "outcome",
+            billed_on_click=campaign.billing == "click",
+            hold_ms=campaign.hold_ms,
         )
 
-    def _share(self, micros: int) -> int:
+    def _share(self, amount: int) -> int:
         """The shards' shares add up to the whole, and none falls when the whole rises."""
-        return micros // self._shards + (self._shard < micros % self._shards)
+        return amount // self._shards + (self._shard < amount % self._shards)
 
     def _span(self, pairs: tuple[tuple[int, int], ...]) -> tuple[int, int]:
         if pairs not in self._spans:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.engine.batch import Batch, route, take
+from pipeline.engine.batch import NO_USER, Batch, audience_hashes, route, take
 from pipeline.engine.entries import Impressions, Outcomes, Source
 
 
@@ -11,9 +11,10 @@ def route_impressions(
 ) -> dict[int, Impressions]:
     return {
         shard: Impressions(source, rule, batch if len(picked) == batch.size else take(batch, picked), wall_ms)
-        for shard, picked in route(batch.impressions, shards).items()
+        for shard, picked in route(audience_hashes(batch.impressions), shards).items()
     }
 
 
 def route_outcomes(source: Source, outcomes: np.ndarray, shards: int) -> dict[int, Outcomes]:
-    return {shard: Outcomes(source, outcomes[picked]) for shard, picked in route(outcomes, shards).items()}
+    audiences = np.where(outcomes["user_hash"] == NO_USER, outcomes["id_hash"], outcomes["user_hash"])
+    return {shard: Outcomes(source, outcomes[picked]) for shard, picked in route(audiences, shards).items()}

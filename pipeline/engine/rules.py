@@ -18,8 +18,8 @@ import numpy as np
 
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_micros
-from pipeline.engine.limits import period_end_ms, period_of
+from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_amount
+from pipeline.engine.limits import IS_MONEY, LimitKind, period_end_ms, period_of
 from pipeline.engine.roster import RosterView, limits_of
 from pipeline.engine.timetable import open_ms
 
@@ -62,6 +62,8 @@ _OWN_HASTE = 1.01  # The target runs a little fast, since spend trails it whenev
 # A new campaign has no price yet. Its first pace lasts a fiftieth of its time and reacts ten times as hard,
 # so that it spends little while the price rises. That price overshoots, so the next starts at 10 at most.
 _FIRST_GAIN, _FIRST_SPANS, _AFTER_FIRST_PRICE = 300.0, 50, 10.0
+# A pace that loads the front, or goes by estimates of clicks, is made afresh after this share of its time.
+_SHORT_SPANS = 20
 
 
 @kernel
@@ -77,7 +79,26 @@ def exp(x: float) -> float:
 
 
 @kernel
-def unclipped_price(pace: np.record, committed_micros: int, time_ms: int, seen: int) -> float:
+def paced_micros(books: Books, campaign: int) -> float:
+    """The spend that a pace goes by. It is the money committed, but for clicks it is what they should cost."""
+    return committed_in_flight(books.purses[campaign]) + books.accounts[campaign].pace_offset_micros
+
+
+@kernel
+def front_haste(terms: np.record, calendar: np.ndarray, time_ms: int) -> float:
+    """How many times faster than evenly what is left is to go now.
+
+    Under `front`, the share 1.5 x - 0.5 x x is delivered by the share x of the flight.
+    """
+    if not (terms.front and terms.has_end):
+        return 1.0
+    whole_ms = max(open_ms(terms, calendar, terms.start_ms, terms.end_ms), 1)
+    gone = open_ms(terms, calendar, terms.start_ms, time_ms) / whole_ms
+    return (1.5 - gone) / (1 - gone / 2)
+
+
+@kernel
+def unclipped_price(pace: np.record, committed_micros: float, time_ms: int, seen: int) -> float:
     elapsed_ms = max(0, min(time_ms, pace.until_ms) - pace.from_ms)
     due = pace.micros_per_ms * elapsed_ms + pace.micros_per_impression * (seen - pace.anchor_seen)
     ahead = committed_micros - pace.anchor_micros - due
@@ -92,14 +113,18 @@ def barrier_price(pace: np.record, left_micros: int) -> float:
 
 
 @kernel
-def _tightest(books: Books, roster: RosterView, campaign: int, from_ms: int) -> tuple[float, int]:
+def _tightest(
+    books: Books, roster: RosterView, campaign: int, from_ms: int, set_aside_micros: int
+) -> tuple[float, int]:
     """The free money and the time left, under the limit that allows the slowest spend."""
     terms, day, money, span_ms = roster.terms[campaign], books.quotes[campaign].day, np.inf, 1
+    purses = books.purses[campaign]
     for limit in limits_of(roster, campaign):
-        slot = find_slot(books.purses[limit.owner], limit.kind, period_of(limit.kind, day))
-        if slot != NOT_FOUND:
-            free = float(max(free_micros(limit, books.purses[limit.owner, slot]), 1))
-            end_ms = period_end_ms(limit.kind, terms, roster.calendar, from_ms)
+        slot = find_slot(purses, limit.kind, period_of(limit.kind, day))
+        has_end = terms.has_end or limit.kind != LimitKind.BUDGET.value
+        if slot != NOT_FOUND and IS_MONEY[limit.kind] and has_end:
+            free = float(max(free_amount(limit, purses[slot]) - set_aside_micros, 1))
+            end_ms = period_end_ms(limit.kind, terms, roster.calendar, from_ms, day)
             left_ms = max(open_ms(terms, roster.calendar, from_ms, end_ms), 1)
             if free / left_ms < money / span_ms:
                 money, span_ms = free, left_ms
@@ -108,15 +133,25 @@ def _tightest(books: Books, roster: RosterView, campaign: int, from_ms: int) -> 
 
 @kernel
 def renew(
-    books: Books, roster: RosterView, campaign: int, rule: int, from_ms: int, until_ms: int, seen: int
+    books: Books,
+    roster: RosterView,
+    campaign: int,
+    rule: int,
+    span: tuple[int, int],
+    seen: int,
+    set_aside_micros: int,
 ) -> None:
     """Pace by the clock alone, from the present price on. This serves at a cold start, or with no planner."""
-    pace, committed_micros = books.paces[campaign], committed_in_flight(books.purses[campaign])
-    money, span_ms = _tightest(books, roster, campaign, from_ms)
+    (from_ms, until_ms), terms = span, roster.terms[campaign]
+    pace, committed_micros = books.paces[campaign], paced_micros(books, campaign)
+    money, span_ms = _tightest(books, roster, campaign, from_ms, set_aside_micros)
+    if terms.front or terms.billed_on_click or books.accounts[campaign].expected_micros:
+        until_ms = min(until_ms, from_ms + span_ms // _SHORT_SPANS + 1)
     is_first, was_stiff = pace.until_ms == 0, pace.gain * money > _FIRST_GAIN / 2
     pace.price = max(0.0, unclipped_price(pace, committed_micros, from_ms, seen))
     pace.anchor_micros, pace.anchor_seen = committed_micros, seen
     pace.micros_per_ms, pace.micros_per_impression = _OWN_HASTE * money / span_ms, 0.0
+    pace.micros_per_ms *= front_haste(terms, roster.calendar, from_ms)
     pace.from_ms, pace.until_ms, pace.step_ms = from_ms, until_ms, span_ms // _OWN_STEPS
     if rule == Rule.ROLLING.value:
         pace.gain, pace.lift = _OWN_GAIN / money, _OWN_LIFT

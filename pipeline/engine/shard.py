@@ -6,17 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct, field
 
-from pipeline.engine import caps, format1, holds, invariants, periods
-from pipeline.engine.batch import Batch, take
+from pipeline.engine import caps, clickables, format1, holds, id_texts, invariants, periods
+from pipeline.engine.auction import Market
+from pipeline.engine.batch import Batch, numbers_of, take, with_ids
 from pipeline.engine.bounds import (
     MAX_BIDS,
+    MAX_AMOUNT_MICROS,
     MAX_BUDGET_MICROS,
+    MAX_LEVELS,
     MAX_WAITING_BIDS,
     MAX_WAITING_IMPRESSIONS,
     MINUTE_MS,
 )
-from pipeline.engine.clock import CLOCK, UNSET, is_proven
-from pipeline.engine.decide import DECISION, Market, decide, note_again, screen
+from pipeline.engine.clock import CLOCK, UNSET
+from pipeline.engine.decide import DECISION, decide
+from pipeline.engine.screening import note_again, screen
+from pipeline.engine.goals import GOAL_PACE
+from pipeline.engine.settling import REFERRAL_COLUMNS, Settled, Settler
 from pipeline.engine.entries import (
     FORMAT_VERSION,
     Edit,
@@ -24,24 +30,23 @@ from pipeline.engine.entries import (
     Impressions,
     Outcomes,
     Plan,
+    Referral,
     Source,
     Timeout,
     Transfer,
     Tuning,
     Upgrade,
 )
-from pipeline.engine.exchange import Exchange, PurseId
+from pipeline.engine.exchange import MAX_ROUNDS, Claim, Exchange, PurseId
 from pipeline.engine.forgetting import sweep
 from pipeline.engine.journal import Journal
-from pipeline.engine.ledger import Books, Ledger, committed_in_flight
-from pipeline.engine.limits import KIND_OF_SLOT
+from pipeline.engine.ledger import Books, Ledger
+from pipeline.engine.limits import KIND_COUNT, KIND_OF_SLOT
 from pipeline.engine.positions import Positions, note_seen, seen_until
 from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, relist
-from pipeline.engine.rules import PACE, Rule, unclipped_price
+from pipeline.engine.rules import PACE, Rule, paced_micros, unclipped_price
 from pipeline.engine.upgrading import judge_old_clock, upgrade
-
-_MAX_ROUNDS = 8
 
 
 class Decided(NamedTuple):
@@ -56,7 +61,8 @@ class Effects(NamedTuple):
     """What applying an entry asks its caller to publish, before any checkpoint that covers the entry."""
 
     decided: list[Decided]
-    transfers: list[Transfer]
+    transfers: list[Transfer | Referral]  # Each goes to the log of its receiver.
+    settled: Settled | None
 
 
 class Waiting(NamedTuple):
@@ -64,7 +70,7 @@ class Waiting(NamedTuple):
 
     source: Source
     batch: Batch
-    bids: list[tuple[int, int, int]]  # The campaign, day and cost of each one's best bid.
+    claims: list[Claim]  # of each one's best bid
     rounds: int
 
 
@@ -78,6 +84,8 @@ class Progress(Struct, array_like=True):
     sweep_at_ms: int = 0
     tuning: Tuning = Tuning()
     old_clock_ms: int = UNSET  # format 1's at the upgrade, until it has been judged
+    settlements: int = 0  # how many it has made
+    referrals: int = 0  # how many it has sent
 
 
 class Shard:
@@ -85,11 +93,12 @@ class Shard:
         self.number, self.shards, self.format = number, shards, format
         self.progress = Progress()
         self.roster = Roster((), number, shards)
-        self.ledger = Ledger(PACE)
+        self.ledger = Ledger(pace=PACE, goal_pace=GOAL_PACE)
         self.clocks, self.hold_totals = np.zeros(1, CLOCK), np.zeros(1, holds.HOLD_TOTALS)
         self.ids, self.wins, self.holds = Journal(2), Journal(caps.COLUMNS), Journal(holds.COLUMNS)
-        self.past_purses = Journal(periods.COLUMNS)
-        self.exchange = Exchange(self)
+        self.past_purses, self.id_texts = Journal(periods.COLUMNS), Journal(id_texts.COLUMNS)
+        self.clickables, self.referrals = Journal(clickables.COLUMNS), Journal(REFERRAL_COLUMNS)
+        self.exchange, self.settler = Exchange(self), Settler(self)
         self.waiting: list[Waiting] = []
         self._decided: list[Decided] = []
         self._scores, self._marks = np.empty(MAX_BIDS), np.empty(MAX_BIDS, np.uint32)
@@ -144,13 +153,15 @@ class Shard:
             case Impressions():
                 self._take_impressions(entry, format)
             case Outcomes():
-                self._take_outcomes(entry)
+                self._take_outcomes(entry, format)
             case Edit():
                 self._take_edit(entry)
             case Plan():
                 self._take_plan(entry)
             case Transfer():
                 self._take_transfer(entry, format)
+            case Referral():
+                self.settler.take_referral(entry)
             case Timeout():
                 self.exchange.time_out(entry.round)
             case Upgrade():
@@ -159,11 +170,13 @@ class Shard:
         if self._released.item():
             self._released[0] = 0
             self.exchange.announce_releases()
+        settled = self.settler.finish_entry()
         sweep(self)
         invariants.check_books(self)
         self.progress.position += 1
-        effects = Effects(self._decided, self.exchange.outbox)
-        self._decided, self.exchange.outbox = [], []
+        messages: list[Transfer | Referral] = [*self.exchange.outbox, *self.settler.outbox]
+        effects = Effects(self._decided, messages, settled)
+        self._decided, self.exchange.outbox, self.settler.outbox = [], [], []
         return effects
 
     def tune(self, tuning: Tuning) -> None:
@@ -178,15 +191,17 @@ class Shard:
         if len(listed := terms[UNKNOWN_CAMPAIGN + 1 :]):
             self.clocks["flights_from_ms"] = listed["start_ms"].min()
             self.clocks["flights_until_ms"] = listed["end_ms"].max()
+            booked_ms = np.where(listed["has_end"], listed["end_ms"], listed["start_ms"] + 1)
+            self.clocks["booked_until_ms"] = booked_ms.max()
 
     def market(self, impressions: int) -> Market:
         """The kernels' view, with room to decide so many impressions."""
         # A purse is put away only if it has changed: before this batch, or by a win in it.
-        purses = len(KIND_OF_SLOT) * len(self.roster.terms) + impressions
+        purses = len(KIND_OF_SLOT) * len(self.roster.terms) + MAX_LEVELS * KIND_COUNT * impressions
         return Market(
             books=self.ledger.for_kernels,
             roster=self.roster.view,
-            wins=self.wins.with_room(impressions),
+            wins=self.wins.with_room((MAX_LEVELS + 1) * impressions),
             holds=self.holds.with_room(2 * impressions),
             past_purses=self.past_purses.with_room(purses),
             hold_totals=self.hold_totals,
@@ -217,45 +232,40 @@ class Shard:
         campaigns = self.roster.indexes_of(batch.keys)
         rule, room = int(self.progress.rule), self._waiting_room(rounds)
         at, size = 0, batch.size
-        while (
-            at := decide(self.market(size), batch, campaigns, rule, self.format, room, at, decisions)
-        ) < size:
-            self._expire_holds(int(decisions["sure_ms"][at]))
-        invariants.check_wins(self, decisions)
+        while at < size:
+            start, at = at, decide(self.market(size), batch, campaigns, rule, self.format, room, at, decisions)
+            invariants.check_wins(self, decisions[start:at])
+            self.settler.follow_wins(batch, decisions, start, at)
+            if at < size:
+                self.settler.expire(int(decisions["sure_ms"][at]))
         counts = np.bincount(decisions["reason"], minlength=len(Reason)).tolist()
         if counts[Reason.UNDECIDED]:
             undecided = np.flatnonzero(decisions["reason"] == Reason.UNDECIDED)
-            bids = decisions[undecided][["campaign", "day", "cost_micros"]].tolist()
-            self.waiting.append(Waiting(source, take(batch, undecided), bids, rounds))
+            bids = decisions[undecided][["campaign", "day", "parents", "cost_micros"]].tolist()
+            claims = [Claim(*bid, impressions=1) for bid in bids]  # type: ignore[misc]
+            self.waiting.append(Waiting(source, take(batch, undecided), claims, rounds))
             counts[Reason.UNDECIDED] = 0
         self.progress.reasons = [old + new for old, new in zip(self.progress.reasons, counts, strict=True)]
         self._decided.append(Decided(source, batch, decisions))
 
     def _waiting_room(self, rounds: int) -> np.ndarray:
-        impressions, bids = MAX_WAITING_IMPRESSIONS if rounds < _MAX_ROUNDS else 0, MAX_WAITING_BIDS
+        impressions, bids = MAX_WAITING_IMPRESSIONS if rounds < MAX_ROUNDS else 0, MAX_WAITING_BIDS
         for waiting in self.waiting:
             impressions, bids = impressions - waiting.batch.size, bids - len(waiting.batch.cost)
         return np.array([impressions, bids])
 
     def _needs(self) -> Counter[PurseId]:
-        """The micros that the waiting impressions need in each purse that is short."""
-        by_day: Counter[tuple[int, int]] = Counter()
-        for waiting in self.waiting:
-            for campaign, day, cost in waiting.bids:
-                by_day[campaign, day] += cost
-        needs: Counter[PurseId] = Counter()
-        for (campaign, day), micros in by_day.items():
-            for purse in self.exchange.short_purses(campaign, day, micros):
-                needs[purse] += micros
-        return needs
+        queues: list = [*self.waiting, *self.settler.waiting]
+        return self.exchange.needs_of(claim for waiting in queues for claim in waiting.claims)
 
     def _serve_waiting(self) -> None:
-        """When a round is over, try the waiting impressions again, and ask again for those still short."""
-        while self.waiting and self.open_round is None:
+        """When a round is over, try the waiting clicks and impressions again, and ask again if any is short."""
+        while (self.waiting or self.settler.waiting) and self.open_round is None:
             if self.exchange.rounds.asked is None:
                 self.exchange.ask(self._needs())
                 continue
             self.exchange.close_round()
+            self.settler.try_waiting_again()
             queue, self.waiting = self.waiting, []
             for waiting in queue:
                 decisions = np.zeros(waiting.batch.size, DECISION)
@@ -268,28 +278,17 @@ class Shard:
             if format == format1.FORMAT:
                 format1.set_clock(self.clocks[0], transfer.clock_ms)
             if transfer.clock_ms >= self.hold_totals["next_expiry_ms"][0]:
-                self._expire_holds(transfer.clock_ms)
+                self.settler.expire(transfer.clock_ms)
         self.exchange.receive(transfer, self._needs())
         invariants.check_trades(self, transfer)
 
-    def _take_outcomes(self, entry: Outcomes) -> None:
+    def _take_outcomes(self, entry: Outcomes, format: int) -> None:
         last_offset, _ = seen_until(self.progress.sources, entry.source)
         fresh = entry.outcomes[entry.outcomes["offset"] > last_offset]
         if len(fresh):
             note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
-            books, held = self.ledger.for_kernels, self.holds.with_room(len(fresh))
-            may_hold_again = self.format != format1.FORMAT
-            holds.settle(books, self.roster.view, held, self.hold_totals, fresh, self.sure_ms, may_hold_again)
-
-    def _expire_holds(self, clock_ms: int) -> None:
-        held, clock = (
-            self.holds.with_room(len(self.holds) - int(self.hold_totals["cursor"][0])),
-            self.clocks[0],
-        )
-        is_in_run = self.format != format1.FORMAT and clock["run_from_ms"] <= clock_ms <= self.clock_ms
-        holds.expire(
-            self.ledger.for_kernels, held, self.hold_totals, clock_ms, bool(is_in_run) and is_proven(clock)
-        )
+            # An entry that never went through the log still has the ids that format 1 would have dropped.
+            self.settler.take_outcomes(with_ids(numbers_of(fresh), None) if format == format1.FORMAT else fresh)
 
     def _take_edit(self, edit: Edit) -> None:
         listings = []
@@ -302,9 +301,12 @@ class Shard:
         campaigns = self.roster.update(listings)
         self.fit_to_roster()
         books = self.ledger.change(campaigns)
+        books.goal_paces["until_ms"][campaigns] = 0
+        # A goal that was taking all it could may now have time to choose again.
+        books.quotes["bonus_micros"][campaigns] *= books.quotes["bonus_micros"][campaigns] < MAX_AMOUNT_MICROS
         for campaign in campaigns:
             # The old target is void. The price stands until the pace is renewed at the next bid.
-            pace, committed = books.paces[campaign], committed_in_flight(books.purses[campaign])
+            pace, committed = books.paces[campaign], paced_micros(books, campaign)
             if pace["until_ms"]:
                 pace["price"] = max(0.0, unclipped_price(pace, committed, self.clock_ms, self.seen))
                 pace["anchor_micros"], pace["micros_per_impression"], pace["until_ms"] = committed, 0, 0
@@ -325,8 +327,16 @@ class Shard:
         if plan.rule != self.progress.rule or is_outdated:
             return
         self.progress.plan_clock_ms = plan.clock_ms
-        campaigns = self.roster.indexes_of(plan.keys)
-        usable = (campaigns != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][campaigns] == plan.versions)
-        for name in PACE.names or ():
-            usable &= np.abs(plan.paces[name].astype(float)) <= 2 * MAX_BUDGET_MICROS
-        self.ledger.change(campaigns[usable]).paces[campaigns[usable]] = plan.paces[usable]
+        campaigns, paces = self._usable(plan.keys, plan.versions, plan.paces)
+        self.ledger.change(campaigns).paces[campaigns] = paces
+        if len(goals := plan.goals) and self.format != format1.FORMAT:
+            campaigns, paces = self._usable(goals["key"], goals["version"], goals[list(GOAL_PACE.names or ())])
+            self.ledger.change(campaigns).goal_paces[campaigns] = paces
+
+    def _usable(self, keys: np.ndarray, versions: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The campaigns and paces of a plan, without those that are outdated or wild."""
+        campaigns = self.roster.indexes_of(keys)
+        usable = (campaigns != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][campaigns] == versions)
+        for name in paces.dtype.names or ():
+            usable &= np.abs(paces[name].astype(float)) <= 2 * MAX_BUDGET_MICROS
+        return campaigns[usable], paces[usable]

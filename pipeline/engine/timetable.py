@@ -89,3 +89,22 @@ def day_end_ms(terms: np.record, calendar: np.ndarray, time_ms: int) -> int:
         time_ms = serving_at(terms, calendar, time_ms).until_ms
         day = serving_at(terms, calendar, time_ms).day
     return time_ms
+
+
+# The Gregorian calendar repeats every 400 years. It is simplest in years that begin on the first of March.
+_DAYS_TO_1970, _DAYS_IN_400_YEARS = 719_468, 146_097
+
+
+@kernel
+def month_of(day: int) -> int:
+    """The month of a day since 1970, as 12 * year + month - 1."""
+    era, in_era = divmod(day + _DAYS_TO_1970, _DAYS_IN_400_YEARS)
+    year = (in_era - in_era // 1460 + in_era // 36_524 - in_era // 146_096) // 365
+    since_march = in_era - (365 * year + year // 4 - year // 100)
+    return (400 * era + year) * 12 + (5 * since_march + 2) // 153 + 2
+
+
+@kernel
+def first_day_of(month: int) -> int:
+    year, since_march = divmod(month - 2, 12)
+    return 365 * year + year // 4 - year // 100 + year // 400 + (153 * since_march + 2) // 5 - _DAYS_TO_1970

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine import format1
-from pipeline.engine.bounds import DAY_MS, LATE_DAYS
+from pipeline.engine import format1, holds
+from pipeline.engine.bounds import DAY_MS, HOLD_MS, LATE_DAYS
 from pipeline.engine.clock import LATE_MS, UNSET, is_proven
 from pipeline.engine.forgetting import caps_known_from_ms, note_lost_wins
-from pipeline.engine.limits import LimitKind, slots_of
-from pipeline.engine.timetable import local_day
+from pipeline.engine.limits import FIRST_SLOTS, LimitKind, slots_of
+from pipeline.engine.periods import open_purse
+from pipeline.engine.timetable import local_day, month_of
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
-_DAILY = LimitKind.DAILY_CAP
+_DAILY, _MONTHLY = LimitKind.DAILY_CAP, LimitKind.MONTHLY_CAP
 
 
 def upgrade(shard: "Shard") -> None:
@@ -29,6 +30,9 @@ def upgrade(shard: "Shard") -> None:
     clock["is_trusted"] = clock["has_jumped"] = True
     if shard.wins.head:
         note_lost_wins(shard, old_ms, old_ms)
+
+    widen_holds(shard.holds.cells)
+    _count_months_and_goals(shard, old_ms)
 
     # A day lost its slot only to a later one, and only once it was too old for the clock.
     first_days, day_purses = books.known["first_periods"][:, _DAILY], books.purses[:, slots_of(_DAILY)]
@@ -45,6 +49,30 @@ def upgrade(shard: "Shard") -> None:
                 day_purses[campaign, slot] = np.zeros((), day_purses.dtype)
 
 
+def widen_holds(cells: np.ndarray) -> None:
+    """Fill the columns that format 1 does not store."""
+    cells[:, holds.PARENTS :] = 0
+    cells[:, holds.LENGTH_MS] = HOLD_MS
+
+
+def _count_months_and_goals(shard: "Shard", old_ms: int) -> None:
+    """Format 1 kept no months, so all that a campaign has committed is taken to be of the last that it served in."""
+    books, slot = shard.ledger.for_kernels, FIRST_SLOTS[_MONTHLY]
+    books.purses["committed"][:, FIRST_SLOTS[LimitKind.GOAL]] = books.accounts["wins"]
+    for campaign in np.flatnonzero(books.accounts["wins"]).tolist():
+        purses = books.purses[campaign]
+        days = purses[slots_of(_DAILY)][["period", "committed"]].tolist()
+        today = local_day(shard.roster.terms[campaign], shard.roster.calendar, old_ms)
+        month = month_of(min(max(days)[0] or today, today))
+        purses["period"][slot] = books.known["first_periods"][campaign, _MONTHLY] = month
+        purses["committed"][slot] = purses["committed"][FIRST_SLOTS[LimitKind.BUDGET]]
+        for day, micros in days:
+            if month_of(day) > month:
+                past = shard.past_purses.with_room(1)
+                later = open_purse(books, past, campaign, _MONTHLY.value, month_of(day), old_ms, shard.format)
+                purses["committed"][later] += micros
+
+
 def judge_old_clock(shard: "Shard") -> None:
     """If the new clock proves that the old one ran ahead, then nothing since its own start was dropped."""
     clock, old_ms = shard.clocks[0], shard.progress.old_clock_ms
@@ -56,6 +84,8 @@ def judge_old_clock(shard: "Shard") -> None:
     roster, known = shard.roster, shard.ledger.change(slice(None)).known
     next_days = [local_day(terms, roster.calendar, resumed_ms) + 1 for terms in roster.terms]
     known["first_periods"][:, _DAILY] = np.minimum(known["first_periods"][:, _DAILY], next_days)
+    next_months = [month_of(day) + 1 for day in next_days]
+    known["first_periods"][:, _MONTHLY] = np.minimum(known["first_periods"][:, _MONTHLY], next_months)
     known["caps_from_ms"] = np.minimum(
         known["caps_from_ms"], caps_known_from_ms(roster.terms, resumed_ms, old_ms)
     )

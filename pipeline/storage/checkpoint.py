@@ -12,9 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct, convert
+from msgspec.structs import astuple
 
 from pipeline.engine.entries import Source
-from pipeline.engine.exchange import PeerBalance, Rounds
+from pipeline.engine.exchange import Claim, PeerBalance, Rounds
+from pipeline.engine.settling import WaitingClicks
+from pipeline.engine.upgrading import widen_holds
 from pipeline.engine.journal import Journal, page_spans
 from pipeline.engine.ledger import Books
 from pipeline.engine.roster import Listing
@@ -26,7 +29,7 @@ from pipeline.storage.log import PackedBatch, pack_batch, unpack_batch
 from pipeline.storage.pieces import whole_values
 
 CAMPAIGNS_PER_PAGE = 128
-JOURNALS = ("ids", "wins", "holds", "past_purses")
+JOURNALS = ("ids", "wins", "holds", "past_purses", "id_texts", "clickables", "referrals")
 
 Writes = dict["Key", bytes | None]  # None deletes
 
@@ -53,10 +56,11 @@ class _Root(Struct, array_like=True):
     clock: bytes
     hold_totals: bytes
     rounds: Any  # Rounds, in the layout of its format
-    waiting: list[tuple[Source, PackedBatch, list[tuple[int, int, int]], int]]
+    waiting: list[tuple[Source, PackedBatch, list[Any], int]]  # with claims in the layout of its format
     roster_versions: list[int]
     books_versions: list[int]
     journals: dict[str, tuple[int, int]]  # head and tail
+    waiting_clicks: list[WaitingClicks] = []  # absent in format 1
 
 
 class _BooksPage(Struct, array_like=True):
@@ -80,15 +84,21 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
         shards=shard.shards,
         progress=format1.pack_progress(shard.progress) if is_old else shard.progress,
         clock=format1.pack_clock(shard.clocks[0]) if is_old else shard.clocks.tobytes(),
-        hold_totals=shard.hold_totals.tobytes(),
+        hold_totals=format1.pack_hold_totals(shard.hold_totals) if is_old else shard.hold_totals.tobytes(),
         rounds=format1.pack_rounds(shard.exchange.rounds) if is_old else shard.exchange.rounds,
         waiting=[
-            (format1.pack_source(each.source, shard.format), pack_batch(each.batch), each.bids, each.rounds)
+            (
+                format1.pack_source(each.source, shard.format),
+                pack_batch(each.batch),
+                format1.pack_claims(each.claims) if is_old else each.claims,
+                each.rounds,
+            )
             for each in shard.waiting
         ],
         roster_versions=np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
         books_versions=np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
         journals={name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
+        waiting_clicks=shard.settler.waiting,
     )
     root_key = Key(shard.number, "root", 0, shard.progress.position)
     keys = _page_keys(shard.number, root)
@@ -101,7 +111,7 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
 
     return Checkpoint(
         {key: _encode_page(shard, key) for key in keys if key not in stored},
-        {root_key: seal(Kind.ROOT, root, shard.format, compress=True)},
+        {root_key: seal(Kind.ROOT, astuple(root)[:-1] if is_old else root, shard.format, compress=True)},
         dict.fromkeys(filter(is_outdated, stored)),
     )
 
@@ -142,6 +152,10 @@ def _journals(shard: Shard) -> dict[str, Journal]:
     return {name: getattr(shard, name) for name in names}
 
 
+def _columns(journal: Journal, name: str, format: int) -> int:
+    return format1.HOLD_COLUMNS if (name, format) == ("holds", format1.FORMAT) else journal.columns
+
+
 def _page_keys(number: int, root: _Root) -> list[Key]:
     keys = [Key(number, "roster", *page) for page in enumerate(root.roster_versions)]
     keys += [Key(number, "books", *page) for page in enumerate(root.books_versions)]
@@ -155,8 +169,8 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
     if key.part in JOURNALS:
         journal = _journals(shard)[key.part]
         start = key.page * Journal.page_rows - journal.head
-        # Column by column, which compresses far better.
-        return seal(Kind.PAGE, raw(journal.cells[start : start + key.version].T), shard.format, compress=True)
+        cells = journal.cells[start : start + key.version, : _columns(journal, key.part, shard.format)]
+        return seal(Kind.PAGE, raw(cells.T), shard.format, compress=True)  # By column it compresses far better.
     campaigns = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
     is_old = shard.format == format1.FORMAT
     if key.part == "roster":
@@ -187,25 +201,36 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
     shard.progress = format1.unpack_progress(root.progress) if is_old else root.progress
     if is_old:
         format1.unpack_clock(root.clock, shard.clocks[0])
+        format1.unpack_hold_totals(root.hold_totals, shard.hold_totals)
     else:
         shard.clocks[:] = np.frombuffer(root.clock, shard.clocks.dtype)
+        shard.hold_totals[:] = np.frombuffer(root.hold_totals, shard.hold_totals.dtype)
     shard.exchange.rounds = format1.unpack_rounds(root.rounds) if is_old else convert(root.rounds, Rounds)
-    shard.hold_totals[:] = np.frombuffer(root.hold_totals, shard.hold_totals.dtype)
-    shard.waiting = [Waiting(source, unpack_batch(batch), *rest) for source, batch, *rest in root.waiting]  # type: ignore[arg-type]
+    for source, batch, stored_claims, rounds in root.waiting:
+        claims = format1.unpack_claims(stored_claims) if is_old else list(map(Claim._make, stored_claims))
+        shard.waiting.append(Waiting(source, unpack_batch(batch), claims, rounds))
+    shard.settler.waiting = root.waiting_clicks
     shard.roster.update(listing for page in pages_of("roster") for listing in _listings_in(page))
     shard.fit_to_roster()
     books = [unseal(page, _BooksPage) for page in pages_of("books")]
     stored = [b"".join(parts) for parts in zip(*(page.arrays for page in books), strict=True)]
-    for array, data in zip(
-        shard.ledger.for_kernels, format1.unpack_books(stored) if is_old else stored, strict=not is_old
-    ):
-        array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
+    if is_old:
+        format1.unpack_books(stored, shard.ledger.for_kernels)
+    else:
+        for array, data in zip(shard.ledger.for_kernels, stored, strict=True):
+            array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
     for page in books:
         balances = page.peer_balances
         shard.exchange.peer_balances |= format1.unpack_peer_balances(balances) if is_old else balances
     for name, journal in _journals(shard).items() if journals else ():
-        columns = [
-            np.frombuffer(unseal(page, bytes), np.int64).reshape(journal.columns, -1)
-            for page in pages_of(name)
-        ]
-        journal.load(root.journals[name][0], np.concatenate([journal.cells.T, *columns], axis=1).T)
+        pages = [_cells_in(page, journal, name) for page in pages_of(name)]
+        journal.load(root.journals[name][0], np.concatenate([journal.cells, *pages]))
+
+
+def _cells_in(page: bytes, journal: Journal, name: str) -> np.ndarray:
+    """A full page that was written before the upgrade is still in the old format."""
+    columns = _columns(journal, name, format_of(page))
+    cells = np.frombuffer(unseal(page, bytes), np.int64).reshape(columns, -1).T
+    if columns < journal.columns:
+        widen_holds(cells := np.pad(cells, ((0, 0), (0, journal.columns - columns))))
+    return cells

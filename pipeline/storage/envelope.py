@@ -32,6 +32,7 @@ class Kind(IntEnum):
     WINDOW = 10
     UPGRADE = 11
     PIECE = 12
+    REFERRAL = 13
 
 
 _KINDS = 32

@@ -13,11 +13,11 @@ from msgspec.structs import astuple, replace
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.clock import AHEAD
 from pipeline.engine.entries import Source, Transfer
-from pipeline.engine.exchange import Rounds
-from pipeline.engine.format1 import FORMAT
-from pipeline.engine.ledger import QUOTE, Books
-from pipeline.engine.limits import LimitKind
-from pipeline.engine.reasons import FUNNEL_STEPS, Reason
+from pipeline.engine.exchange import Claim, Rounds
+from pipeline.engine.format1 import FORMAT, LIMIT_KINDS
+from pipeline.engine.ledger import PURSE, Books
+from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, LimitKind
+from pipeline.engine.reasons import OutcomeResult, Reason
 from pipeline.engine.roster import Listing
 from pipeline.engine.shard import Progress
 from pipeline.engine.statement import LINE, Statement
@@ -27,8 +27,30 @@ __all__ = ["FORMAT"]
 
 JOURNALS = ("ids", "wins", "holds")
 
-# Format 1 has no reason `too_late`, so whatever is counted by reason has one column fewer.
-_FUNNEL_STEPS = FUNNEL_STEPS - 1
+HOLD_COLUMNS = 8
+
+# The reasons that format 1 has. It counts by their places in this list.
+_REASONS = [
+    Reason[name]
+    for name in (
+        *("ALLOCATED", "HOUSE", "NO_BIDS", "UNKNOWN_CAMPAIGN", "FLIGHT", "PAUSED", "DAYPART", "BUDGET"),
+        *("DAILY_CAP", "FREQUENCY_CAP", "PRICE", "RIVAL", "UNDECIDED", "SEEN", "REPEATED_ID", "TOO_DISTANT"),
+    )
+]
+_FUNNEL = _REASONS[: _REASONS.index(Reason.UNDECIDED)]
+_FUNNEL_STEPS, _RESULTS, _SLOTS = len(_FUNNEL), 9, 10
+_ACCOUNT = np.dtype(
+    [
+        *(("spend_micros", "i8"), ("held_micros", "i8"), ("value", "i8", 2), ("late", "i8", 2)),
+        *(("wins", "i8"), ("returned", "f8"), ("revision", "i8")),
+    ]
+)
+_HOLD_TOTALS = np.dtype(
+    [
+        *((name, "i8") for name in ("cursor", "next_expiry_ms", "released")),
+        *(("results", "i8", _RESULTS), ("unmatched", "i8", 2)),
+    ]
+)
 _CLOCK = np.dtype(
     [("now_ms", "i8"), ("gap_ms", "i8"), ("seen", "i8"), ("votes", "i8"), ("voted_ms", "i8", 16)]
 )
@@ -53,12 +75,29 @@ _QUOTE_FIELDS = [
 _PROGRESS_FIELDS, _STATEMENT_TOTALS = 7, 9
 
 
-def _without_too_late(counts: Any) -> np.ndarray:
-    return np.delete(counts, Reason.TOO_LATE, axis=-1)
+def _old_counts(counts: list[int]) -> list[int]:
+    return [counts[reason] for reason in _REASONS]
 
 
-def _with_too_late(counts: Any) -> np.ndarray:
-    return np.insert(counts, Reason.TOO_LATE, 0, axis=-1)
+def _new_counts(counts: list[int]) -> list[int]:
+    by_reason = dict(zip(_REASONS, counts, strict=True))
+    return [by_reason.get(reason, 0) for reason in Reason]
+
+
+def _copy_fields(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Copy between an old layout and the present one, by name. What the old one lacks is left as it is."""
+    is_packing = source.itemsize > target.itemsize
+    for name in (target if is_packing else source).dtype.names or ():
+        kept = {"funnel": _FUNNEL, "results": slice(_RESULTS)}.get(name, slice(None))
+        if is_packing:
+            target[name] = source[name][..., kept]
+        else:
+            target[name][..., kept] = source[name]
+    return target
+
+
+def _packed(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return _copy_fields(array, np.zeros(len(array), dtype))
 
 
 def pack_source(source: Source, format: int) -> Any:
@@ -67,12 +106,12 @@ def pack_source(source: Source, format: int) -> Any:
 
 def pack_progress(progress: Progress) -> Any:
     sources: Any = {source: (last.offset, last.row) for source, last in progress.sources.items()}
-    reasons = _without_too_late(progress.reasons).tolist()
+    reasons = _old_counts(progress.reasons)
     return astuple(replace(progress, sources=sources, reasons=reasons))[:_PROGRESS_FIELDS]
 
 
 def unpack_progress(stored: Progress) -> Progress:
-    return replace(stored, reasons=_with_too_late(stored.reasons).tolist())
+    return replace(stored, reasons=_new_counts(stored.reasons))
 
 
 def pack_clock(clock: np.record) -> bytes:
@@ -91,27 +130,47 @@ def pack_books(books: Books) -> list[np.ndarray]:
     quotes = np.empty(len(books.quotes), _QUOTE)
     for old, new, shift in _QUOTE_FIELDS:
         quotes[old] = books.quotes[new] - shift
-    is_its_day = books.purses["period"] == quotes["day"][:, None]
+    purses = books.purses[:, :_SLOTS]
+    is_its_day = purses["period"] == quotes["day"][:, None]
     quotes["slot"] = np.where(is_its_day.any(axis=1), is_its_day.argmax(axis=1), -1)
-    return [books.accounts, books.purses, quotes, books.paces, _without_too_late(books.funnel)]
+    return [_packed(books.accounts, _ACCOUNT), purses, quotes, books.paces, books.funnel[:, _FUNNEL]]
 
 
-def unpack_books(arrays: list[bytes]) -> list[bytes]:
-    accounts, purses, old_quotes, paces, funnel = arrays
-    quotes = np.empty(len(old_quotes) // _QUOTE.itemsize, QUOTE)
+def unpack_books(arrays: list[bytes], books: Books) -> None:
+    accounts, purses, quotes, paces, funnel = arrays
+    _copy_fields(np.frombuffer(accounts, _ACCOUNT), books.accounts)
+    books.purses[:, :_SLOTS] = np.frombuffer(purses, PURSE).reshape(-1, _SLOTS)
+    books.purses["committed"][:, FIRST_SLOTS[LimitKind.GOAL]] = books.accounts["wins"]
     for old, new, shift in _QUOTE_FIELDS:
-        quotes[new] = np.frombuffer(old_quotes, _QUOTE)[old] + shift
-    funnel = _with_too_late(np.frombuffer(funnel, np.int64).reshape(-1, _FUNNEL_STEPS)).tobytes()
-    return [accounts, purses, quotes.tobytes(), paces, funnel]
+        books.quotes[new] = np.frombuffer(quotes, _QUOTE)[old] + shift
+    books.paces[:] = np.frombuffer(paces, books.paces.dtype)
+    books.funnel[:, _FUNNEL] = np.frombuffer(funnel, np.int64).reshape(-1, _FUNNEL_STEPS)
+
+
+def pack_hold_totals(totals: np.ndarray) -> bytes:
+    return _packed(totals, _HOLD_TOTALS).tobytes()
+
+
+def unpack_hold_totals(stored: bytes, totals: np.ndarray) -> None:
+    _copy_fields(np.frombuffer(stored, _HOLD_TOTALS), totals)
+
+
+def pack_claims(claims: list[Claim]) -> list[Any]:
+    return [(claim.campaign, claim.day, claim.micros) for claim in claims]
+
+
+def unpack_claims(stored: list[Any]) -> list[Claim]:
+    return [Claim(campaign, day, parents=0, micros=micros, impressions=1) for campaign, day, micros in stored]
 
 
 def pack_listings(listings: list[Listing]) -> list[Any]:
-    return [(listing.campaign, listing.version, *listing.cut_at) for listing in listings]
+    return [(listing.campaign, listing.version, *listing.cut_at[: len(LIMIT_KINDS)]) for listing in listings]
 
 
 def unpack_listings(page: bytes) -> list[Listing]:
     stored = unseal(page, list[tuple[Campaign, int, int, int]])
-    return [Listing(campaign, version, tuple(cut_at)) for campaign, version, *cut_at in stored]
+    never = (0,) * (KIND_COUNT - len(LIMIT_KINDS))
+    return [Listing(campaign, version, (*cut_at, *never)) for campaign, version, *cut_at in stored]
 
 
 def _kind_and_period(day: int) -> tuple[int, int]:
@@ -148,18 +207,15 @@ def unpack_transfer(record: bytes) -> Transfer:
 
 
 def pack_statement(statement: Statement) -> tuple[Any, np.ndarray]:
-    totals = statement._replace(reasons=_without_too_late(statement.reasons).tolist())[:_STATEMENT_TOTALS]
-    return totals, _convert(statement.lines, _LINE, _without_too_late(statement.lines["funnel"]))
+    results = statement.outcome_results[:_RESULTS]
+    totals = statement._replace(reasons=_old_counts(statement.reasons), outcome_results=results)
+    return totals[:_STATEMENT_TOTALS], _packed(statement.lines, _LINE)
 
 
-def unpack_statement(totals: list[Any], lines: bytearray) -> Statement:
-    old = np.frombuffer(lines, _LINE)
-    statement = Statement._make([*totals, FORMAT, 0, 0, _convert(old, LINE, _with_too_late(old["funnel"]))])
-    return statement._replace(reasons=_with_too_late(statement.reasons).tolist())
-
-
-def _convert(lines: np.ndarray, dtype: np.dtype, funnel: np.ndarray) -> np.ndarray:
-    converted = np.empty(len(lines), dtype)
-    for name in dtype.names or ():
-        converted[name] = funnel if name == "funnel" else lines[name]
-    return converted
+def unpack_statement(totals: list[Any], stored: bytearray) -> Statement:
+    old = np.frombuffer(stored, _LINE)
+    lines = _copy_fields(old, np.zeros(len(old), LINE))
+    lines["delivered"] = lines["wins"]
+    statement = Statement._make([*totals, FORMAT, 0, 0, lines])
+    results = statement.outcome_results + [0] * (len(OutcomeResult) - _RESULTS)
+    return statement._replace(reasons=_new_counts(statement.reasons), outcome_results=results)

@@ -4,9 +4,11 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pipeline.engine.batch import IMPRESSION, OUTCOME, Batch, take
+from pipeline.engine.batch import IMPRESSION, OUTCOME_NUMBERS, REQUIRED_WORDS, Batch, numbers_of, take, with_ids, words_of
 from pipeline.engine.entries import (
     FORMAT_VERSION,
+    PLANNED_GOAL,
+    Referral,
     Edit,
     Entry,
     Impressions,
@@ -25,7 +27,10 @@ _WORTH_NARROWING = 1000  # bids
 
 
 class PackedBatch(Struct, array_like=True):
-    """A Batch. The last three columns are unsigned, of the width that their length implies."""
+    """A Batch. The last three columns are unsigned, of the width that their length implies.
+
+    The impressions lack their optional fields if none has any.
+    """
 
     impressions: bytearray
     text: bytearray
@@ -44,6 +49,21 @@ class _PackedImpressions(Struct, array_like=True):
     wall_ms: int = 0  # absent in format 1
 
 
+class _PackedOutcomes(Struct, array_like=True):
+    source: Source
+    numbers: bytearray
+    ids: list[str | None] | None = None  # absent in format 1
+
+
+class _PackedPlan(Struct, array_like=True):
+    rule: int
+    clock_ms: int
+    keys: bytearray
+    versions: bytearray
+    paces: bytearray
+    goals: bytearray = bytearray()  # absent in format 1
+
+
 def _narrow(column: np.ndarray) -> np.ndarray:
     return column if len(column) < _WORTH_NARROWING else column.astype(np.min_scalar_type(column.max()))
 
@@ -58,14 +78,24 @@ _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 
 def pack_batch(batch: Batch) -> PackedBatch:
-    return PackedBatch(*map(raw, batch[:5]), *map(raw, map(_narrow, batch[5:])))
+    words = words_of(batch.impressions)
+    words = words if np.count_nonzero(words[:, REQUIRED_WORDS:]) else words[:, :REQUIRED_WORDS]
+    return PackedBatch(raw(words), *map(raw, batch[1:5]), *map(raw, map(_narrow, batch[5:])))
+
+
+def _unpack_impressions(data: bytearray, count: int) -> np.ndarray:
+    if len(data) == count * IMPRESSION.itemsize:
+        return np.frombuffer(data, IMPRESSION)
+    impressions = np.zeros(count, IMPRESSION)
+    words_of(impressions)[:, :REQUIRED_WORDS] = np.frombuffer(data, _INT64).reshape(count, REQUIRED_WORDS)
+    return impressions
 
 
 def unpack_batch(packed: PackedBatch) -> Batch:
     first = np.frombuffer(packed.first, _INT64)
     bids = first.item(-1)
     return Batch(
-        impressions=np.frombuffer(packed.impressions, IMPRESSION),
+        impressions=_unpack_impressions(packed.impressions, len(first) - 1),
         text=np.frombuffer(packed.text, np.uint8),
         text_first=np.frombuffer(packed.text_first, _INT64),
         first=first,
@@ -83,11 +113,12 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
             source = format1.pack_source(entry.source, format)
             return seal(Kind.IMPRESSIONS, (source, entry.rule, pack_batch(entry.batch), *wall), format)
         case Outcomes():
-            return seal(
-                Kind.OUTCOMES, (format1.pack_source(entry.source, format), raw(entry.outcomes)), format
-            )
+            ids = () if format == format1.FORMAT else (entry.outcomes["id"].tolist(),)
+            source = format1.pack_source(entry.source, format)
+            return seal(Kind.OUTCOMES, (source, raw(numbers_of(entry.outcomes)), *ids), format)
         case Plan():
-            columns = map(raw, (entry.keys, entry.versions, entry.paces))
+            goals = () if format == format1.FORMAT else (entry.goals,)
+            columns = map(raw, (entry.keys, entry.versions, entry.paces, *goals))
             return seal(Kind.PLAN, (entry.rule, entry.clock_ms, *columns), format, compress=True)
         case Edit():
             return seal(Kind.EDIT, entry, format, compress=True)
@@ -95,6 +126,8 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
             return seal(
                 Kind.TRANSFER, format1.pack_transfer(entry) if format == format1.FORMAT else entry, format
             )
+        case Referral():
+            return seal(Kind.REFERRAL, entry, format)
         case Timeout():
             return seal(Kind.TIMEOUT, entry, format)
         case Upgrade():
@@ -125,11 +158,9 @@ def _divided(entry: Entry, count: int) -> list[Entry]:
             return [replace(entry, batch=take(batch, share)) for share in shares(batch.size)]
         case Outcomes(outcomes=outcomes):
             return [replace(entry, outcomes=outcomes[share]) for share in shares(len(outcomes))]
-        case Plan(keys=keys, versions=versions, paces=paces):
-            return [
-                replace(entry, keys=keys[share], versions=versions[share], paces=paces[share])
-                for share in shares(len(keys))
-            ]
+        case Plan(keys=keys, versions=versions, paces=paces, goals=goals):
+            columns = (np.array_split(column, count) for column in (keys, versions, paces, goals))
+            return [Plan(entry.rule, entry.clock_ms, *share) for share in zip(*columns, strict=True)]
         case Edit(changes=changes):
             return [replace(entry, changes=[changes[at] for at in share]) for share in shares(len(changes))]
         case Transfer(balances=balances):  # Only a note grows so large, and a note ends no round.
@@ -145,20 +176,26 @@ def decode_entry(record: bytes) -> Entry:
             packed = unseal(record, _PackedImpressions)
             return Impressions(packed.source, packed.rule, unpack_batch(packed.batch), packed.wall_ms)
         case Kind.OUTCOMES:
-            source, outcomes = unseal(record, tuple[Source, bytearray])
-            return Outcomes(source, np.frombuffer(outcomes, OUTCOME))
+            told = unseal(record, _PackedOutcomes)
+            return Outcomes(told.source, with_ids(np.frombuffer(told.numbers, OUTCOME_NUMBERS), told.ids))
         case Kind.PLAN:
-            rule, clock_ms, keys, versions, paces = unseal(
-                record, tuple[int, int, bytearray, bytearray, bytearray]
+            plan = unseal(record, _PackedPlan)
+            return Plan(
+                rule=plan.rule,
+                clock_ms=plan.clock_ms,
+                keys=np.frombuffer(plan.keys, _INT64),
+                versions=np.frombuffer(plan.versions, _INT64),
+                paces=np.frombuffer(plan.paces, PACE),
+                goals=np.frombuffer(plan.goals, PLANNED_GOAL),
             )
-            columns = np.frombuffer(keys, _INT64), np.frombuffer(versions, _INT64), np.frombuffer(paces, PACE)
-            return Plan(rule, clock_ms, *columns)
         case Kind.EDIT:
             return unseal(record, Edit)
         case Kind.TRANSFER:
             return (
                 format1.unpack_transfer(record) if record[0] == format1.FORMAT else unseal(record, Transfer)
             )
+        case Kind.REFERRAL:
+            return unseal(record, Referral)
         case Kind.TIMEOUT:
             return unseal(record, Timeout)
         case Kind.UPGRADE:

@@ -1,0 +1,87 @@
+"""Who pays for a win: its campaign and that campaign's parents, each on its own local day.
+
+The payers are fixed when the impression is won. So if a campaign moves to another parent, what it has spent
+stays with the old one, and so does an outcome or a click that comes later for an earlier win.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.engine.bounds import MAX_LEVELS
+from pipeline.engine.compiling import kernel
+from pipeline.engine.ledger import Books, add_unbounded, commit
+
+# Each parent is packed as its index, and then by how many days its date differs from the campaign's.
+_DAY_BITS, _PARENT_BITS, _SAME_DAY = 3, 30, 3
+
+
+class Payers(NamedTuple):
+    campaign: int
+    day: int
+    parents: int  # Packed, with the nearest in the lowest bits. It is 0 for none.
+
+
+class Posting(NamedTuple):
+    """A change to the books. All but the value and the late money may be negative."""
+
+    spend_micros: int
+    held_micros: int
+    value_micros: int
+    late_micros: int
+    counted_late_micros: int  # The part of the late money that uses up limits.
+    impressions: int  # Towards a goal.
+
+
+@kernel
+def payers_now(quotes: np.ndarray, terms: np.ndarray, campaign: int) -> Payers:
+    """The payers of a win at the time of their present quotes."""
+    day, parents, parent = quotes[campaign].day, 0, terms[campaign].parent
+    for level in range(MAX_LEVELS - 1):
+        if parent:
+            parents |= (parent << _DAY_BITS | quotes[parent].day - day + _SAME_DAY) << level * _PARENT_BITS
+            parent = terms[parent].parent
+    return Payers(campaign, day, parents)
+
+
+@kernel
+def payer_count(payers: Payers) -> int:
+    return 1 + (payers.parents > 0) + (payers.parents >> _PARENT_BITS > 0)
+
+
+@kernel
+def payer_at(payers: Payers, level: int) -> tuple[int, int]:
+    """The index and the local day of a payer. Level 0 is the campaign that won."""
+    if not level:
+        return payers.campaign, payers.day
+    packed = payers.parents >> (level - 1) * _PARENT_BITS & (1 << _PARENT_BITS) - 1
+    return packed >> _DAY_BITS, payers.day + (packed & (1 << _DAY_BITS) - 1) - _SAME_DAY
+
+
+def each_payer(payers: Payers) -> list[tuple[int, int]]:
+    """As `payer_at`, for every level. It is for code outside the kernels."""
+    count = payer_count.py_func(payers)  # type: ignore[attr-defined]
+    return [payer_at.py_func(payers, level) for level in range(count)]  # type: ignore[attr-defined]
+
+
+@kernel
+def post(books: Books, payers: Payers, posting: Posting) -> None:
+    """Change the account and the purses of every payer. The caller notes the revision of the first."""
+    committed_micros = posting.spend_micros + posting.held_micros + posting.counted_late_micros
+    for level in range(payer_count(payers)):
+        payer, day = payer_at(payers, level)
+        account = books.accounts[payer]
+        if level:
+            account.below_spend_micros += posting.spend_micros
+            account.below_held_micros += posting.held_micros
+            add_unbounded(account.below_value, posting.value_micros)
+            add_unbounded(account.below_late, posting.late_micros)
+            account.revision += 1
+        else:
+            account.spend_micros += posting.spend_micros
+            account.held_micros += posting.held_micros
+            add_unbounded(account.value, posting.value_micros)
+            add_unbounded(account.late, posting.late_micros)
+        account.counted_late_micros += posting.counted_late_micros
+        commit(books.purses[payer], day, committed_micros, posting.impressions)
+        books.quotes[payer].until_ms = 0
