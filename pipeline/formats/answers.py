@@ -79,9 +79,9 @@ def _put_string(out: np.ndarray, at: int, text: np.ndarray, phrases: Texts) -> i
 
 @allocating_kernel
 def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) -> tuple[np.ndarray, int]:
-    """Each answer's key and value, each followed by the separator; and the number of rejects.
+    """Write each answer's key and value, with the separator after each. Also returns the count of rejects.
 
-    Compiled, since a JSON library would need Python objects for every impression.
+    This is compiled because a JSON library would need Python objects for every impression.
     """
     size = len(decisions) * _MOST_FIXED_BYTES + 7 * len(batch.text)
     for decision in decisions:
@@ -113,7 +113,7 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
 
 
 class AnswerWriter:
-    """Writes the answers of the shard that has this roster."""
+    """Writes one shard's answers. It takes the campaigns' ids from that shard's roster."""
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
@@ -140,7 +140,6 @@ def rejects_of(decided: Decided) -> list[Reject]:
                 f"time {impression['time_ms']} is over the limit of {MAX_DISTANCE_MS // DAY_MS} days "
                 f"from the stream's time, {decision['clock_ms']}"
             )
-        rejects.append(
-            Reject(reason, detail, int(impression["offset"]), int(impression["row"]), decided.batch.id_of(j))
-        )
+        offset, row = int(impression["offset"]), int(impression["row"])
+        rejects.append(Reject(reason, detail, offset=offset, row=row, id=decided.batch.id_of(j)))
     return rejects

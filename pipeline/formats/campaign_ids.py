@@ -1,4 +1,4 @@
-"""The campaign ids that readers have met, since a Batch holds only their keys."""
+"""A cache from campaign keys back to ids, for this process. A Batch holds only the keys."""
 
 from collections.abc import Collection
 
@@ -33,10 +33,10 @@ def keys_of(campaign_ids: Collection[str]) -> np.ndarray:
 
 
 def ids_of(keys: np.ndarray) -> list[str]:
-    """Raises KeyError unless a reader gave these keys, and has not since met 200,000 different ids."""
+    """The id of each key from `keys_of`. Raises KeyError if the cache has been cleared since then."""
     return [_ids[key] for key in keys.tolist()]
 
 
 def times_forgotten() -> int:
-    """Keys that were cached before this last changed may be unknown to ids_of."""
+    """How often the cache has filled up and been cleared. Callers that keep keys must watch this."""
     return _times_forgotten

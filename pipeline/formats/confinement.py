@@ -1,8 +1,8 @@
-"""Runs a reader in a process of its own, which the system holds to a limit of memory.
+"""Runs a reader in a separate process that has a memory limit.
 
 Compression, dictionaries and empty cells let a file of a few bytes stand for gigabytes. The libraries that
-read such files allocate before anything can be checked, and some end the process if they cannot. Confined,
-a reader that does either costs the caller one exception.
+read such files allocate before anything can be checked, and some end the process if they cannot. When
+a confined reader passes the limit or crashes, the caller only gets an exception.
 """
 
 import os
@@ -61,7 +61,7 @@ def _receive(pipe: IO[bytes]) -> Any:
 
 
 def _serve(memory_bytes: int) -> None:
-    """The child sends each item, then the exception that ended them, which may be StopIteration."""
+    """Run in the child: send each item, then the exception that ended them, which may be StopIteration."""
     for kind, limit in (resource.RLIMIT_CORE, 0), (resource.RLIMIT_DATA, memory_bytes):
         with suppress(ValueError, OSError):  # The limit is lower already, or the system has no such limit.
             resource.setrlimit(kind, (limit, limit))

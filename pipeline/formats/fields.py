@@ -1,4 +1,4 @@
-"""The rule for each kind of field, and the words for breaking it. JSON and Arrow share both."""
+"""Checks of single fields. JSON and Arrow share them, so both reject the same values in the same words."""
 
 import math
 from datetime import UTC, datetime, timedelta
@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.formats.rejects import malformed, over_limit
 
-# Given as the timestamp of a record, this leaves absent times for the caller to fill. Kafka has no such one.
+# The timestamp of a line in a file, which has none. The caller fills in times that are left at this value.
 NO_TIME = -(1 << 63)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -14,10 +14,6 @@ _NAIVE_EPOCH = datetime(1970, 1, 1)
 _MILLISECOND = timedelta(milliseconds=1)
 _LONGEST_ISO_TIME = 64
 _TIME_LIMITS = f"the limits of {MIN_TIME_MS} to {MAX_TIME_MS} epoch milliseconds (1973 to 2200)"
-
-
-def is_id(text: str) -> bool:
-    return 0 < len(text.encode()) <= MAX_ID_BYTES
 
 
 def check_id(field: str, text: str | None) -> str:
@@ -50,7 +46,7 @@ def check_amount(field: str, amount: float | None) -> int:
 
 
 def check_time(time: float | str) -> int:
-    """Epoch milliseconds, rounded down."""
+    """Return the time in epoch milliseconds, rounded down."""
     if isinstance(time, str):
         time = _parse_iso(time)
     elif MIN_TIME_MS <= time * 1000 <= MAX_TIME_MS:
@@ -63,7 +59,7 @@ def check_time(time: float | str) -> int:
 
 
 def check_timestamp(timestamp_ms: int) -> int:
-    """The time of an input that states none."""
+    """Check a Kafka record's timestamp, which is used when its input states no time."""
     if timestamp_ms != NO_TIME and not MIN_TIME_MS <= timestamp_ms <= MAX_TIME_MS:
         raise over_limit(f"time is absent, and the record's timestamp is outside {_TIME_LIMITS}")
     return timestamp_ms

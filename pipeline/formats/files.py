@@ -1,13 +1,13 @@
-"""Files of impressions or outcomes, read as streams. Content tells JSON lines from Parquet."""
+"""Files of impressions or outcomes, read as streams. The format is detected from the content."""
 
 import os
 import stat
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Self, TypeVar
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -28,11 +28,9 @@ from pipeline.formats.lines import (
 )
 from pipeline.formats.rejects import Reject
 
-Decoded = TypeVar("Decoded")
-
 
 class _RecordFile:
-    """Opens when made, and can be read once. The path `-` is standard input.
+    """An open file of JSON lines or Parquet, which can be read once. The path `-` is standard input.
 
     `position` counts the stored bytes read so far, out of `total`, which is None on a pipe.
     """
@@ -60,13 +58,10 @@ class _RecordFile:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def close(self) -> None:
         self._open_files.close()
 
     def lines(self) -> Iterator[list[Line]]:
-        """Runs of (line number, UTF-8 bytes), unchecked. A line over the limit is cut to one byte over."""
+        """Yield runs of (line number, UTF-8), unchecked. A line over the limit is cut to one byte over."""
         if self.is_parquet:
             raise DualpaceError(f"Cannot read {self.name} as lines: it is a Parquet file")
         with self._explaining():
@@ -74,25 +69,27 @@ class _RecordFile:
                 self._place = f" past line {run[-1][0]}"
                 yield run
 
-    def _decode_lines(
-        self, decode: Callable[[list[bytes], list[int], list[int]], Decoded]
-    ) -> Iterator[Decoded]:
+    def _decode(self, *, are_outcomes: bool) -> Iterator[tuple[Any, list[Reject]]]:
+        if self.is_parquet:
+            yield from self._decode_parquet(are_outcomes)
+            return
+        decode = decode_outcomes if are_outcomes else decode_json
         for run in self.lines():
             yield decode([line for _, line in run], [number for number, _ in run], [NO_TIME] * len(run))
 
-    def _decode_parquet(
-        self, read: Callable[[IO[bytes]], Iterator[tuple[Decoded, int, int]]]
-    ) -> Iterator[Decoded]:
+    def _decode_parquet(self, are_outcomes: bool) -> Iterator[tuple[Any, list[Reject]]]:
+        from pipeline.formats.arrow.parquet import read_parquet  # pyarrow is slow to import
+
         with self._explaining():
             file: IO[bytes] = self._file
             if self.total is None or self._is_gzip:  # Parquet is read from its end, so it must be whole
                 file = self._open_files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 file.writelines(self._chunks)
             stored_bytes = self.total or self.position
-            for decoded, rows_read, rows in read(file):
-                self.position = stored_bytes * rows_read // rows
-                self._place = f" past row {rows_read}"
-                yield decoded
+            for piece in read_parquet(file, are_outcomes=are_outcomes):
+                self.position = stored_bytes * piece.rows_read // piece.rows_in_file
+                self._place = f" past row {piece.rows_read}"
+                yield piece.accepted, piece.rejects
             self.position = stored_bytes
 
     def _read_chunks(self) -> Iterator[bytes]:
@@ -101,7 +98,7 @@ class _RecordFile:
             yield chunk
 
     def _fill_times(self, times_ms: np.ndarray) -> None:
-        """Give each row with no time that of the last row before it with one."""
+        """Give each input that has no time the time of the last input before it that has one."""
         absent = times_ms == NO_TIME
         if absent.any():
             source = np.maximum.accumulate(np.where(absent, -1, np.arange(len(times_ms))))
@@ -120,14 +117,8 @@ class _RecordFile:
 
 class ImpressionFile(_RecordFile):
     def batches(self) -> Iterator[tuple[Batch, list[Reject]]]:
-        """A batch may be empty. Offsets are line or Parquet row numbers, from 1; published_ms is time_ms."""
-        if self.is_parquet:
-            from pipeline.formats.arrow.parquet import read_impressions  # pyarrow is slow to import
-
-            decoded = self._decode_parquet(read_impressions)
-        else:
-            decoded = self._decode_lines(decode_json)
-        for batch, rejects in decoded:
+        """Yield batches, which may be empty. Offsets are line or Parquet row numbers, from 1."""
+        for batch, rejects in self._decode(are_outcomes=False):
             self._fill_times(batch.impressions["time_ms"])
             batch.impressions["published_ms"] = batch.impressions["time_ms"]
             yield batch, rejects
@@ -135,13 +126,7 @@ class ImpressionFile(_RecordFile):
 
 class OutcomeFile(_RecordFile):
     def batches(self) -> Iterator[tuple[np.ndarray, list[Reject]]]:
-        """An OUTCOME array may be empty. Offsets are line or Parquet row numbers, from 1."""
-        if self.is_parquet:
-            from pipeline.formats.arrow.parquet import read_outcomes  # pyarrow is slow to import
-
-            decoded = self._decode_parquet(read_outcomes)
-        else:
-            decoded = self._decode_lines(decode_outcomes)
-        for outcomes, rejects in decoded:
+        """Yield OUTCOME arrays, which may be empty. Offsets are line or Parquet row numbers, from 1."""
+        for outcomes, rejects in self._decode(are_outcomes=True):
             self._fill_times(outcomes["time_ms"])
             yield outcomes, rejects

@@ -30,7 +30,7 @@ class Unreadable(Exception):
 
 
 def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """At least the first four bytes, if there are so many, and the chunks from their start again."""
+    """Return the first four bytes or more, and an iterator that yields the chunks from their start."""
     head = b""
     while len(head) < 4 and (chunk := next(chunks, b"")):
         head += chunk
@@ -38,7 +38,7 @@ def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 
 def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Unlike gzip.GzipFile, this hands over all that has arrived on a pipe, and in large pieces."""
+    """Decompress. Unlike gzip.GzipFile, this yields all that has arrived on a pipe, in large pieces."""
     member = None
     for chunk in chunks:
         while member or (chunk := chunk.lstrip(b"\0")):  # members may be padded with zeros
@@ -62,7 +62,7 @@ def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _salvage(member: "zlib._Decompress", chunk: bytes) -> bytes:
-    """What precedes the damage, which zlib drops along with the call that meets it."""
+    """Recover the data before the damage, a byte at a time. zlib drops all the output of a failed call."""
     good = bytearray()
     with suppress(zlib.error):
         for i in range(len(chunk)):
@@ -71,7 +71,7 @@ def _salvage(member: "zlib._Decompress", chunk: bytes) -> bytes:
 
 
 def to_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Lone surrogates become invalid UTF-8, so that each costs only its own line."""
+    """Convert the text to UTF-8. A lone surrogate becomes invalid UTF-8, so only its line is rejected."""
     head, chunks = peek(chunks)
     for magic, what in _OTHER_FORMATS.items():
         if head.startswith(magic):
@@ -91,7 +91,7 @@ def to_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def split_lines(chunks: Iterator[bytes]) -> Iterator[list[Line]]:
-    """Runs of the lines that are not blank, numbered from 1 and without their endings.
+    """Yield runs of the lines that are not blank, numbered from 1 and without their endings.
 
     A line over the limit is cut to one byte more than the limit, which is enough to get it rejected.
     """

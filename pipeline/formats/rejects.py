@@ -15,17 +15,17 @@ class RejectReason(StrEnum):
 
 
 class Reject(NamedTuple):
-    """In a file, `offset` is the line or Parquet row, from 1. With no `row`, the whole record is meant."""
+    """An input that was not accepted, and why."""
 
     reason: RejectReason
     detail: str
-    offset: int
-    row: int | None = None
+    offset: int  # In a file, the line or Parquet row, from 1.
+    row: int | None = None  # Within an Arrow record. None means the whole record.
     id: str | None = None
 
 
 class Fault(Exception):
-    """What a check raises. The reader that knows the position turns it into a Reject."""
+    """A failed check. The reader that knows the position turns it into a Reject."""
 
     def __init__(self, reason: RejectReason, detail: str) -> None:
         super().__init__(detail)
@@ -35,7 +35,7 @@ class Fault(Exception):
         return Fault(self.reason, f"bids[{number}].{self.detail}")
 
     def at(self, offset: int, row: int | None = None, id: str | None = None) -> Reject:
-        return Reject(self.reason, self.detail, offset, row, id)
+        return Reject(self.reason, self.detail, offset=offset, row=row, id=id)
 
 
 def malformed(detail: str) -> Fault:
@@ -49,6 +49,5 @@ def over_limit(detail: str) -> Fault:
 def encode_reject(reject: Reject, topic: str, partition: int) -> bytes:
     """The value of a record in the rejects topic. Equal arguments give equal bytes."""
     row = None if reject.row is None else int(reject.row)  # positions often come out of numpy arrays
-    return msgspec.json.encode(
-        RejectRecord(reject.reason, reject.detail, topic, int(partition), int(reject.offset), row, reject.id)
-    )
+    fields = reject._replace(offset=int(reject.offset), row=row)._asdict()
+    return msgspec.json.encode(RejectRecord(**fields, topic=topic, partition=int(partition)))

@@ -30,27 +30,19 @@ _REASONS = {
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    """By the record's name."""
-    return {name: _schema(name) for name in _RECORDS}
-
-
-def _schema(name: str) -> dict[str, Any]:
-    definitions = msgspec.json.schema(_RECORDS[name])["$defs"]
-    record = definitions.pop(_RECORDS[name].__name__)
-    if name in _REASONS:
-        record["properties"]["reason"]["enum"] = _REASONS[name]
-    return {
-        "$schema": _DIALECT,
-        **record,
-        "title": name.title(),
-        **({"$defs": definitions} if definitions else {}),
-    }
-
-
-def write_schemas(folder: Path) -> None:
-    for name, schema in schemas().items():
-        (folder / f"{name}.json").write_text(json.dumps(schema, indent=2) + "\n", encoding="utf-8")
+    """Each schema, by its record's name."""
+    found = {}
+    for name, kind in _RECORDS.items():
+        definitions = msgspec.json.schema(kind)["$defs"]
+        record = definitions.pop(kind.__name__)
+        if name in _REASONS:
+            record["properties"]["reason"]["enum"] = _REASONS[name]
+        found[name] = {"$schema": _DIALECT, **record, "title": name.title()}
+        if definitions:
+            found[name]["$defs"] = definitions
+    return found
 
 
 if __name__ == "__main__":
-    write_schemas(Path(sys.argv[1]))
+    for name, schema in schemas().items():
+        Path(sys.argv[1], f"{name}.json").write_text(json.dumps(schema, indent=2) + "\n", encoding="utf-8")

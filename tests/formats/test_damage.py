@@ -27,10 +27,10 @@ def damaged(record, replacements, count):
             yield record[:at] + bytes([new]) + record[at + 1 :]
 
 
-def listed(rows, decode):
+def listed(accepted, decode):
     if decode is decode_json:
-        return dict(zip(rows.rows["offset"].tolist(), content(rows), strict=True))
-    return dict(zip(rows["offset"].tolist(), rows.tolist(), strict=True))
+        return dict(zip(accepted.impressions["offset"].tolist(), content(accepted), strict=True))
+    return dict(zip(accepted["offset"].tolist(), accepted.tolist(), strict=True))
 
 
 @pytest.mark.parametrize(
@@ -41,8 +41,8 @@ def test_damaged_json_is_read_or_rejected_and_its_neighbours_are_read(decode, re
     expected = listed(decode_records(good, good, good, decode=decode)[0], decode)
     verdicts = set()
     for mutant in damaged(good, b'\0\xff\xc3"\\{}[],:-.e09d ', 6):
-        rows, rejects = decode_records(good, mutant, good, decode=decode)
-        found = listed(rows, decode)
+        accepted, rejects = decode_records(good, mutant, good, decode=decode)
+        found = listed(accepted, decode)
         assert (found[0], found[2]) == (expected[0], expected[2])
         assert [reject.offset for reject in rejects] == ([] if 1 in found else [1])
         verdicts.add(1 in found)
@@ -101,8 +101,8 @@ def test_a_failure_that_no_check_foresaw_rejects_its_record_alone(monkeypatch, m
     monkeypatch.setattr(module, "encode_ids", fail_on_one_id)
     # The escape that stands for á keeps that record off the fast path, which never calls encode_ids.
     records = [impression(name, won=True) for name in ("a", "fatál", "", "b")]
-    rows, rejects = decode_records(*records, decode=decode)
-    assert list(listed(rows, decode)) == [0, 3]
+    accepted, rejects = decode_records(*records, decode=decode)
+    assert list(listed(accepted, decode)) == [0, 3]
     assert [(reject.offset, reject.detail) for reject in rejects] == [
         (1, "the record cannot be decoded"),
         (2, "id is null or empty"),

@@ -1,1 +1,1 @@
-"""Private. Impressions and outcomes as Arrow records and Parquet files."""
+"""Private. Impressions and outcomes as Arrow records and Parquet files. Only this package imports pyarrow."""

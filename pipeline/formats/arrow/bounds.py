@@ -1,4 +1,4 @@
-"""What an Arrow IPC stream would expand to, judged before pyarrow allocates any of it.
+"""Limits on what an Arrow IPC stream expands to, checked before pyarrow allocates any of it.
 
 pyarrow does not expose the sizes that a message declares, so they are read from its FlatBuffers
 metadata here. Field numbers are those of Message.fbs in the Arrow format.

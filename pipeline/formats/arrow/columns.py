@@ -1,8 +1,8 @@
-"""Arrow arrays of each kind of field, as numpy columns with their bad entries marked.
+"""Reads an Arrow array into a numpy column, and marks its bad entries.
 
-Callers have run Arrow's structural validation. Full validation is done here, an array at a time:
-that spares ignored columns, and lets invalid UTF-8 cost one row and not the record.
-A Fault that is raised, and not marked, condemns the whole record.
+Callers have run Arrow's structural validation. Full validation is done here, one array at a time, so that
+ignored columns are skipped and invalid UTF-8 rejects only its row. A marked entry rejects its row, while
+a Fault that these functions raise rejects the whole record.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ _MAX_CACHED_DICTIONARY_BYTES = 2 << 20
 
 
 class Column(NamedTuple, Generic[Values]):
-    """`bad` marks the entries whose values are placeholders, and `check(j)` raises the Fault of one."""
+    """One field of every row. `bad` marks the invalid entries, and `check(j)` raises entry j's Fault."""
 
     values: Values
     bad: np.ndarray | None
@@ -59,7 +59,7 @@ def either(*marks: np.ndarray | None) -> np.ndarray | None:
 
 
 def read_texts(field: str, array: pa.Array, expansion: Expansion, *, required: bool) -> Column[Texts]:
-    """Null reads as empty, and so does a bad entry."""
+    """Read ids or users. A null or bad entry reads as empty."""
     entries, index = _read_entries(field, array, expansion)
     sizes = np.diff(_offsets_of(entries))
     bad = (sizes > MAX_ID_BYTES) | (required & (sizes == 0))
@@ -78,13 +78,13 @@ def read_texts(field: str, array: pa.Array, expansion: Expansion, *, required: b
     )
 
 
-def read_campaigns(array: pa.Array, expansion: Expansion) -> Column[tuple[np.ndarray, np.ndarray]]:
-    """Distinct keys, and each bid's int32 index into them."""
+def read_campaigns(array: pa.Array, expansion: Expansion) -> Column[dict[str, np.ndarray]]:
+    """The values are a Batch's `keys`, which are distinct, and `campaign`, each bid's index into them."""
     entries, index = _read_entries("campaign", array, expansion)
     if index is None:
         encoded = entries.dictionary_encode()
         entries, index = encoded.dictionary, encoded.indices.to_numpy()
-    elif len(entries) > min(len(index), MAX_CAMPAIGNS):  # mostly unused, and each costs a look-up
+    elif len(entries) > min(len(index), MAX_CAMPAIGNS):  # Drop unused entries: each costs a look-up.
         used, index = np.unique(index, return_inverse=True)
         entries = entries.take(used)
     if len(entries) > MAX_CAMPAIGNS:
@@ -95,11 +95,12 @@ def read_campaigns(array: pa.Array, expansion: Expansion) -> Column[tuple[np.nda
     keys, renumbered = look_up(data.tobytes(), first.tobytes(), times_forgotten())
     campaign = index.astype(np.int32) if renumbered is None else renumbered[index]
     bad = None if renumbered is None or campaign.min(initial=0) >= 0 else campaign < 0
-    return Column((keys.copy(), campaign), bad, lambda b: _check_entry("campaign", entries, index[b]))
+    values = {"keys": keys.copy(), "campaign": campaign}
+    return Column(values, bad, lambda b: _check_entry("campaign", entries, index[b]))
 
 
 def read_amounts(field: str, array: pa.Array, default: np.ndarray | int | None) -> Column[np.ndarray]:
-    """With no default, a null is bad."""
+    """Read amounts in micros. A null takes the default, and is bad if there is none."""
     numbers, nulls = _read_numbers(field, array, "an integer")
     bad = None
     if numbers.dtype.kind == "f":
@@ -116,7 +117,7 @@ def read_amounts(field: str, array: pa.Array, default: np.ndarray | int | None) 
 
 
 def read_times(array: pa.Array, timestamp_ms: int, expansion: Expansion) -> Column[np.ndarray]:
-    """Epoch milliseconds. A null takes the timestamp."""
+    """Read times in epoch milliseconds. A null takes the record's timestamp."""
     stated: Callable[[int], float | str]
     if array.type.id in _AS_BINARY or pa.types.is_dictionary(array.type):
         entries, index = _read_entries("time", array, expansion)
@@ -148,7 +149,7 @@ def read_times(array: pa.Array, timestamp_ms: int, expansion: Expansion) -> Colu
 
 
 def _read_numbers(field: str, array: pa.Array, expected: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """A null reads as 0."""
+    """Return the numbers, with 0 for a null, and the mask of nulls if there are any."""
     if pa.types.is_null(array.type):
         return np.zeros(len(array), np.uint8), np.ones(len(array), bool)
     if not (pa.types.is_integer(array.type) or pa.types.is_float64(array.type)):
@@ -159,7 +160,7 @@ def _read_numbers(field: str, array: pa.Array, expected: str) -> tuple[np.ndarra
 
 
 def _read_entries(field: str, array: pa.Array, expansion: Expansion) -> tuple[pa.Array, np.ndarray | None]:
-    """Valid large_binary with no nulls and, unless there is an entry for each row, each row's index."""
+    """Return the strings as large_binary with no nulls. For a dictionary, also return each row's index."""
     if pa.types.is_null(array.type):
         return pa.array([b""], pa.large_binary()), np.zeros(len(array), np.uint8)
     if not pa.types.is_dictionary(array.type):
@@ -218,7 +219,7 @@ def _decode(entry: bytes) -> str | None:
 
 
 def _start_of(entries: pa.Array, j: int) -> bytes:
-    """Enough of an entry to judge it by, since many rows may share a huge one."""
+    """The first bytes of entry j, enough to check it. Many rows may share one huge entry."""
     start, end = _offsets_of(entries)[int(j) :][:2].tolist()
     end = min(end, start + MAX_ID_BYTES + 1)
     return entries.buffers()[2][start:end].to_pybytes() if end > start else b""
@@ -233,7 +234,10 @@ def _check_entry(field: str, entries: pa.Array, j: int) -> None:
 
 @lru_cache(maxsize=16)
 def _look_up(data: bytes, first: bytes, forgotten: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """A dictionary's distinct keys and, unless they are in its order, each entry's index (-1 if bad)."""
+    """Return a dictionary's distinct keys, and each entry's index into them, which is -1 for a bad entry.
+
+    The indexes are None if every entry is good and distinct. `forgotten` serves only to expire the cache.
+    """
     spans = pairwise(np.frombuffer(first, np.int64).tolist())
     texts = [_decode(data[start:end]) if 0 < end - start <= MAX_ID_BYTES else None for start, end in spans]
     numbers = {text: number for number, text in enumerate(dict.fromkeys(filter(None, texts)))}
@@ -249,7 +253,7 @@ def _parse_times(entries: pa.Array) -> np.ndarray:
     is_plain = pc.match_substring_regex(entries, _PLAIN_ISO_TIME)
     plain = entries.filter(is_plain).cast(pa.string())
     has_offset = pc.match_substring_regex(plain, r"(Z|[+-]\d\d:\d\d)$")
-    with suppress(pa.ArrowInvalid):  # one is no date, such as 30 February
+    with suppress(pa.ArrowInvalid):  # Some entry is not a date, such as 30 February.
         zoned = pc.if_else(has_offset, plain, pc.binary_join_element_wise(plain, "Z", ""))
         nanoseconds = zoned.cast(pa.timestamp("ns", "UTC")).view(pa.int64()).to_numpy()
         parsed = is_plain.to_numpy(zero_copy_only=False)

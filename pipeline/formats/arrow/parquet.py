@@ -1,18 +1,15 @@
-"""Parquet files, read in pieces. Each piece comes with the rows read so far and the rows in the file."""
+"""Parquet files of impressions or outcomes, decoded a piece at a time."""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from typing import IO
+from typing import IO, Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from pipeline.engine.batch import Batch
 from pipeline.formats.arrow.bounds import Expansion
 from pipeline.formats.arrow.parquet_pieces import count_bids, read_pieces
-from pipeline.formats.arrow.rows import to_batch, to_outcomes
+from pipeline.formats.arrow.rows import Origin, to_batch, to_outcomes
 from pipeline.formats.confinement import ReaderDied, confined
 from pipeline.formats.fields import NO_TIME
 from pipeline.formats.lines import Unreadable
@@ -23,27 +20,24 @@ MAX_PIECE_BIDS = 200_000
 _READER_MEMORY_BYTES = 512 << 20
 
 
-def read_impressions(file: IO[bytes]) -> Iterator[tuple[tuple[Batch, list[Reject]], int, int]]:
-    with _explaining():
-        for table, before, rows in _read_pieces(file, Impression.__struct_fields__):
-            batch, rejects = to_batch(table, 0, 0, NO_TIME, Expansion("the next piece"))
-            batch.impressions["offset"] = batch.impressions["row"].astype(np.int64) + before + 1
-            batch.impressions["row"] = 0
-            yield (batch, _renumber(rejects, before)), before + len(table), rows
+class Piece(NamedTuple):
+    """Some consecutive rows of a file, decoded."""
+
+    accepted: Any  # a Batch, or an OUTCOME array
+    rejects: list[Reject]
+    rows_read: int  # so far, including these
+    rows_in_file: int
 
 
-def read_outcomes(file: IO[bytes]) -> Iterator[tuple[tuple[np.ndarray, list[Reject]], int, int]]:
-    with _explaining():
-        for table, before, rows in _read_pieces(file, Outcome.__struct_fields__):
-            outcomes, rejects = to_outcomes(table, NO_TIME, Expansion("the next piece"))
-            outcomes["offset"] += before + 1
-            yield (outcomes, _renumber(rejects, before)), before + len(table), rows
-
-
-@contextmanager
-def _explaining() -> Iterator[None]:
+def read_parquet(file: IO[bytes], *, are_outcomes: bool) -> Iterator[Piece]:
+    kind, convert = (Outcome, to_outcomes) if are_outcomes else (Impression, to_batch)
+    rows_read = 0
     try:
-        yield
+        for table, rows_in_file in _read_tables(file, kind.__struct_fields__):
+            origin = Origin(offset=rows_read + 1, first_row=None, timestamp_ms=NO_TIME)
+            accepted, rejects = convert(table, origin, Expansion("the next piece"))
+            rows_read += len(table)
+            yield Piece(accepted, rejects, rows_read=rows_read, rows_in_file=max(rows_in_file, rows_read))
     except Fault as fault:
         raise Unreadable(fault.detail) from None
     except Unreadable:
@@ -56,21 +50,14 @@ def _explaining() -> Iterator[None]:
         raise Unreadable(f"the Parquet data is damaged or cut short ({str(error).strip()[:200]})") from None
 
 
-def _renumber(rejects: list[Reject], before: int) -> list[Reject]:
-    return [reject._replace(offset=before + (reject.row or 0) + 1, row=None) for reject in rejects]
-
-
-def _read_pieces(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.RecordBatch, int, int]]:
-    """Each piece, the rows before it, and the rows in the file."""
+def _read_tables(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.RecordBatch, int]]:
+    """Read the named columns in a confined process. Each table comes with the count of rows in the file."""
     file.flush()
     # The reader gets a copy of the descriptor, since ours may be standard input and it has its own.
     with open(os.dup(file.fileno()), "rb") as copy:
         read = partial(read_pieces, descriptor=copy.fileno(), names=names, piece_bids=MAX_PIECE_BIDS)
-        before = 0
         for table, rows in confined(read, memory_bytes=_READER_MEMORY_BYTES, descriptors=[copy.fileno()]):
-            for piece in _split(table):
-                yield piece, before, max(rows, before + len(piece))
-                before += len(piece)
+            yield from ((part, rows) for part in _split(table))
 
 
 def _split(table: pa.RecordBatch) -> Iterator[pa.RecordBatch]:

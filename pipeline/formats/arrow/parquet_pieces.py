@@ -1,7 +1,7 @@
 """A Parquet file's rows, in pieces of a bounded size.
 
-Nothing in the file says how large a row is until pyarrow has decoded it, so this runs confined, and takes
-a MemoryError to mean that a piece is too large. It imports no kernels, so that its process starts fast.
+The size of a row is unknown until pyarrow has decoded it. So this runs in a process with a memory limit,
+where a MemoryError means that a piece is too large. It imports no kernels, so that the process starts fast.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,14 +13,14 @@ import pyarrow.parquet as pq
 from pipeline.formats.arrow.bounds import MAX_ARROW_BIDS, MAX_ARROW_EXPANDED_BYTES
 from pipeline.formats.lines import CHUNK_BYTES, MAX_RUN_LINES, Unreadable
 
-# So many rows always fit in a piece, if each is within the limits on bids and ids.
+# This many rows always fit in a piece, if each is within the limits on bids and ids.
 _FEW_ROWS = 64
 
 
 def read_pieces(
     descriptor: int, names: Sequence[str], piece_bids: int
 ) -> Iterator[tuple[pa.RecordBatch, int]]:
-    """Pieces of about `piece_bids` bids with the named columns, each with the count of rows in the file."""
+    """Yield the named columns in pieces of about `piece_bids` bids, with the count of rows in the file."""
     rows_read = 0
     try:
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
@@ -57,7 +57,7 @@ def count_bids(table: pa.RecordBatch) -> int:
 def _read_group(
     parquet: pq.ParquetFile, *, group: int, columns: list[str], piece_bids: int
 ) -> Iterator[pa.RecordBatch]:
-    """The first rows set the size of the pieces. Later rows that are far larger are read a few at a time."""
+    """Read a row group in pieces sized by its first rows, or a few rows at a time if those are too large."""
 
     def pieces(rows: int) -> Iterator[pa.RecordBatch]:
         return map(_check_size, parquet.iter_batches(rows, [group], columns, use_threads=False))

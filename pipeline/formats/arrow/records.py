@@ -1,7 +1,4 @@
-"""Records that hold many impressions as an Arrow IPC stream.
-
-Only the arrow* and parquet* files import pyarrow, which JSON alone never needs.
-"""
+"""Kafka records that hold many impressions as an Arrow IPC stream."""
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +6,13 @@ import pyarrow as pa
 from pipeline.engine.batch import Batch, concatenate
 from pipeline.engine.bounds import MAX_ARROW_BYTES
 from pipeline.formats.arrow.bounds import Expansion, check_nesting, check_stream
-from pipeline.formats.arrow.rows import to_batch
+from pipeline.formats.arrow.rows import Origin, to_batch
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.records import ARROW_CONTENT_TYPE
 from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
 
-__all__ = ["ARROW_CONTENT_TYPE", "decode_arrow", "encode_arrow"]
+__all__ = ["ARROW_CONTENT_TYPE", "decode_arrow", "encode_arrow", "ids_and_users"]
 
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
@@ -30,7 +27,7 @@ def decode_arrow(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[B
         rejects = [fault.at(offset)]
     except Exception:
         # Damage can make pyarrow raise an error of any type, such as KeyError for a type that it cannot wrap.
-        # Its own words are left out: they vary by version, and a repeated reject must not.
+        # The error's text is left out. It varies by version, and a repeated reject must be identical.
         rejects = [malformed("the record is not a whole, valid Arrow IPC stream").at(offset)]
     return decode_json([], [], [])[0], rejects
 
@@ -47,21 +44,21 @@ def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[l
     check_stream(value)
     reader = pa.ipc.open_stream(value, options=_READ_OPTIONS)
     check_nesting(reader.schema)
-    batches, rejects, rows, expansion = [], [], 0, Expansion()
+    batches, rejects, rows_read, expansion = [], [], 0, Expansion()
     for table in reader:
         table.validate()
         expansion.add(table.get_total_buffer_size())  # a shared dictionary is read again for each batch
         if len(table):
-            batch, bad_rows = to_batch(table, offset, rows, timestamp_ms, expansion)
+            batch, own_rejects = to_batch(table, Origin(offset, rows_read, timestamp_ms), expansion)
             batches.append(batch)
-            rejects += bad_rows
-            rows += len(table)
+            rejects += own_rejects
+            rows_read += len(table)
     return batches, rejects
 
 
 def encode_arrow(batch: Batch) -> bytes:
-    """One record, of whatever size, for a batch that a reader in this process made, or a part of one."""
-    # In order of key, so that the same campaigns make the same dictionary and the reader's cache hits.
+    """One record, of any size. The batch must come from this process, so that its ids are known."""
+    # Sorting by key gives the same campaigns the same dictionary, which the reader then finds in its cache.
     order = batch.keys.argsort()
     index = order.argsort().astype(np.min_scalar_type(-max(len(order), 1)))[batch.campaign]
     dictionary = pa.array(ids_of(batch.keys[order]), pa.string())
@@ -73,21 +70,26 @@ def encode_arrow(batch: Batch) -> bytes:
         bids["cost_micros"] = _narrowest(batch.cost)
     structs = pa.StructArray.from_arrays(list(bids.values()), list(bids))
 
-    bounds = np.repeat(batch.text_first, 2)[:-1].astype(np.int32)
-    bounds[1::2] += batch.impressions["id_bytes"]
-    texts = pa.StringArray.from_buffers(2 * batch.size, pa.py_buffer(bounds), pa.py_buffer(batch.text))
+    ids, users = ids_and_users(batch)
     columns = {
-        "id": texts[0::2],
+        "id": ids,
         "time": pa.array(np.ascontiguousarray(batch.impressions["time_ms"])),
         "bids": pa.ListArray.from_arrays(batch.first.astype(np.int32), structs),
     }
     if batch.impressions["user_bytes"].any():
-        columns["user"] = texts[1::2]
+        columns["user"] = users
 
     table, sink = pa.record_batch(columns), pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_batch(table)
     return sink.getvalue().to_pybytes()
+
+
+def ids_and_users(batch: Batch) -> tuple[pa.Array, pa.Array]:
+    bounds = np.repeat(batch.text_first, 2)[:-1].astype(np.int32)
+    bounds[1::2] += batch.impressions["id_bytes"]
+    texts = pa.StringArray.from_buffers(2 * batch.size, pa.py_buffer(bounds), pa.py_buffer(batch.text))
+    return texts[0::2], texts[1::2]
 
 
 def _narrowest(amounts: np.ndarray) -> pa.Array:

@@ -1,6 +1,7 @@
-"""Arrow record batches as checked impressions or outcomes, for IPC records and Parquet files alike."""
+"""Turns the rows of an Arrow table into impressions or outcomes, for Kafka records and Parquet files."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -30,40 +31,49 @@ from pipeline.formats.arrow.columns import (
 from pipeline.formats.fields import check_bid_count
 from pipeline.formats.rejects import Fault, Reject, malformed
 
-Bids = dict[str, np.ndarray]  # the columns of a Batch from `first` to `cost`
+
+class Origin(NamedTuple):
+    """Where a table came from. In a Parquet file each row has its own offset, and `first_row` is None."""
+
+    offset: int
+    first_row: int | None
+    timestamp_ms: int
+
+    def position(self, j: Any) -> tuple[Any, Any]:
+        """The offset and row to report for the table's row j, which may be an array."""
+        return (self.offset + j, None) if self.first_row is None else (self.offset, self.first_row + j)
 
 
-def to_batch(
-    table: pa.RecordBatch, offset: int, first_row: int, timestamp_ms: int, expansion: Expansion
-) -> tuple[Batch, list[Reject]]:
+def to_batch(table: pa.RecordBatch, origin: Origin, expansion: Expansion) -> tuple[Batch, list[Reject]]:
     """A bad row is rejected alone. Broken buffers raise an Arrow error, and wrong columns a Fault."""
-    ids, users, times = _read_identity(table, timestamp_ms, expansion)
+    ids, users, times = _read_identity(table, origin.timestamp_ms, expansion)
     bids = _read_bids(_field(table, "bids", required=True), expansion)
-    rows = np.zeros(len(table), IMPRESSION)
-    rows["time_ms"], rows["published_ms"], rows["offset"] = times.values, timestamp_ms, offset
-    rows["row"] = np.arange(first_row, first_row + len(table))
-    batch = make_batch(rows, ids.values, users.values, **bids.values)
-    kept, rejects = _judge([ids, users, times, bids], ids.values, offset, first_row)
+    impressions = np.zeros(len(table), IMPRESSION)
+    impressions["time_ms"], impressions["published_ms"] = times.values, origin.timestamp_ms
+    offsets, rows = origin.position(np.arange(len(table)))
+    impressions["offset"], impressions["row"] = offsets, 0 if rows is None else rows
+    batch = make_batch(impressions, ids.values, users.values, **bids.values)
+    kept, rejects = _sift([ids, users, times, bids], ids.values, origin)
     return batch if kept is None else take(batch, kept), rejects
 
 
 def to_outcomes(
-    table: pa.RecordBatch, timestamp_ms: int, expansion: Expansion
+    table: pa.RecordBatch, origin: Origin, expansion: Expansion
 ) -> tuple[np.ndarray, list[Reject]]:
-    """As to_batch. An outcome has no row, so its index in the table stands as its offset."""
-    ids, users, times = _read_identity(table, timestamp_ms, expansion)
+    """Make an OUTCOME array. Bad rows and columns are treated as in `to_batch`."""
+    ids, users, times = _read_identity(table, origin.timestamp_ms, expansion)
     costs = read_amounts("cost_micros", _field(table, "cost_micros"), COST_OF_HOLD)
     won = _read_won(_field(table, "won", required=True))
-    rows = np.zeros(len(table), OUTCOME)
-    rows["time_ms"], rows["offset"] = times.values, np.arange(len(table))
-    rows["id_hash"], rows["user_hash"] = hash_texts(ids.values), hash_texts(users.values)
-    rows["won"], rows["cost_micros"] = won.values, costs.values
-    kept, rejects = _judge([ids, users, times, won, costs], ids.values, 0, 0)
-    return rows if kept is None else rows[kept], rejects
+    outcomes = np.zeros(len(table), OUTCOME)
+    outcomes["time_ms"], outcomes["offset"] = times.values, origin.position(np.arange(len(table)))[0]
+    outcomes["id_hash"], outcomes["user_hash"] = hash_texts(ids.values), hash_texts(users.values)
+    outcomes["won"], outcomes["cost_micros"] = won.values, costs.values
+    kept, rejects = _sift([ids, users, times, won, costs], ids.values, origin)
+    return outcomes if kept is None else outcomes[kept], rejects
 
 
 def _field(parent: pa.RecordBatch | pa.StructArray, name: str, *, required: bool = False) -> pa.Array:
-    """An absent optional column reads as one of nulls."""
+    """A column of the table, or a field of the bids. An optional one that is absent reads as nulls."""
     is_table = isinstance(parent, pa.RecordBatch)
     found = (parent.schema if is_table else parent.type).get_all_field_indices(name)
     label = name if is_table else f"bids.{name}"
@@ -99,7 +109,7 @@ def _read_won(array: pa.Array) -> Column[np.ndarray]:
 
 
 def _flatten(lists: pa.Array) -> tuple[np.ndarray, pa.StructArray]:
-    """Where each row's bids start, from 0, and the bids of these rows alone."""
+    """Return where each row's bids start, counted from 0, and the bids without those outside the slice."""
     if pa.types.is_fixed_size_list(lists.type):
         first = (lists.offset + np.arange(len(lists) + 1)) * lists.type.list_size
     elif pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type):
@@ -116,7 +126,8 @@ def _flatten(lists: pa.Array) -> tuple[np.ndarray, pa.StructArray]:
     return first - first[0], bids
 
 
-def _read_bids(lists: pa.Array, expansion: Expansion) -> Column[Bids]:
+def _read_bids(lists: pa.Array, expansion: Expansion) -> Column[dict[str, np.ndarray]]:
+    """The values are the keyword arguments of `make_batch`. A row is bad if any of its bids is."""
     first, bids = _flatten(lists)
     campaigns = read_campaigns(_field(bids, "campaign", required=True), expansion)
     values = read_amounts("value_micros", _field(bids, "value_micros", required=True), None)
@@ -140,14 +151,7 @@ def _read_bids(lists: pa.Array, expansion: Expansion) -> Column[Bids]:
             raise malformed(f"bids[{number}] is null")
         raise _fault_of([campaigns, values, costs], b).in_bid(number)
 
-    keys, campaign = campaigns.values
-    columns = {
-        "first": first,
-        "keys": keys,
-        "campaign": campaign,
-        "value": values.values,
-        "cost": costs.values,
-    }
+    columns = {"first": first, **campaigns.values, "value": values.values, "cost": costs.values}
     return Column(columns, bad if bad.any() else None, check)
 
 
@@ -159,15 +163,13 @@ def _fault_of(columns: Sequence[Column], j: int) -> Fault:
     raise AssertionError("an entry that is marked bad passed its check")
 
 
-def _judge(
-    columns: Sequence[Column], ids: Texts, offset: int, first_row: int
-) -> tuple[np.ndarray | None, list[Reject]]:
-    """The indexes of the good rows, unless all are good, and the rejects of the others."""
+def _sift(columns: Sequence[Column], ids: Texts, origin: Origin) -> tuple[np.ndarray | None, list[Reject]]:
+    """Return the indexes of the good rows, or None if all are good, and the rejects of the others."""
     bad = either(*(column.bad for column in columns))
     if bad is None or not bad.any():
         return None, []
     rejects = []
     for j in np.flatnonzero(bad).tolist():
         row_id = ids.data[ids.first[j] : ids.first[j + 1]].tobytes().decode()
-        rejects.append(_fault_of(columns, j).at(offset, first_row + j, row_id or None))
+        rejects.append(_fault_of(columns, j).at(*origin.position(j), id=row_id or None))
     return np.flatnonzero(~bad), rejects

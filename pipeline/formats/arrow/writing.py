@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.engine.batch import Batch
+from pipeline.formats.arrow.records import ids_and_users
 from pipeline.formats.campaign_ids import ids_of
 
 _BID = pa.struct(
@@ -20,7 +21,7 @@ _SCHEMA = pa.schema({"id": pa.string(), "user": pa.string(), "time": pa.int64(),
 
 
 def write_parquet(batches: Iterable[Batch], file: IO[bytes]) -> None:
-    """One row group for each batch, which a reader or the generator in this process must have made."""
+    """One row group for each batch. They must come from this process, so that their ids are known."""
     repetitive = ["bids.list.element.campaign"]
     with pq.ParquetWriter(file, _SCHEMA, compression="zstd", use_dictionary=repetitive) as writer:
         for batch in batches:
@@ -28,12 +29,9 @@ def write_parquet(batches: Iterable[Batch], file: IO[bytes]) -> None:
 
 
 def _columns(batch: Batch) -> pa.RecordBatch:
-    bounds = batch.text_first.repeat(2)[:-1].astype("i4")
-    bounds[1::2] += batch.impressions["id_bytes"]
-    texts = pa.StringArray.from_buffers(2 * batch.size, pa.py_buffer(bounds), pa.py_buffer(batch.text))
     campaigns = pa.DictionaryArray.from_arrays(batch.campaign, pa.array(ids_of(batch.keys), pa.string()))
     bids = pa.StructArray.from_arrays([campaigns, batch.value, batch.cost], fields=list(_BID))
     lists = pa.ListArray.from_arrays(batch.first.astype("i4"), bids)
     return pa.record_batch(
-        [texts[0::2], texts[1::2], batch.impressions["time_ms"].copy(), lists], schema=_SCHEMA
+        [*ids_and_users(batch), batch.impressions["time_ms"].copy(), lists], schema=_SCHEMA
     )

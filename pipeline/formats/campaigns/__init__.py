@@ -1,27 +1,21 @@
-"""Campaigns files, in and out.
+"""Reading and writing campaigns files.
 
-bytes -> Table (cells as text, from CSV, a workbook or JSON) -> Sheet (cells parsed) -> Campaigns (merged
-with the stored ones). Nothing here imports numpy or numba, so that commands start fast.
+A file's bytes become a Table of text cells, then a Sheet of parsed cells, then Campaigns merged with the
+stored ones. Nothing here imports numpy or numba, so that commands start fast.
 """
 
 from collections.abc import Mapping
 from pathlib import Path
 
 from pipeline.engine.campaign import Campaign
-from pipeline.formats.campaigns.columns import COLUMNS
 from pipeline.formats.campaigns.export import cells, describe_change, write_campaigns
 from pipeline.formats.campaigns.merging import NONE_STORED, resolve
-from pipeline.formats.campaigns.money import format_money
-from pipeline.formats.campaigns.options import NO_OPTIONS, ReadOptions
-from pipeline.formats.campaigns.sheet import Sheet, read_sheet, sheet_of
+from pipeline.formats.campaigns.sheet import NO_OPTIONS, ReadOptions, read_sheet, sheet_of
 
 __all__ = [
-    "COLUMNS",
     "ReadOptions",
-    "Sheet",
     "cells",
     "describe_change",
-    "format_money",
     "read_campaigns",
     "read_sheet",
     "resolve",
@@ -33,5 +27,5 @@ __all__ = [
 def read_campaigns(
     path: Path, options: ReadOptions = NO_OPTIONS, stored: Mapping[str, Campaign] = NONE_STORED
 ) -> list[Campaign]:
-    """The file's campaigns in its order, or one DualpaceError with every fault. `-` is standard input."""
+    """Return the file's campaigns in order, or raise one DualpaceError that lists every fault."""
     return resolve(read_sheet(path, options), stored)

@@ -1,4 +1,4 @@
-"""Which column a heading names, or nearly names."""
+"""Matches a file's headings to our columns, and recognises near misses."""
 
 import re
 import unicodedata
@@ -41,7 +41,7 @@ _SYNONYMS = {
     "id": "id campaign identifier",
 }
 _MEANINGS = {word: column for column, words in _SYNONYMS.items() for word in words.split()}
-# Words that leave a heading's subject as it is: `start date` is a start, `budget owner` is no budget.
+# Words that do not change what a heading means. `start date` is a start, but `budget owner` is not a budget.
 _NEUTRAL_WORDS = """
     ad amount at campaign cents date datetime day days flight gmt gross id in is lifetime limit local max
     maximum method micros mode model ms name net new of on per spend time timestamp total type user utc value
@@ -67,7 +67,7 @@ def _words(heading: str) -> list[str]:
 
 @lru_cache(maxsize=MAX_COLUMNS)
 def column_named(heading: str) -> str | None:
-    """The column, whatever the heading's case, spacing and punctuation. Money may name its currency."""
+    """The column that a heading names, ignoring case, spacing, punctuation and a currency code."""
     words = _words(heading)
     if words and words[-1] in _CURRENCIES and "".join(words[:-1]) in ("budget", "dailycap"):
         words.pop()

@@ -51,7 +51,7 @@ def parse_dayparts(text: str) -> tuple[Span, ...]:
 
 
 def _groups(part: str) -> Iterator[tuple[set[int], list[Span]]]:
-    """Days with the hours that follow them. Hours may also come first, if the part has nothing more."""
+    """Yield each set of days with its hours. The hours may come first only if the part has one set."""
     days: set[int] = set()
     hours: list[Span] = []
     position, hours_first = 0, part[:1].isdigit()
@@ -82,7 +82,7 @@ def _days(first: str, last: str | None) -> set[int]:
 
 
 def _hours(token: re.Match[str]) -> Span:
-    """Minutes from the day's midnight. Hours that cross the next one end after DAY."""
+    """A range of hours, in minutes from midnight. A range that crosses midnight ends after DAY."""
     opens, closes = _minute(*token.group(1, 2, 3)), _minute(*token.group(4, 5, 6))
     # `9-5` and `9:00-5:00` are more likely office hours than 20 hours overnight.
     unclear_end = closes < opens <= 12 * 60 and len(token[4]) == 1 and not token[6]

@@ -21,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Copied from a chat or a wiki. The first line break stays, so that rows keep their numbers.
+# A Markdown fence around text from a chat or a wiki. Its first line break is kept, to keep row numbers.
 _CODE_FENCE = re.compile(r"```\w*(\r?\n.*)```", re.S)
 _BINARY = "is not text or a workbook. Save the campaigns as CSV, TSV, xlsx or JSON."
 
@@ -56,7 +56,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None) -> Text:
-    """A byte-order mark outranks `encoding`, which outranks detection."""
+    """Decode by the byte-order mark if there is one, or else by `encoding`, or else by detection."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or encoding or _wide_encoding(data)
     likely: tuple[str, ...] = ()
@@ -72,7 +72,7 @@ def decode(data: bytes, encoding: str | None) -> Text:
         if encoding:
             advice = "Save it again as UTF-8." if marked else "Name the right encoding with --encoding."
             raise FileError(f"is not valid {encoding} at line {line}. {advice}") from None
-        if _is_mostly_utf8(data):  # a stray byte is then a fault only in a cell that we read
+        if _is_mostly_utf8(data):  # A stray byte is then a fault only if it is in a cell that we read.
             content = data.decode("utf-8", "replace")
         else:
             content, likely = data.decode("cp1252", "replace"), _likely_encodings(data)
@@ -98,7 +98,7 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32 with no mark, known by where the zero bytes of its ASCII fall."""
+    """Detect UTF-16 or UTF-32 with no byte-order mark, from the positions of its zero bytes."""
     head = data[:4096]
     zeros = tuple(head[lane::4].count(0) > len(head) / 8 for lane in range(4))
     return {
@@ -110,7 +110,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
-    """Suggestions only: a few accented letters are too little for detection to be trusted with an id."""
+    """Encodings to suggest to the user. A few accented letters are too little to choose one safely."""
     from charset_normalizer import from_bytes
 
     usual = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman", "cp850"]

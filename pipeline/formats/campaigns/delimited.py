@@ -1,4 +1,4 @@
-"""CSV, TSV and their kin. The separator is whichever one reveals a header."""
+"""Reads CSV, TSV and similar text. The separator is the one that gives the best header row."""
 
 import csv
 import re
@@ -22,7 +22,7 @@ _SEPARATORS = ",;\t|"
 _MAX_LINES = 2_500_000
 _MAX_CELLS = 30_000_000
 _LINE = re.compile(r".*\n|.+")
-# How some programs make a spreadsheet keep leading zeros.
+# Some programs write ="007" to make a spreadsheet keep leading zeros.
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
@@ -30,9 +30,9 @@ def read_delimited(text: str) -> Table:
     lines = _split_lines(text)
     heads = {separator: _head(lines, separator) for separator in _SEPARATORS}
     headers = {separator: find_header(cells for _, cells in head) for separator, head in heads.items()}
-    separator = max(headers, key=lambda separator: headers[separator][0])
-    named, index = headers[separator]
-    if not named:
+    separator = max(headers, key=lambda separator: headers[separator].score)
+    score, index = headers[separator]
+    if not score:
         raise FileError(NO_HEADER)
     head = heads[separator]
     above = [(Place(row), cells) for row, (_, cells) in enumerate(head[:index], 1)]
@@ -42,7 +42,7 @@ def read_delimited(text: str) -> Table:
 
 
 def _split_lines(text: str) -> list[str]:
-    """Lines and cells are counted first, since each takes time to read even if it is empty."""
+    """Split the text into lines. Lines and cells are limited, since even empty ones take time to read."""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if (count := text.count("\n")) > _MAX_LINES:
         raise FileError(f"has {count:,} lines, over the limit of {_MAX_LINES:,}. Remove the blank ones.")
@@ -58,7 +58,7 @@ def _split_lines(text: str) -> list[str]:
 
 
 def _head(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
-    """The first rows with the line on which each starts, read loosely, since a title may be anything."""
+    """The first rows, each with its line number. They are read leniently, as a title may hold anything."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     head, line = [], 1
     with suppress(csv.Error):
@@ -69,7 +69,7 @@ def _head(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
 
 
 def _rows(lines: list[str], separator: str, first_line: int, first_row: int) -> Iterator[Line]:
-    """Strict, because a quote left open would otherwise swallow the campaigns after it."""
+    """Read the rows from the header on. This is strict, or an open quote would swallow later campaigns."""
     body = lines[first_line - 1 :]
     if not _parses(body, separator):
         padded_quote = re.compile(f'" +(?={re.escape(separator)}|$)')

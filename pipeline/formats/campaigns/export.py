@@ -1,4 +1,4 @@
-"""Campaigns as people would type them: for an export, a listing or an account of what changed."""
+"""Formats campaigns as people would type them, for exports, listings and descriptions of changes."""
 
 import csv
 import io
@@ -24,7 +24,7 @@ _DEFAULT_CELLS = {
 
 
 def cells(campaign: Campaign) -> dict[str, str]:
-    """Every column, in order. What a campaign does without is empty."""
+    """The text of every column, in order. A term that the campaign does not have is empty."""
     house, offsets = campaign.house, campaign.utc_offsets
     return {
         "id": campaign.id,
@@ -45,7 +45,7 @@ def cells(campaign: Campaign) -> dict[str, str]:
 
 
 def write_campaigns(campaigns: Iterable[Campaign], file: TextIO) -> None:
-    """CSV that applies again with no change. It is UTF-8 whatever the host's locale."""
+    """Write CSV that changes nothing if it is applied again. It is UTF-8 whatever the host's locale."""
     if isinstance(file, io.TextIOWrapper) and file.encoding.lower() not in ("utf-8", "utf8", "utf-8-sig"):
         file.reconfigure(encoding="utf-8")
     plain = csv.writer(file, lineterminator="\n")
@@ -70,7 +70,7 @@ def describe_change(old: Campaign | None, new: Campaign) -> list[str]:
             if cell and cell != _DEFAULT_CELLS.get(column)
         ]
     before = cells(old)
-    # Another zone spells the same instant differently.
+    # A change of zone alters how start and end are written, but does not move them.
     unmoved = {"start": old.start_ms == new.start_ms, "end": old.end_ms == new.end_ms}
     changes = [
         f"{column}: {before[column] or 'none'} -> {cell or 'none'}"

@@ -7,11 +7,11 @@ from pipeline.errors import DualpaceError
 
 
 class FileError(Exception):
-    """The file has no rows to speak of. The message reads on from the file's name."""
+    """The file as a whole cannot be read. The message continues a sentence that starts with its name."""
 
 
 class CellError(Exception):
-    """A cell cannot be read. The message reads on from the cell's text."""
+    """A cell cannot be read. The message continues a sentence that starts with the cell's text."""
 
 
 class Place(NamedTuple):
@@ -35,7 +35,7 @@ class Fault(NamedTuple):
 
 
 def quote(text: str) -> str:
-    """A user's text, short enough for a message and with nothing that a terminal would act on."""
+    """Quote a user's text for a message: shortened, and with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 

@@ -8,8 +8,8 @@ from pipeline.formats.campaigns.table import Date, Number
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _DAMAGED = re.compile("[\ud800-\udfff\ufffd]")
-# What a spreadsheet would run as a formula, or rewrite as a number or a date. Earlier apostrophes are
-# skipped so that guarding and unguarding are exact inverses.
+# Ids that a spreadsheet would run as a formula, or rewrite as a number or a date. Leading apostrophes are
+# skipped, so that `parse_id` exactly undoes `guard_id`.
 _FRAGILE = re.compile(
     r"'*(?:[-=+@\uff1d\uff0b\uff0d\uff20].*|0\d+|\d{12,}|\d+[-.,/:e][-+\d.,/:]*\d|true|false)", re.I | re.S
 )
@@ -31,5 +31,5 @@ def parse_id(cell: str) -> str:
 
 
 def guard_id(campaign_id: str) -> str:
-    """The id as a spreadsheet can safely open it."""
+    """Put an apostrophe before an id that a spreadsheet would otherwise run or rewrite."""
     return "'" + campaign_id if _FRAGILE.fullmatch(campaign_id) else campaign_id

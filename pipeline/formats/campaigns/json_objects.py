@@ -12,7 +12,7 @@ _SPACE = re.compile(r"\s*")
 
 
 class _Object(tuple[tuple[str, Any], ...]):
-    """Pairs rather than a dict, which would hide a repeated key."""
+    """A JSON object as (key, value) pairs. A dict would hide a repeated key."""
 
 
 # Numbers stay as their text, so that 33.30 never passes through a float.
@@ -22,7 +22,7 @@ _DECODER = json.JSONDecoder(
 
 
 def is_json(text: str) -> bool:
-    """A CSV file's title may open with a bracket too, as in `[Draft] Spring`."""
+    """Whether the text starts like JSON. A bracket is not enough: a CSV title may be `[Draft] Spring`."""
     return bool(
         re.match(r'\s*+(/[/*].*+\s*+)?(\{\s*(["\'}/]|\w+\s*:|$)|\[\s*([\[\]{"/]|[\d.]+\s*,|$))', text)
     )

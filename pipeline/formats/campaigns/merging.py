@@ -1,4 +1,4 @@
-"""A sheet's rows laid over the stored campaigns."""
+"""Merges a sheet's rows with the stored campaigns, and checks the result."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -22,7 +22,7 @@ _DEFAULTS = asdict(Campaign(id="", budget_micros=0, start_ms=MIN_TIME_MS, end_ms
 
 
 def resolve(sheet: Sheet, stored: Mapping[str, Campaign] = NONE_STORED) -> list[Campaign]:
-    """The sheet's campaigns in its order, or one DualpaceError with every fault."""
+    """Return the sheet's campaigns in order, or raise one DualpaceError that lists every fault."""
     faults = [*sheet.faults, *_id_faults(sheet, stored)]
     merged = []
     for row in sheet.rows:
@@ -81,7 +81,7 @@ def _id_faults(sheet: Sheet, stored: Mapping[str, Campaign]) -> list[Fault]:
     return faults
 
 
-def _omission_faults(row: Row, old: Campaign | None, misnamed: frozenset[str]) -> list[Fault]:
+def _omission_faults(row: Row, old: Campaign | None, misnamed: set[str]) -> list[Fault]:
     reported = row.faulty | misnamed
     if "house" in reported:
         return []

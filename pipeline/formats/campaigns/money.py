@@ -19,11 +19,11 @@ CURRENCY_CODES = tuple(_CODES.split())
 _SIGNS = "$£¥€₹₽₩₺₪₫₴₦₱฿"
 _WORDS = r"euros?|dollars?|kr\.?|zł|Kč|Ft|lei|Fr\.?|Rs\.?|Rp|\u0440\u0443\u0431\.?|円|元"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[{_SIGNS}]|{'|'.join(CURRENCY_CODES)}|{_WORDS})"
-_DRESSED = re.compile(rf"\+? ?(?:{_CURRENCY} ?){{0,2}}(.*?)(?:[.,]-)?(?: ?{_CURRENCY}){{0,2}}", re.I | re.S)
+_AMOUNT = re.compile(rf"\+? ?(?:{_CURRENCY} ?){{0,2}}(.*?)(?:[.,]-)?(?: ?{_CURRENCY}){{0,2}}", re.I | re.S)
 
 
 def _notation(decimal_mark: str, thousands_marks: str) -> re.Pattern[str]:
-    """Thousands come in threes, or as in India: 1,50,000."""
+    """The pattern of an amount with these marks. Digits are grouped in threes, or as in India: 1,50,000."""
     mark = f"[{thousands_marks}]"
     grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
     return re.compile(rf"(?=.?\d)({grouped}|\d*)(?:[{decimal_mark}](\d*))?(?:[eE]([+-]?\d{{1,3}}))?", re.A)
@@ -35,10 +35,10 @@ _NOTATIONS = {"point": _notation(".", ", '\u2019_"), "comma": _notation(",", ". 
 @lru_cache(maxsize=1 << 16)
 def _readings(text: str) -> dict[str, Fraction]:
     """The amount under each decimal mark with which the text makes sense."""
-    dressed = len(text) <= 80 and _DRESSED.fullmatch(unicodedata.normalize("NFKC", text))
+    amount = len(text) <= 80 and _AMOUNT.fullmatch(unicodedata.normalize("NFKC", text))
     readings = {}
     for mark, notation in _NOTATIONS.items():
-        if dressed and (match := notation.fullmatch(dressed[1])):
+        if amount and (match := notation.fullmatch(amount[1])):
             whole, fraction, exponent = match.groups("")
             digits, power = int(re.sub(r"\D", "", whole) + fraction), int(exponent or 0) - len(fraction)
             readings[mark] = Fraction(digits * 10**power) if power >= 0 else Fraction(digits, 10**-power)
@@ -50,7 +50,7 @@ def currency_sign(text: str) -> str | None:
 
 
 class MoneyReader:
-    """Reads a file's amounts. `1,500` goes by the option, or else by the amounts that read only one way."""
+    """Reads a file's amounts. For `1,500`, --decimal decides, or else the file's unambiguous amounts."""
 
     def __init__(self, texts: Iterable[str], option: str | None, favours_point: bool) -> None:
         self._option = option
@@ -91,7 +91,7 @@ class MoneyReader:
 
 
 def format_money(micros: int) -> str:
-    """Exact, with at least two decimals, and never as `1.234`, which some would read as thousands."""
+    """Write an amount exactly, with two decimals or more. `1.234` gains a 0, as it could mean thousands."""
     whole, fraction = divmod(abs(micros), MICROS)
     decimals = f"{fraction:06d}".rstrip("0").ljust(2, "0")
     if len(decimals) == 3 and 0 < whole < 1000:

@@ -1,12 +1,11 @@
-"""A file with its cells parsed: all that can be known without the stored campaigns."""
+"""Parses a file's cells. Checks that need the stored campaigns are in merging.py."""
 
 import json
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns.dayparts import parse_dayparts
@@ -17,7 +16,6 @@ from pipeline.formats.campaigns.frequency_caps import parse_frequency_cap
 from pipeline.formats.campaigns.ids import parse_id
 from pipeline.formats.campaigns.json_objects import is_json, read_json
 from pipeline.formats.campaigns.money import MoneyReader, currency_sign
-from pipeline.formats.campaigns.options import NO_OPTIONS, ReadOptions
 from pipeline.formats.campaigns.table import Number, Table, Unusable
 from pipeline.formats.campaigns.times import TimeReader
 from pipeline.formats.campaigns.zones import parse_zone
@@ -25,7 +23,7 @@ from pipeline.formats.confinement import ReaderDied, confined
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _READER_MEMORY_BYTES = 768 << 20
-_SMALL_TEXT_BYTES = 1 << 20  # Text this short cannot need much memory, so it is spared a process of its own.
+_SMALL_TEXT_BYTES = 1 << 20  # Text this short cannot need much memory, so it is read in this process.
 _MONEY = ("budget", "daily_cap")
 _NOTHING = {"-", "\u2013", "\u2014", "none", "null", "n/a"}
 _WORDS_FOR_EMPTY = {
@@ -37,30 +35,41 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "t", "1", "x", "on", "wahr", "vrai"
 _TRUTHS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "falsch", "faux", "falso"), False)
 
 
+class ReadOptions(NamedTuple):
+    """The user's options, which settle what a file leaves ambiguous."""
+
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+NO_OPTIONS = ReadOptions()
+
+
 class Row(NamedTuple):
-    """A column that was left out is in neither field. An empty cell's value is None."""
+    """One campaign's parsed cells. A column that the file leaves out is in neither collection."""
 
     place: Place
-    values: dict[str, Any]
-    faulty: set[str]
+    values: dict[str, Any]  # By column. An empty cell is None.
+    faulty: set[str]  # The columns whose cells could not be parsed.
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """Its faults wait for `resolve`, which finds more, so that the user gets them all at once."""
+class Sheet(NamedTuple):
+    """A parsed file. `resolve` reports its faults together with those that it finds itself."""
 
     name: str
-    rows: tuple[Row, ...]
-    faults: tuple[Fault, ...]
-    misnamed: frozenset[str]
+    rows: list[Row]
+    faults: list[Fault]
+    misnamed: set[str]  # As in Table.
 
 
 def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
-    """Raises only if the file cannot be read as rows at all. `-` is standard input."""
+    """Parse a file, or standard input for `-`. Raises only if it cannot be read as rows at all."""
     name = "Standard input" if str(path) == "-" else str(path)
     try:
         data = read_bytes(path)
-        read = partial(_read_sheets, name=name, data=data, options=options)
+        read = partial(_yield_sheet, name=name, data=data, options=options)
         is_small = len(data) <= _SMALL_TEXT_BYTES and not data.startswith(_WORKBOOK_SIGNATURES)
         (sheet,) = read() if is_small else confined(read, memory_bytes=_READER_MEMORY_BYTES)
     except FileError as error:
@@ -73,21 +82,18 @@ def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
     return sheet
 
 
-def _read_sheets(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet]:
-    """The file's one sheet, from a generator because that is what can be confined."""
-    yield _parse_table(name, *_read_table(data, options), options)
-
-
 def sheet_of(rows: Iterable[Mapping[str, object]]) -> Sheet:
-    """From what a JSON file would hold. Decimals, dates and the like count as their text."""
+    """Parse rows as if they were a JSON file's. Decimals, dates and the like count as their text."""
     name, data = "The list of campaigns", json.dumps(list(map(dict, rows)), default=str).encode()
     try:
-        return _parse_table(name, *_read_table(data, NO_OPTIONS), NO_OPTIONS)
+        return next(_yield_sheet(name, data, NO_OPTIONS))
     except FileError as error:
         raise DualpaceError(f"{name} {error}") from None
 
 
-def _parse_table(name: str, table: Table, likely_encodings: tuple[str, ...], options: ReadOptions) -> Sheet:
+def _yield_sheet(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet]:
+    """Parse a file's bytes. This yields its one result because `confined` runs generators."""
+    table, likely_encodings = _read_table(data, options)
     parsers = _parsers(table, options)
     faults = [*table.faults, *_mixed_currencies(table)]
     rows = []
@@ -101,11 +107,11 @@ def _parse_table(name: str, table: Table, likely_encodings: tuple[str, ...], opt
                 faults.append(Fault(place, column, cause))
                 row.faulty.add(column)
         rows.append(row)
-    return Sheet(name, tuple(rows), tuple(faults), frozenset(table.misnamed))
+    yield Sheet(name, rows, faults, table.misnamed)
 
 
 def _read_table(data: bytes, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
-    """The content tells the format, since standard input has no name and extensions are often wrong."""
+    """Detect the format from the content, since standard input has no name and extensions can be wrong."""
     if data.startswith(_WORKBOOK_SIGNATURES):
         from pipeline.formats.campaigns.workbook import read_workbook
 

@@ -1,9 +1,10 @@
-"""Cells as text under their columns: what CSV, workbooks and JSON are all read into."""
+"""A table of text cells by column, which CSV, workbooks and JSON are all read into."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.columns import COLUMNS, MAX_COLUMNS, column_named, column_resembling
@@ -21,7 +22,7 @@ Line = tuple[Place, Sequence[str]]
 
 
 class Number(str):
-    """A cell that its file stores as a number, so that no thousands mark or decimal comma is in question."""
+    """A cell that its file stores as a number. It has no thousands mark or decimal comma."""
 
 
 class Date(str):
@@ -30,6 +31,11 @@ class Date(str):
 
 class Unusable(str):
     """A cell with no value to read. Its text says why."""
+
+
+class Header(NamedTuple):
+    score: int  # How many columns the row names, with a bonus if `id` is among them. 0 means no header.
+    row_index: int
 
 
 @dataclass
@@ -63,7 +69,7 @@ class Table:
                 columns[position] = column
         for heading in headings:
             meant = None if column_named(heading) else column_resembling(heading)
-            # Beside an id, `campaign` is a label.
+            # If the file has an id column, one called `campaign` is only a label.
             if meant and not (meant == "id" and "id" in columns.values()):
                 cause = f"is not a known column. Did you mean {meant}? If not, remove it or call it notes."
                 self.faults.append(Fault(place, quote(heading), cause))
@@ -80,17 +86,17 @@ def trim(cell: str) -> str:
     return cell.strip(_BLANKS) if type(cell) is str else cell
 
 
-def find_header(rows: Iterable[Sequence[str]]) -> tuple[int, int]:
-    """(how many columns it names, index) of the likeliest header, which a title may come before."""
-    best = (0, 0)
+def find_header(rows: Iterable[Sequence[str]]) -> Header:
+    """Find the row that is most likely the header. A title may come before it."""
+    best = Header(0, 0)
     filled = ((index, cells) for index, cells in enumerate(rows) if any(cells))
     for index, cells in islice(filled, HEADER_SEARCH_ROWS):
         headings = [cell for cell in cells[:1000] if 0 < len(cell) < 60]
         named = {column_named(heading) for heading in headings} - {None}
         if "id" in named and len(named) > 1:
-            return len(COLUMNS) + len(named), index
-        if len(named) > best[0]:
-            best = (len(named), index)
+            return Header(len(COLUMNS) + len(named), index)
+        if len(named) > best.score:
+            best = Header(len(named), index)
     return best
 
 
@@ -99,7 +105,7 @@ def column_letter(position: int) -> str:
 
 
 def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
-    """The table whose header is the first of `lines`."""
+    """Make a table from `lines`, whose first is the header. `above` are the lines before it."""
     table = Table()
     header_place, header = next(lines)
     headings = [trim(cell) for cell in header]
@@ -123,7 +129,7 @@ def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
             if cells[position] and (position >= len(headings) or not headings[position])
         ]
         if unheaded and sum(map(bool, cells[margin:])) == 1:
-            continue  # A cell that is alone in its row and under no heading is a stray, and no campaign.
+            continue  # A cell that is alone in its row and under no heading is not a campaign.
         if unheaded:
             cause = (
                 f"{quote(cells[unheaded[0]])} is under no heading. "
@@ -143,12 +149,12 @@ def _is_comment(cells: Sequence[str], headings: Sequence[str]) -> bool:
 
 
 def _is_total(row: dict[str, str]) -> bool:
-    """A campaign called Total would have a flight, or be a house campaign."""
+    """Whether a row is a sum. A real campaign called Total would have a flight, or be a house campaign."""
     labelled = row.get("id", "").lower().rstrip(":") in ("total", "totals", "grand total", "sum")
     return labelled and row.get("start") == row.get("end") == "" and not row.get("house")
 
 
 def _is_like_a_campaign(cells: Sequence[str], columns: dict[int, str]) -> bool:
-    """Sorting a sheet along with its header leaves campaigns where a title would be."""
+    """Whether a row above the header is a campaign, as happens when a sheet is sorted with its header."""
     found = {column: cells[position] for position, column in columns.items() if position < len(cells)}
     return all(re.search(r"\d", found.get(column, "")) for column in ("budget", "start", "end"))

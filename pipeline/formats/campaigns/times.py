@@ -51,7 +51,7 @@ class Moment(NamedTuple):
 
 
 class TimeReader:
-    """Reads a file's times. `03/04/2026` goes by the option, or else by the dates that read only one way."""
+    """Reads a file's times. For `03/04/2026`, --date-order decides, or else the file's unambiguous dates."""
 
     def __init__(self, texts: Iterable[str], option: str | None) -> None:
         self._option = option
@@ -86,7 +86,7 @@ class TimeReader:
 
 @lru_cache(maxsize=1 << 16)
 def _readings(text: str) -> dict[str, Moment]:
-    """The moment under each date order that makes sense of the text, or under "any"."""
+    """Each valid reading of the text, by date order. The key is "any" if the order plays no part."""
     if len(text) > 80:
         raise CellError(_NOT_A_TIME)
     text = " ".join(unicodedata.normalize("NFKC", text).lower().split())
@@ -149,7 +149,7 @@ def _offset_ms(text: str) -> int:
 
 
 def format_time(time_ms: int, utc_offsets: Iterable[tuple[int, int]] = ()) -> str:
-    """ISO 8601 by the local clock, with its offset, so that it names one instant even in a fold."""
+    """Write local time in ISO 8601. Its offset tells apart the times that repeat when clocks go back."""
     offset_ms = 0
     for from_ms, later_offset_ms in utc_offsets:
         if from_ms > time_ms:

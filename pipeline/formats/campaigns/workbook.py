@@ -28,13 +28,14 @@ def read_workbook(data: bytes, sheet: str | None) -> Table:
             "If it has a password or is damaged, save it again as plain xlsx or CSV."
         ) from None
     headers = {name: find_header(grid.values()) for name, grid in grids.items()}
-    names = [name for name in grids if headers[name][0] > 1] or [name for name in grids if headers[name][0]]
+    names = [name for name in grids if headers[name].score > 1]
+    names = names or [name for name in grids if headers[name].score]
     if not names:
         raise FileError(NO_HEADER)
     if len(names) > 1:
         raise FileError(f"has campaigns on several sheets: {_listed(names)}. Choose one with --sheet NAME.")
     lines = [(Place(row + 1), cells) for row, cells in grids[names[0]].items()]
-    index = headers[names[0]][1]
+    index = headers[names[0]].row_index
     # Short rows are widened, or a lone id that starts with # would be taken for a comment.
     width = len(lines[index][1])
     return tabulate(
@@ -47,7 +48,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _grids(data: bytes, wanted: str | None) -> dict[str, Grid]:
-    """The wanted sheet, or else all that are visible."""
+    """Read the sheet called `wanted`, or every visible sheet if that is None."""
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     sheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if wanted is None:
@@ -65,7 +66,7 @@ def _grids(data: bytes, wanted: str | None) -> dict[str, Grid]:
 
 
 def _grid(workbook: CalamineWorkbook, name: str, layout: Layout | None) -> Grid:
-    """With no layout, the sheet was not packed, and its values are where they belong."""
+    """Read one sheet. With no layout it was not packed, so its values are already in their places."""
     sheet = workbook.get_sheet_by_name(name)
     values = sheet.to_python(skip_empty_area=False)
     rows: Grid = defaultdict(list)
@@ -96,9 +97,9 @@ def _put(cells: list[str], column: int, cell: str) -> None:
 
 
 def _fill_merged(grid: Grid, merges: Iterable[Merge]) -> None:
-    """A cell merged down several campaigns is stored in the first, but meant for them all."""
+    """Copy each merged cell to all the rows that it covers. The file stores it only in the first."""
     rows = list(grid)
-    header = rows[find_header(grid.values())[1]] if rows else 0
+    header = rows[find_header(grid.values()).row_index] if rows else 0
     filled_to: dict[int, int] = {}  # Merges cannot overlap, so no cell of a column is filled twice.
     for (top, left), (bottom, _) in sorted(merges):
         if top > filled_to.get(left, header):

@@ -1,7 +1,7 @@
 """Rewrites an xlsx file's sheets with their filled cells side by side, and notes where each came from.
 
 Calamine turns cells into values, but it allocates the whole rectangle around them, so one stray cell in a
-far corner would cost gigabytes. It also gives `#REF!` as an empty cell, which would drop a cap in silence,
+far corner would cost gigabytes. It also reads `#REF!` as an empty cell, which would silently drop a cap,
 and midnight as a bare date, which would add a day to a flight. So those cells are noted here too.
 """
 
@@ -53,7 +53,7 @@ class Layout:
 
 
 def pack_sheets(data: bytes, names: list[str]) -> tuple[bytes, dict[str, Layout]] | None:
-    """A workbook with the named sheets packed, and their layouts. None for other kinds of workbook."""
+    """Return a workbook with the named sheets packed, and their layouts. Returns None if it is not xlsx."""
     if not data.startswith(b"PK"):
         return None
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -93,7 +93,7 @@ def _sheet_members(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _check_tags(archive: zipfile.ZipFile, names_by_member: dict[str, str]) -> None:
-    """Counting tags is far quicker than parsing them."""
+    """Refuse sheets with too many XML tags. Counting them is far quicker than parsing them."""
     tags = 0
     for member, name in names_by_member.items():
         with archive.open(member) as file:
@@ -141,7 +141,7 @@ def _pack(sheet: IO[bytes], *, layout: Layout, time_styles: set[str]) -> Iterato
 
 
 def _filled_cells(sheet: IO[bytes], merges: list[Merge]) -> Iterator[tuple[Cell, ElementTree.Element]]:
-    """A row or a cell that does not state its place follows the one before it. Adds to `merges`."""
+    """Yield the filled cells, and add to `merges`. A row or cell with no stated place follows the last."""
     row, column = -1, -1
     for event, element in ElementTree.iterparse(sheet, ("start", "end")):
         name = _local_name(element.tag)
@@ -163,7 +163,7 @@ def _filled_cells(sheet: IO[bytes], merges: list[Merge]) -> Iterator[tuple[Cell,
 
 
 def _to_xml(element: ElementTree.Element) -> str:
-    """With no place and no namespace. ElementTree.tostring would take several times as long."""
+    """A cell's XML without its place or namespace. ElementTree.tostring would take several times as long."""
     name = _local_name(element.tag)
     xml = "<" + name
     for key, value in element.items():

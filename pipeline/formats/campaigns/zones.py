@@ -45,13 +45,16 @@ def _zone(name: str) -> ZoneInfo:
 
 
 def local_to_utc_ms(zone: str, clock_ms: int) -> int:
-    """A time that comes twice is the first. One that is skipped goes by the offset before the gap."""
+    """Convert a local time. If the clocks go back and 02:30 happens twice, this is the first.
+
+    If they go forward and skip it, the offset from before the change applies, which gives 03:30.
+    """
     offset = _zone(zone).utcoffset(EPOCH + clock_ms * MILLISECOND) or timedelta()
     return clock_ms - offset // MILLISECOND
 
 
 def utc_offsets(zone: str, start_ms: int, end_ms: int) -> Offsets:
-    """(from_ms, offset_ms) over the whole years around a flight, so that campaigns share one tuple."""
+    """A zone's (from_ms, offset_ms) pairs. They cover whole years, so that campaigns can share them."""
     if zone == "UTC":
         return ()
     first, last = (EPOCH + time_ms * MILLISECOND for time_ms in (start_ms - _MARGIN_MS, end_ms + _MARGIN_MS))

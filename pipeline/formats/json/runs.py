@@ -1,13 +1,14 @@
-"""Decoding a run of JSON records, each one judged alone.
+"""Decodes a run of JSON records, so that a bad one is rejected and its neighbours are kept.
 
-A strict decoder takes the usual record at C speed. Only a record that it refuses is read again,
-field by field, which either accepts an unusual spelling or names the fault.
+A strict decoder reads the usual record at C speed. A record that it refuses is read again field by field,
+which either accepts an unusual spelling or names the fault.
 """
 
+import logging
 import re
 import struct
 from codecs import BOM_UTF8
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import msgspec
@@ -15,89 +16,112 @@ import numpy as np
 
 from pipeline.engine.bounds import MAX_JSON_BYTES, MAX_NESTING, MIN_TIME_MS
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.formats.fields import check_id, check_time, check_timestamp, is_id
-from pipeline.formats.records import Impression, Outcome
+from pipeline.formats.fields import check_id, check_time, check_timestamp
 from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
 
-Record = TypeVar("Record", Impression, Outcome)
+Columns = TypeVar("Columns")  # a Batch, or an OUTCOME array
 
 _QUOTE, _BACKSLASH, _COMMA, _SPACE, _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST = b'"\\, {}[]'
 
+_log = logging.getLogger(__name__)
+
 
 class Run(NamedTuple):
-    """The accepted records of a run, with an entry for each in the three sequences that follow."""
+    """Consecutive Kafka records or lines of a file, not yet decoded. Each field has an entry for each."""
 
-    records: list[Any]
+    values: Sequence[Any]  # bytes, or None for a record with no value
     offsets: Sequence[int]
     timestamps_ms: Sequence[int]
-    times_ms: list[int]
-    rejects: list[Reject]
+
+    def take(self, indexes: Sequence[int]) -> "Run":
+        return Run._make([field[j] for j in indexes] for field in self)
 
 
-class RunDecoder(Generic[Record]):
-    """`reread` makes a record from a value that the strict decoder refused, or raises what is wrong."""
+class RunDecoder(NamedTuple, Generic[Columns]):
+    """Decodes one kind of record, impressions or outcomes, with the JSON library."""
 
-    def __init__(self, kind: type[Record], reread: Callable[[bytes], Record]) -> None:
-        self._strict: Callable[[bytes], Record] = msgspec.json.Decoder(kind).decode
-        self._reread: Callable[[bytes], Record] = reread
+    strict: Callable[[bytes], Any]
+    reread: Callable[[bytes], Any]  # Reads a value that `strict` refused, or raises what is wrong with it.
+    to_columns: Callable[[list[Any], list[int], Run], Columns]  # Takes accepted records and their times.
 
-    def decode(
-        self, values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
-    ) -> Run:
-        """The strict decoder counts an id's characters, so the caller has still to count its bytes."""
+    def decode(self, run: Run) -> tuple[Columns, list[Reject]]:
+        try:
+            return self._decode(run, _screen(run.values))
+        except Fault:
+            # An id is too long in bytes, which `strict` misses as it counts characters. Reread every record.
+            return self._decode(run, [b""] * len(run.values))
+
+    def _decode(self, run: Run, screened: Sequence[bytes]) -> tuple[Columns, list[Reject]]:
+        """`screened` is the run's values, with those that must be reread replaced by empty ones."""
         records: list[Any] = []
         faults: dict[int, Fault] = {}
-        decoded = map(self._strict, _screen(values))
-        while len(records) < len(values):
+        decoded = map(self.strict, screened)
+        while len(records) < len(screened):
             try:
-                records.extend(decoded)  # keeps what came before an error, and resumes after it
+                records.extend(decoded)  # This keeps what came before an error, and resumes after it.
             except msgspec.DecodeError:
-                records.append(self._read_slowly(values[len(records)], len(records), faults))
-        return _finish(records, values, offsets, timestamps_ms, faults)
+                records.append(self._reread(run.values[len(records)], len(records), faults))
+        times_ms = _times_of(records, run.timestamps_ms, faults)
+        rejects = [faults[j].at(run.offsets[j], id=_id_of(run.values[j])) for j in sorted(faults)]
+        if faults:
+            kept = [j for j in range(len(records)) if j not in faults]
+            records, times_ms, run = [records[j] for j in kept], [times_ms[j] for j in kept], run.take(kept)
+        return self.to_columns(records, times_ms, run), rejects
 
-    def decode_slowly(
-        self, values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
-    ) -> Run:
-        """Every check, on every record."""
-        faults: dict[int, Fault] = {}
-        records = [self._read_slowly(value, j, faults) for j, value in enumerate(values)]
-        return _finish(records, values, offsets, timestamps_ms, faults)
-
-    def _read_slowly(self, value: bytes | None, j: int, faults: dict[int, Fault]) -> Record | None:
+    def _reread(self, value: bytes | None, j: int, faults: dict[int, Fault]) -> Any:
+        """Return record j, or add its fault to `faults` and return None."""
         try:
-            return self._reread(_check_text(value))
+            return self.reread(_check_text(value))
         except msgspec.ValidationError as error:
             faults[j] = malformed(str(error).replace("int | float | null", "number"))
         except msgspec.DecodeError as error:
             faults[j] = malformed(f"not valid JSON: {_explain_syntax(error, value or b'')}")
         except Fault as fault:
             faults[j] = fault.with_traceback(None)
-        return None
+
+
+def decode_isolated(
+    decode: Callable[[Run], tuple[Columns, list[Reject]]], run: Run
+) -> tuple[Columns, list[Reject]]:
+    """Call `decode`. If it fails in a way that no check foresaw, reject only the records that cause that.
+
+    A record stays in its topic, so one that made a decoder raise would end the worker at every start.
+    """
+    try:
+        return decode(run)
+    except Exception as error:
+        _log.warning("A decoder failed with %r. Any record that it cannot read will be rejected.", error)
+    accepted, rejects = [], []
+    for j, offset in enumerate(run.offsets):
+        try:
+            _, own_rejects = decode(run.take([j]))
+        except Exception:
+            # The error's text is left out. It varies by version, and a repeated reject must be identical.
+            own_rejects = [malformed("the record cannot be decoded").at(offset)]
+        rejects += own_rejects
+        if not own_rejects:
+            accepted.append(j)
+    return decode(run.take(accepted))[0], rejects
 
 
 def int64s(numbers: Sequence[int]) -> np.ndarray:
-    """As np.array would give, but sooner."""
+    """Make an int64 array, faster than np.array does."""
     return np.frombuffer(bytearray(struct.Struct(f"{len(numbers)}q").pack(*numbers)), np.int64)
 
 
-def encode_ids(texts: list[str]) -> tuple[np.ndarray, Iterable[int]]:
-    """Their UTF-8, joined, and the size of each. Raises a Fault for one that is too long only in bytes."""
+def encode_ids(texts: list[str]) -> tuple[np.ndarray, list[int]]:
+    """Return the ids joined in UTF-8, and the size of each. Raises a Fault if one has too many bytes."""
     joined = "".join(texts)
     data = np.frombuffer(bytearray(joined, "utf-8"), np.uint8)
     if joined.isascii():
-        return data, map(len, texts)
+        return data, list(map(len, texts))
     sizes = list(map(len, map(str.encode, texts)))
     check_id("an id", texts[sizes.index(max(sizes))])
     return data, sizes
 
 
-def _finish(
-    records: list[Any],
-    values: Sequence[bytes | None],
-    offsets: Sequence[int],
-    timestamps_ms: Sequence[int],
-    faults: dict[int, Fault],
-) -> Run:
+def _times_of(records: list[Any], timestamps_ms: Sequence[int], faults: dict[int, Fault]) -> list[int]:
+    """Each record's time in epoch milliseconds. A bad time is added to `faults`."""
     times_ms = [MIN_TIME_MS if record is None else record.time for record in records]
     for j in [j for j, time in enumerate(times_ms) if type(time) is not int]:
         try:
@@ -106,16 +130,7 @@ def _finish(
             )
         except Fault as fault:
             faults[j] = fault.with_traceback(None)
-    if not faults:
-        return Run(records, offsets, timestamps_ms, times_ms, [])
-    kept = [j for j in range(len(records)) if j not in faults]
-    return Run(
-        [records[j] for j in kept],
-        [offsets[j] for j in kept],
-        [timestamps_ms[j] for j in kept],
-        [times_ms[j] for j in kept],
-        [faults[j].at(offsets[j], id=_id_of(values[j])) for j in sorted(faults)],
-    )
+    return times_ms
 
 
 def _explain_syntax(error: msgspec.DecodeError, value: bytes) -> str:
@@ -132,10 +147,9 @@ class _Identified(msgspec.Struct):
 
 def _id_of(value: bytes | None) -> str | None:
     try:
-        found = msgspec.json.decode(_check_text(value), type=_Identified).id
+        return check_id("id", msgspec.json.decode(_check_text(value), type=_Identified).id)
     except (Fault, msgspec.DecodeError):
         return None
-    return found if is_id(found) else None
 
 
 def _check_text(value: bytes | None) -> bytes:
@@ -155,7 +169,7 @@ def _check_text(value: bytes | None) -> bytes:
 
 
 def _screen(values: Sequence[Any]) -> Sequence[bytes]:
-    """Blank the values with faults that a decoder would skip over, so that it refuses them."""
+    """Empty the values that are too long, too deep or not UTF-8, which the strict decoder might accept."""
     if not all(values):
         values = [value or b"" for value in values]
     text = b"\n".join(values)
@@ -180,8 +194,8 @@ def is_utf8(text: bytes) -> bool:
 
 @kernel
 def _nesting_bound(text: np.ndarray) -> int:
-    """Count opening brackets but for those in `},{` and `}, {`, which go no deeper."""
-    # Shifted views, because an index that might be negative would keep the loop from vectorising.
+    """A quick upper bound on the depth: the opening brackets, except those in `},{` and `}, {`."""
+    # Shifted views replace `text[i - 1]`, since an index that might be negative prevents vectorising.
     count, first, second, third, fourth = 3, text, text[1:], text[2:], text[3:]
     for i in range(len(fourth)):
         a, b, c, d = first[i], second[i], third[i], fourth[i]
@@ -213,7 +227,7 @@ def _is_too_deep(text: np.ndarray) -> bool:
 
 @allocating_kernel
 def _find_oversized(text: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Which of the values, joined by one byte, are too long or too deep."""
+    """The indexes of the values that are too long or too deep. `text` has one byte between values."""
     found, count, start = np.empty(len(sizes), np.int64), 0, 0
     for j, size in enumerate(sizes):
         if size > MAX_JSON_BYTES or _is_too_deep(text[start : start + size]):

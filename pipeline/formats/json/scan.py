@@ -1,10 +1,10 @@
-"""The usual JSON impressions, read straight into columns with no Python object for any of them.
+"""A compiled scanner that reads plain JSON impressions into columns, with no Python object for any of them.
 
-It takes only plain records: no escapes, whole numbers, times as numbers, and unknown fields that are
-simple. It judges nothing. If any record of a run is otherwise, the whole run is left to the JSON library.
+A plain record has no escapes, whole numbers for amounts and times, and only simple unknown fields. The
+scanner rejects nothing: if any record of a run is not plain, the whole run is left to the JSON library.
 
-Each function gives the position after what it has read, or UNUSUAL. Every loop stops at a NUL, and one
-follows each record.
+Each kernel reads one piece of syntax from position `at`, and returns the position after it, or UNUSUAL.
+No loop needs a bounds check, because each stops at a NUL and a NUL follows every record.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from pipeline.engine.compiling import allocating_kernel, kernel
 from pipeline.formats.json.runs import is_utf8
 
 UNUSUAL = ABSENT = -1
-TIME, BID_COUNT, ID_BYTES, USER_BYTES = range(4)  # the columns of Scanned.by_row
+TIME, BID_COUNT, ID_BYTES, USER_BYTES = range(4)  # the first index of Fields.by_impression
 
 _QUOTE, _BACKSLASH, _COLON, _COMMA, _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _ZERO = b'"\\:,{}[]0'
 _SPACE, _TAB, _NEWLINE, _RETURN = b" \t\n\r"
@@ -36,31 +36,33 @@ _PADDING = bytes(len(_VALUE))  # so that a word can be compared at any position
 _SHORTEST_BID = len('{"campaign":"a","value_micros":0}')
 
 
-class Scanned(NamedTuple):
-    by_row: np.ndarray  # int64 [column, row]; a time may be ABSENT
-    text: np.ndarray  # each row's id, then its user
-    names: np.ndarray  # each distinct campaign id, then a quote
-    campaign: np.ndarray
+class Fields(NamedTuple):
+    """The fields of a run's impressions. The last three arrays have an entry for each bid."""
+
+    by_impression: np.ndarray  # int64 [field, impression]; a time may be ABSENT
+    text: np.ndarray  # each impression's id, then its user
+    campaign: np.ndarray  # an index into the run's distinct campaign ids
     value: np.ndarray
     cost: np.ndarray
 
 
 class _Names(NamedTuple):
-    """Numbers campaign ids in order of appearance."""
+    """A hash table that numbers campaign ids in order of appearance."""
 
-    slots: np.ndarray  # an open-addressed table of numbers from 1
-    ends: np.ndarray  # how many there are, then where each ends in `text`, from a first 0
-    text: np.ndarray
+    slots: np.ndarray  # open-addressed: an id's number plus 1, or 0 if the slot is free
+    ends: np.ndarray  # the count of ids, then 0, then where each id ends in `text`
+    text: np.ndarray  # each id, followed by a quote
 
 
-def scan(values: Sequence[Any]) -> Scanned | None:
+def scan(values: Sequence[Any]) -> tuple[Fields, list[str]] | None:
+    """Return the fields and the distinct campaign ids, or None if any record is not plain."""
     if not values or not all(values):
         return None
     source = b"\0".join([*values, _PADDING])
     if not is_utf8(source):
         return None
-    is_usual, *columns = _scan(np.frombuffer(source, np.uint8), np.fromiter(map(len, values), np.int64))
-    return Scanned(*columns) if is_usual else None
+    is_plain, ids, *fields = _scan(np.frombuffer(source, np.uint8), np.fromiter(map(len, values), np.int64))
+    return (Fields(*fields), ids.tobytes().decode().split('"')[:-1]) if is_plain else None
 
 
 @kernel
@@ -85,7 +87,7 @@ def _blanks(source: np.ndarray, at: int) -> int:
 
 @kernel
 def _mark(source: np.ndarray, at: int, mark: int) -> int:
-    """A punctuation mark, with the blanks around it. `at` may be UNUSUAL already."""
+    """Read a punctuation mark and the blanks around it. `at` may be UNUSUAL already."""
     if at == UNUSUAL:
         return UNUSUAL
     at = _blanks(source, at)
@@ -106,7 +108,7 @@ def _string(source: np.ndarray, at: int) -> int:
 
 @kernel
 def _number(source: np.ndarray, start: int, least: int, most: int) -> tuple[int, int]:
-    """Also gives the number. A fraction or an exponent is left unread, and so is unusual to the caller."""
+    """Read a whole number, and return it too. A fraction or exponent stays unread, so the caller fails."""
     at, number = start, 0
     while at != UNUSUAL and _ZERO <= _byte(source, at) <= _ZERO + 9 and at < start + 18:
         number, at = number * 10 + _byte(source, at) - _ZERO, at + 1
@@ -134,7 +136,7 @@ def _copy(source: np.ndarray, start: int, end: int, target: np.ndarray, at: int)
 
 @kernel
 def _number_of(names: _Names, source: np.ndarray, start: int, end: int) -> int:
-    """The id lies from start to end, with its closing quote. UNUSUAL if the table is crowded."""
+    """The number of the id in source[start:end], closing quote included. UNUSUAL if no slot is free."""
     slots, ends, digest = names.slots, names.ends, 0
     for at in range(start, end):
         digest = digest * 31 + _byte(source, at)
@@ -154,7 +156,7 @@ def _number_of(names: _Names, source: np.ndarray, start: int, end: int) -> int:
 
 @kernel
 def _bid(source: np.ndarray, at: int, names: _Names) -> tuple[int, int, int, int]:
-    """Also gives its campaign's number, its value and its cost."""
+    """Read one bid, and also return its campaign's number, its value and its cost."""
     campaign = value = cost = ABSENT
     at = _mark(source, at, _OPEN)
     while at != UNUSUAL:
@@ -180,8 +182,8 @@ def _bid(source: np.ndarray, at: int, names: _Names) -> tuple[int, int, int, int
 
 
 @kernel
-def _bids(source: np.ndarray, at: int, names: _Names, found: Scanned, first: int) -> tuple[int, int]:
-    """Also gives how many there are."""
+def _bids(source: np.ndarray, at: int, names: _Names, found: Fields, first: int) -> tuple[int, int]:
+    """Read a list of bids into `found` from index `first`, and also return their count."""
     count, at = 0, _mark(source, at, _OPEN_LIST)
     while at != UNUSUAL and _byte(source, at) != _CLOSE_LIST and count < MAX_BIDS:
         at, b = _mark(source, at, _COMMA) if count else at, first + count
@@ -192,8 +194,9 @@ def _bids(source: np.ndarray, at: int, names: _Names, found: Scanned, first: int
 
 @kernel
 def _impression(
-    source: np.ndarray, at: int, names: _Names, found: Scanned, j: int, first: int, text_at: int
+    source: np.ndarray, at: int, names: _Names, found: Fields, j: int, first: int, text_at: int
 ) -> int:
+    """Read impression j into `found`, with its bids from index `first` and its text from `text_at`."""
     id_start = id_end = user_start = user_end = 0
     time_ms = count = ABSENT
     at = _mark(source, at, _OPEN)
@@ -221,8 +224,8 @@ def _impression(
         if end != UNUSUAL and id_end and count != ABSENT:
             text_at = _copy(source, id_start + 1, id_end - 1, found.text, text_at)
             _copy(source, user_start + 1, user_start + 1 + user_bytes, found.text, text_at)
-            found.by_row[TIME, j], found.by_row[BID_COUNT, j] = time_ms, count
-            found.by_row[ID_BYTES, j], found.by_row[USER_BYTES, j] = id_bytes, user_bytes
+            found.by_impression[TIME, j], found.by_impression[BID_COUNT, j] = time_ms, count
+            found.by_impression[ID_BYTES, j], found.by_impression[USER_BYTES, j] = id_bytes, user_bytes
             return end
         at = _mark(source, at, _COMMA)
     return UNUSUAL
@@ -230,28 +233,20 @@ def _impression(
 
 @allocating_kernel
 def _scan(source: np.ndarray, sizes: np.ndarray) -> tuple[Any, ...]:
-    most = len(source) // _SHORTEST_BID + 1  # the last may be one that turns out unusual
+    most = len(source) // _SHORTEST_BID + 1  # One more for a last bid that turns out not to be plain.
     slots = 64
     while slots < min(most, 4 * MAX_CAMPAIGNS):
         slots *= 2
     names = _Names(np.zeros(slots, np.int32), np.empty(most + 2, np.int32), np.empty(len(source), np.uint8))
     names.ends[:2] = 0
-    by_row, text = np.empty((4, len(sizes)), np.int64), np.empty(len(source), np.uint8)
+    counts, text = np.empty((4, len(sizes)), np.int64), np.empty(len(source), np.uint8)
     campaign, value, cost = np.empty(most, np.int32), np.empty(most, np.int64), np.empty(most, np.int64)
-    found = Scanned(by_row, text, names.text, campaign, value, cost)
+    found = Fields(counts, text, campaign, value, cost)
     j = at = bids = text_at = 0
     while j < len(sizes) and sizes[j] <= MAX_JSON_BYTES:
         if _impression(source, at, names, found, j, bids, text_at) != at + sizes[j]:
             break
-        bids, text_at = bids + by_row[BID_COUNT, j], text_at + by_row[ID_BYTES, j] + by_row[USER_BYTES, j]
+        bids, text_at = bids + counts[BID_COUNT, j], text_at + counts[ID_BYTES, j] + counts[USER_BYTES, j]
         j, at = j + 1, at + sizes[j] + 1
-    distinct = names.text[: names.ends[names.ends[0] + 1]]
-    return (
-        j == len(sizes),
-        by_row,
-        text[:text_at].copy(),
-        distinct,
-        campaign[:bids],
-        value[:bids],
-        cost[:bids],
-    )
+    ids = names.text[: names.ends[names.ends[0] + 1]]
+    return j == len(sizes), ids, counts, text[:text_at].copy(), campaign[:bids], value[:bids], cost[:bids]

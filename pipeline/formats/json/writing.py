@@ -6,25 +6,20 @@ import msgspec
 
 from pipeline.engine.batch import Batch
 from pipeline.formats.campaign_ids import ids_of
-
-
-class _Bid(msgspec.Struct, gc=False):
-    campaign: str
-    value_micros: int
-    cost_micros: int
+from pipeline.formats.records import Bid
 
 
 class _Impression(msgspec.Struct, gc=False, omit_defaults=True, kw_only=True):
     id: str
     user: str = ""
     time: int
-    bids: list[_Bid]
+    bids: list[Bid]
 
 
 def encode_json(batch: Batch) -> list[bytes]:
-    """One record for each impression, of a batch that a reader or the generator in this process made."""
+    """One record for each impression. The batch must come from this process, so that its ids are known."""
     campaigns = map(ids_of(batch.keys).__getitem__, batch.campaign.tolist())
-    bids = list(map(_Bid, campaigns, batch.value.tolist(), batch.cost.tolist()))
+    bids = list(map(Bid, campaigns, batch.value.tolist(), batch.cost.tolist()))
     text, encode = batch.text.tobytes(), msgspec.json.Encoder().encode
     return [
         encode(

@@ -14,6 +14,7 @@ import pytest
 from click.testing import CliRunner
 
 from pipeline.cli.campaign_options import campaign_file_options
+from pipeline.cli.main import _add_environment_variables
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import ReadOptions, read_campaigns
 
@@ -179,6 +180,7 @@ def test_flags_and_variables_become_read_options():
     def command(file, read_options):
         seen.append((file, read_options))
 
+    _add_environment_variables(command)
     CliRunner().invoke(command, ["f", "--date-order", "dmy"], env={"DUALPACE_DECIMAL": "comma"})
     assert seen == [("f", ReadOptions(date_order="dmy", decimal="comma"))]
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from pipeline.engine import bounds
 from pipeline.engine.campaign import Campaign, FrequencyCap
 from pipeline.errors import DualpaceError
-from pipeline.formats.campaigns import COLUMNS, write_campaigns
+from pipeline.formats.campaigns import write_campaigns
+from pipeline.formats.campaigns.columns import COLUMNS
 from pipeline.formats.campaigns.zones import utc_offsets
 
 seeded = settings(

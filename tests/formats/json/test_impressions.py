@@ -139,7 +139,7 @@ def test_a_reject_record_has_row_and_id_only_where_known():
 
 
 def test_outcomes_carry_the_hashes_of_their_impression():
-    [row] = decode_records(impression("é"))[0].impressions
+    [shown] = decode_records(impression("é"))[0].impressions
     outcomes, rejects = decode_records(
         {"id": "é", "user": "u-7", "time": NOW, "won": True, "cost_micros": 1750.0},
         {"id": "é"},
@@ -150,8 +150,8 @@ def test_outcomes_carry_the_hashes_of_their_impression():
     )
     assert outcomes.dtype == OUTCOME
     assert outcomes.tolist() == [
-        (NOW, 0, row["id_hash"], row["user_hash"], 1, 1750),
-        (STAMP, 4, row["id_hash"], NO_USER, 0, COST_OF_HOLD),
+        (NOW, 0, shown["id_hash"], shown["user_hash"], 1, 1750),
+        (STAMP, 4, shown["id_hash"], NO_USER, 0, COST_OF_HOLD),
     ]
     assert [(reject.offset, reject.id) for reject in rejects] == [(1, "é"), (2, "é"), (3, None)]
     assert "won" in rejects[0].detail
@@ -180,6 +180,8 @@ def test_any_record_gets_one_verdict_whatever_its_neighbours(records):
     alone = [decode_records(record) for record in records]
     assert content(batch) == [found for own, _ in alone for found in content(own)]
     assert rejects == [reject._replace(offset=j) for j, (_, own) in enumerate(alone) for reject in own]
-    for rows, refused in (batch.impressions, rejects), decode_records(*records, decode=decode_outcomes):
-        assert sorted([*rows["offset"], *(reject.offset for reject in refused)]) == list(range(len(records)))
+    for accepted, refused in (batch.impressions, rejects), decode_records(*records, decode=decode_outcomes):
+        assert sorted([*accepted["offset"], *(reject.offset for reject in refused)]) == list(
+            range(len(records))
+        )
         assert all(len(encode_reject(reject, "t", 0)) < 400 for reject in refused)

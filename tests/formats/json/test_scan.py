@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from pipeline.engine.bounds import MAX_BIDS, MAX_ID_BYTES
-from pipeline.formats.json.impressions import decode_json, decode_with_library
+from pipeline.formats.json.impressions import decode_json, library_decoder
+from pipeline.formats.json.runs import Run
 from pipeline.formats.json.scan import scan
 from tests.scenario import START
 
@@ -50,8 +51,8 @@ def usual(rng):
 
 
 def assert_agree(values, timestamp=START + 5):
-    arguments = values, range(len(values)), [timestamp] * len(values)
-    (ours, our_rejects), (theirs, their_rejects) = decode_json(*arguments), decode_with_library(*arguments)
+    run = Run(values, range(len(values)), [timestamp] * len(values))
+    (ours, our_rejects), (theirs, their_rejects) = decode_json(*run), library_decoder.decode(run)
     assert our_rejects == their_rejects, values
     assert all(np.array_equal(a, b) and a.dtype == b.dtype for a, b in zip(ours, theirs, strict=True)), values
 

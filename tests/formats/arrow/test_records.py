@@ -270,7 +270,7 @@ def test_the_producer_in_the_manual_sends_a_record_that_is_accepted(monkeypatch)
             pass
 
     monkeypatch.setattr("confluent_kafka.Producer", Producer)
-    manual = (Path(__file__).parents[2] / "docs" / "records.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs" / "records.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(import pyarrow.*?)```", manual, re.DOTALL)[1], {})
     [(topic, value, headers)] = sent
     assert (topic, headers) == ("dualpace.impressions", {"content-type": ARROW_CONTENT_TYPE})
