@@ -1,15 +1,11 @@
 """`dualpace audit`."""
 
 import json
-from typing import TYPE_CHECKING
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.tables import counted, money
-
-if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
 
 _SHOWN = 50
 
@@ -19,7 +15,7 @@ _SHOWN = 50
     "--json", "as_json", is_flag=True, help="One JSON object, with up to 1,000 findings of each kind."
 )
 @kafka_options
-def audit(cluster: "Cluster", as_json: bool) -> None:
+def audit(cluster: Cluster, as_json: bool) -> None:
     """Check the published allocations against the inputs, the campaigns and the ledger.
 
     It reports overspend, passed caps, allocations outside a flight or daypart or during a pause, inputs

@@ -46,7 +46,7 @@ def broker(port: int, data_dir: str) -> None:
 
 
 def _stop(*_: object) -> None:
-    # A second signal must not cut the clean shutdown short, which has a time limit of its own.
+    # Ignore further signals, so that they cannot cut the shutdown short. It has a time limit of its own.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     raise KeyboardInterrupt

@@ -1,6 +1,7 @@
 """`dualpace campaigns`: apply, list, export, pause, resume and restore."""
 
 import io
+import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -8,14 +9,13 @@ from typing import TYPE_CHECKING, Literal
 import click
 
 from pipeline.cli.campaign_options import campaign_file_options
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.tables import counted, printable, table
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
     from pipeline.engine.campaign import Campaign
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.kafka.cluster import Cluster
     from pipeline.prefix.catalogue import Catalogue
 
 _NEW_SHOWN = 20
@@ -36,7 +36,7 @@ def campaigns() -> None:
 @click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 @campaign_file_options
 @kafka_options
-def apply(cluster: "Cluster", read_options: "ReadOptions", file: Path, dry_run: bool) -> None:
+def apply(*, cluster: Cluster, read_options: "ReadOptions", file: Path, dry_run: bool) -> None:
     """Create or change the campaigns in FILE (CSV, TSV, xlsx or JSON), all or none.
 
     A column that is left out keeps its stored value. Impressions published after this returns are
@@ -55,15 +55,13 @@ def apply(cluster: "Cluster", read_options: "ReadOptions", file: Path, dry_run: 
 @campaigns.command("list")
 @click.option("--json", "as_json", is_flag=True, help="As JSON that `apply` reads.")
 @kafka_options
-def list_(cluster: "Cluster", as_json: bool) -> None:
+def list_(cluster: Cluster, as_json: bool) -> None:
     """Show the stored campaigns' terms.
 
     \b
     Example:
       dualpace campaigns list
     """
-    import json
-
     from pipeline.formats.campaigns import cells
 
     rows = [cells(campaign) for campaign in _catalogue(cluster).refresh().campaigns().values()]
@@ -79,7 +77,7 @@ def list_(cluster: "Cluster", as_json: bool) -> None:
 @campaigns.command()
 @click.argument("file", type=click.Path(allow_dash=True), default="-")
 @kafka_options
-def export(cluster: "Cluster", file: str) -> None:
+def export(cluster: Cluster, file: str) -> None:
     """Write the stored campaigns to FILE, or to standard output, as CSV that applies again with no change.
 
     \b
@@ -97,7 +95,7 @@ def export(cluster: "Cluster", file: str) -> None:
 @campaigns.command()
 @click.argument("ids", nargs=-1, required=True)
 @kafka_options
-def pause(cluster: "Cluster", ids: tuple[str, ...]) -> None:
+def pause(cluster: Cluster, ids: tuple[str, ...]) -> None:
     """Stop campaigns from serving until they are resumed.
 
     \b
@@ -110,7 +108,7 @@ def pause(cluster: "Cluster", ids: tuple[str, ...]) -> None:
 @campaigns.command()
 @click.argument("ids", nargs=-1, required=True)
 @kafka_options
-def resume(cluster: "Cluster", ids: tuple[str, ...]) -> None:
+def resume(cluster: Cluster, ids: tuple[str, ...]) -> None:
     """Let paused campaigns serve again. What is left of each budget is paced over the time left.
 
     \b
@@ -122,7 +120,7 @@ def resume(cluster: "Cluster", ids: tuple[str, ...]) -> None:
 
 @campaigns.command()
 @kafka_options
-def restore(cluster: "Cluster") -> None:
+def restore(cluster: Cluster) -> None:
     """Get the campaigns back from the shards, after their topic has been deleted.
 
     Each comes back with its newest terms and its spend. It is safe to repeat.
@@ -147,7 +145,7 @@ def no_such_campaign(name: str, stored: Mapping[str, object]) -> DualpaceError:
     )
 
 
-def _set_status(cluster: "Cluster", ids: tuple[str, ...], status: Literal["active", "paused"]) -> None:
+def _set_status(cluster: Cluster, ids: tuple[str, ...], status: Literal["active", "paused"]) -> None:
     from msgspec.structs import replace
 
     def resolve(stored: Mapping[str, "Campaign"]) -> list["Campaign"]:
@@ -159,7 +157,7 @@ def _set_status(cluster: "Cluster", ids: tuple[str, ...], status: Literal["activ
     _change(cluster, resolve, dry_run=False)
 
 
-def _catalogue(cluster: "Cluster") -> "Catalogue":
+def _catalogue(cluster: Cluster) -> "Catalogue":
     from pipeline.prefix.catalogue import Catalogue
     from pipeline.prefix.topics import ensure_topics
 
@@ -167,7 +165,7 @@ def _catalogue(cluster: "Cluster") -> "Catalogue":
 
 
 def _change(
-    cluster: "Cluster", resolve: Callable[[Mapping[str, "Campaign"]], list["Campaign"]], dry_run: bool
+    cluster: Cluster, resolve: Callable[[Mapping[str, "Campaign"]], list["Campaign"]], dry_run: bool
 ) -> None:
     from pipeline.formats.campaigns import describe_change
 

@@ -2,17 +2,16 @@
 
 import json
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.comparison_text import HEADER, caveats, result_rows, setting
-from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths, read_accepted
+from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths, read_accepted, writing_to
+from pipeline.cli.progress import stage_progress
 from pipeline.cli.rule_options import gamma_option, kappa_option
 from pipeline.cli.tables import table
 from pipeline.engine.bounds import MAX_SHARDS, WEEK_MS
@@ -20,7 +19,7 @@ from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.offline.comparison import Comparison, Progress
+    from pipeline.offline.comparison import Comparison
 
 
 def _as_ms(context: click.Context, option: click.Parameter, seconds: float) -> int:
@@ -51,18 +50,14 @@ def _as_ms(context: click.Context, option: click.Parameter, seconds: float) -> i
 @click.option("--json", "as_json", is_flag=True, help="One JSON object, with money in micros.")
 @campaign_file_options
 def compare(
+    *,
     campaigns: Path,
     impressions: Path,
     history: Path | None,
-    reverse: bool,
-    ignore_caps: bool,
-    spend_delay_ms: int,
-    gamma: float | None,
-    kappa: float | None,
-    shards: int,
     report: Path | None,
     as_json: bool,
     read_options: "ReadOptions",
+    **conditions: Any,
 ) -> None:
     """Run every rule on one stream, beside the hindsight optimum.
 
@@ -88,52 +83,22 @@ def compare(
         past = list(read_accepted(past_file, [], Rejects(past_file))) if past_file else []
         rejects = Rejects(file)
         stream = list(read_accepted(file, listed, rejects))
-    conditions = Conditions(reverse, ignore_caps, spend_delay_ms, shards, gamma, kappa)
-    with _progress() as show:
-        comparison = compare_rules(listed, stream, past, conditions, show)
+    with stage_progress() as show:
+        comparison = compare_rules(listed, stream, past, Conditions(**conditions), on_progress=show)
 
-    text = _as_json(comparison, rejects.count) if as_json else _as_text(comparison)
+    if as_json:
+        text = _as_json(comparison, rejects.count)
+    else:
+        text = f"{table(HEADER, result_rows(comparison))}\n\n{setting(comparison)}"
     click.echo(text, err=report == STANDARD_STREAM)
     for note in caveats(comparison):
         click.echo(note, err=True)
     if report:
-        _write_report(comparison, file.name, report)
+        from pipeline.cli.report import page
 
-
-@contextmanager
-def _progress() -> "Iterator[Progress]":
-    from rich import progress
-    from rich.console import Console
-
-    with progress.Progress(
-        progress.TextColumn("{task.description:<11}"),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    ) as bar:
-        task = bar.add_task("", total=1)
-        yield lambda stage, done: bar.update(task, description=stage, completed=done)
-
-
-def _write_report(comparison: "Comparison", stream_name: str, path: Path) -> None:
-    from pipeline.cli.report import page
-
-    content = page(comparison, os.path.basename(stream_name)).encode()
-    try:
-        with click.open_file(path, "wb") as out:
+        content = page(comparison, os.path.basename(file.name)).encode()
+        with writing_to(report), click.open_file(report, "wb") as out:
             out.write(content)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise DualpaceError(f"Cannot write {path}: {error.strerror}") from None
-
-
-def _as_text(comparison: "Comparison") -> str:
-    return f"{table(HEADER, result_rows(comparison))}\n\n{setting(comparison)}"
 
 
 def _as_json(comparison: "Comparison", rejected: int) -> str:

@@ -1,18 +1,14 @@
-"""A comparison in words and cells, for the terminal and for the report."""
+"""The table and notes of a comparison, for the terminal and for the report."""
 
 from typing import TYPE_CHECKING
 
-from pipeline.cli.tables import money
+from pipeline.cli.tables import money, percent
 
 if TYPE_CHECKING:
     from pipeline.offline.comparison import Comparison
 
 HEADER = ("rule", "value", "over greedy", "of bound", "out mid-flight", "out at end", "pacing error")
 _WHOLE_FLIGHT = 0.9
-
-
-def percent(share: float | None, form: str = ".1%") -> str:
-    return "-" if share is None else format(share, form)
 
 
 def result_rows(comparison: "Comparison") -> list[tuple[str, ...]]:
@@ -50,7 +46,7 @@ def setting(comparison: "Comparison") -> str:
 
 
 def caveats(comparison: "Comparison") -> list[str]:
-    """What would make the table mislead."""
+    """Warnings about what could make the table misleading."""
     notes = []
     if any(each.frequency_cap or each.daily_cap_micros is not None for each in comparison.campaigns):
         notes.append("The rules keep to caps and the bound does not, so some of it may be out of reach.")

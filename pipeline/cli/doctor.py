@@ -2,23 +2,19 @@
 
 import json
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.tables import counted, printable
 from pipeline.doctor.findings import Finding, Level
-
-if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="The findings as one JSON object.")
 @click.option("--strict", is_flag=True, help="Exit 1 on a warning too, or if a check could not be made.")
 @kafka_options
-def doctor(cluster: "Cluster", as_json: bool, strict: bool) -> None:
+def doctor(cluster: Cluster, as_json: bool, strict: bool) -> None:
     """Find what is wrong with a deployment, and say what to do about it.
 
     It checks the connection, this user's rights, the topics, the format, the workers, lag, the clock and

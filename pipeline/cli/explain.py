@@ -1,22 +1,18 @@
 """`dualpace explain`."""
 
 import json
-from typing import TYPE_CHECKING
 
 import click
 
 from pipeline.cli.campaigns import no_such_campaign
-from pipeline.cli.kafka_options import kafka_options
-
-if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
+from pipeline.cli.kafka_options import Cluster, kafka_options
 
 
 @click.command()
 @click.argument("campaign")
 @click.option("--json", "as_json", is_flag=True, help="The figures as one JSON object.")
 @kafka_options
-def explain(cluster: "Cluster", campaign: str, as_json: bool) -> None:
+def explain(cluster: Cluster, campaign: str, as_json: bool) -> None:
     """Say why CAMPAIGN is or is not spending, and what to change.
 
     \b

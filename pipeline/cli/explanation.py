@@ -16,7 +16,7 @@ _STATES = {
     State.PAUSED: "is paused",
     State.ENDED: "has ended",
 }
-# How a bid's fate reads, and what to do when that fate is what holds the campaign back.
+# For each way that a bid can end: its label, and the advice to give if most of a campaign's bids end so.
 _FATES = {
     Reason.ALLOCATED: (
         "won",
@@ -50,7 +50,7 @@ NO_CLOCK_YET = "There is no plan to compare with until a few impressions have se
 
 
 def advice_for(status: CampaignStatus, *, answered: int = 0) -> str:
-    """`answered` counts the impressions of the whole prefix, with or without a bid for this campaign."""
+    """What to change. `answered` counts all the prefix's impressions, with or without a bid for this one."""
     campaign, state = status.campaign, status.state
     if state == State.PAUSED:
         return "Resume it with: dualpace campaigns resume"
@@ -93,7 +93,7 @@ def explanation_of(status: CampaignStatus, *, answered: int = 0) -> str:
 
 
 def _has_traffic(status: CampaignStatus, answered: int) -> bool:
-    """The clock alone does not tell, since the first few impressions are answered before it is set."""
+    """Whether any impression has been answered. The first few are answered before the clock is set."""
     return bool(answered or status.clock_ms or status.wins or any(status.bids.values()))
 
 
@@ -110,14 +110,14 @@ def _advice_for_the_main_hurdle(status: CampaignStatus) -> str:
     fate = max(status.bids, key=status.bids.__getitem__)
     if fate == Reason.PRICE and campaign.pacing == "asap":
         return "It has no price, so the bids that were held back had a value of 0: raise their values."
-    # A price that holds back a campaign which cannot spend its budget is pacing the daily cap.
+    # This campaign cannot spend its budget, so a price that holds it back must be pacing its daily cap.
     if fate == Reason.PRICE and campaign.daily_cap_micros is not None:
         fate = Reason.DAILY_CAP
     return _FATES[fate][1]
 
 
 def _headline(status: CampaignStatus, answered: int) -> str:
-    """A state covers several cases, and its usual words are not true of them all."""
+    """Describe the campaign's state. The cases here are those for which the words in _STATES are untrue."""
     match status.state:
         case State.WAITING if _has_traffic(status, answered):
             return "has won nothing yet"

@@ -46,6 +46,7 @@ def _read_start(context: click.Context, option: click.Parameter, text: str | Non
 @click.option("--history/--no-history", default=True, help="Also write the period before the flight.")
 @click.option("--force", is_flag=True, help="Replace files that are there already.")
 def generate(
+    *,
     folder: Path,
     preset: str,
     changes: dict[str, Any],
@@ -82,7 +83,7 @@ def generate(
     generator = Generator(shape)
     for path, period in periods.items():
         with _whole_or_absent(path) as draft:
-            _write_impressions(generator.batches(period), draft, parquet, _Writing(path.name))
+            _write_impressions(generator.batches(period), draft, name=path.name, parquet=parquet)
         click.echo(
             printable(f"{path}: {shape.impressions:,} impressions, {shape.bids:g} bids each on average")
         )
@@ -95,12 +96,15 @@ def generate(
 
 @dataclass
 class _Writing:
+    """What the progress bar shows of a file that is being written."""
+
     name: str
     position: int = 0
     total: int | None = None
 
 
-def _write_impressions(batches: Iterable["Batch"], path: Path, parquet: bool, writing: _Writing) -> None:
+def _write_impressions(batches: Iterable["Batch"], path: Path, *, name: str, parquet: bool) -> None:
+    writing = _Writing(name)
     with path.open("wb") as file:
 
         def counted() -> Iterator["Batch"]:
@@ -121,7 +125,7 @@ def _write_impressions(batches: Iterable["Batch"], path: Path, parquet: bool, wr
 
 @contextmanager
 def _whole_or_absent(path: Path) -> Iterator[Path]:
-    """A draft that takes the place of `path` once it is complete."""
+    """Provide a temporary path to write to, and rename it to `path` once it is complete."""
     draft = path.with_name(f"{path.name}.partial")
     try:
         yield draft

@@ -10,8 +10,8 @@ import click
 from pipeline import __version__
 from pipeline.errors import DualpaceError
 
-# NAME is the click command NAME in pipeline/cli/NAME.py. `--help` imports them all, so each
-# imports what is heavy inside its function.
+# The command NAME is the function NAME in pipeline/cli/NAME.py. `--help` imports all these files, so to keep
+# it fast they import slow modules only inside their functions.
 COMMANDS = [
     "demo",
     "broker",
@@ -70,11 +70,11 @@ class Commands(click.Group):
 
 
 def _add_environment_variables(command: click.Command) -> None:
-    """Click's own automatic names include the subcommand's, so one variable could not serve them all."""
+    """Give --x the variable DUALPACE_X in every command. Click's own names would differ by command."""
     for option in command.params:
         if isinstance(option, click.Option):
             flag = max(option.opts, key=len).lstrip("-")
-            option.envvar = option.envvar or "DUALPACE_" + flag.upper().replace("-", "_")
+            option.envvar = "DUALPACE_" + flag.upper().replace("-", "_")
             option.show_envvar = True
     if isinstance(command, click.Group):
         for subcommand in command.commands.values():
@@ -82,7 +82,7 @@ def _add_environment_variables(command: click.Command) -> None:
 
 
 def _discard_output() -> None:
-    """Python flushes standard output at exit, and would fail there a second time."""
+    """Send standard output to the null device, or Python would fail again when it flushes at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -93,7 +93,7 @@ def _message(error: Exception) -> str | None:
     if isinstance(error, OSError):
         cause = error.strerror or str(error) or type(error).__name__
         return f"{error.filename}: {cause}" if error.filename else cause
-    # By name, because importing the Kafka clients would slow every command that has no use for them.
+    # Kafka's errors are matched by name, because importing its clients would slow the offline commands.
     kinds = {kind.__name__ for kind in type(error).__mro__}
     if kinds & {"KafkaException", "KafkaError"}:
         detail = error.args[0] if error.args else None

@@ -12,9 +12,7 @@ from pipeline.cli.input_files import FILE, Rejects, check_paths, read_accepted
 from pipeline.cli.tables import money, table
 
 if TYPE_CHECKING:
-    from pipeline.engine.campaign import Campaign
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.lp import Solution
 
 
 def _refuse_nan(context: click.Context, option: click.Parameter, number: float | None) -> float | None:
@@ -43,6 +41,7 @@ def _refuse_nan(context: click.Context, option: click.Parameter, number: float |
 @click.option("--json", "as_json", is_flag=True, help="One JSON object, with money in micros.")
 @campaign_file_options
 def prices(
+    *,
     campaigns: Path,
     impressions: Path,
     gap: float,
@@ -73,37 +72,28 @@ def prices(
     if solution.gap > gap:
         click.echo(f"The solve stopped at a gap of {solution.gap:.2g}, short of {gap:g}.", err=True)
 
-    counts = {
-        "impressions": len(hindsight.problem.first) - 1,
-        "bids": len(hindsight.problem.campaign),
-        "rejected": rejects.count,
-    }
-    click.echo((_as_json if as_json else _as_text)(listed, solution, counts))
-
-
-def _as_json(campaigns: "list[Campaign]", solution: "Solution", counts: dict[str, int]) -> str:
-    ids = [campaign.id for campaign in campaigns]
-    return json.dumps(
-        {
-            "prices": dict(zip(ids, solution.prices.tolist(), strict=True)),
+    impression_count, bid_count = len(hindsight.problem.first) - 1, len(hindsight.problem.campaign)
+    if as_json:
+        report = {
+            "prices": {each.id: price for each, price in zip(listed, solution.prices.tolist(), strict=True)},
             "value_micros": round(solution.value),
             "bound_micros": round(solution.bound),
             "gap": solution.gap,
             "solve_seconds": solution.seconds,
-            **counts,
+            "impressions": impression_count,
+            "bids": bid_count,
+            "rejected": rejects.count,
         }
-    )
-
-
-def _as_text(campaigns: "list[Campaign]", solution: "Solution", counts: dict[str, int]) -> str:
-    rows = (
-        (campaign.id, money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
-        for campaign, spend, price in zip(campaigns, solution.spend, solution.prices, strict=True)
-    )
-    return (
-        f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n\n"
-        f"{counts['impressions']:,} impressions, {counts['bids']:,} bids that could win, "
-        f"{counts['rejected']:,} rejected.\n"
-        f"Value {money(round(solution.value))} against a bound of {money(round(solution.bound))}: "
-        f"a gap of {solution.gap:.2g}, in {solution.seconds:.1f} s."
-    )
+        click.echo(json.dumps(report))
+    else:
+        rows = (
+            (campaign.id, money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
+            for campaign, spend, price in zip(listed, solution.spend, solution.prices, strict=True)
+        )
+        click.echo(
+            f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n\n"
+            f"{impression_count:,} impressions, {bid_count:,} bids that could win, "
+            f"{rejects.count:,} rejected.\n"
+            f"Value {money(round(solution.value))} against a bound of {money(round(solution.bound))}: "
+            f"a gap of {solution.gap:.2g}, in {solution.seconds:.1f} s."
+        )

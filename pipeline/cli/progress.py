@@ -1,8 +1,9 @@
-"""A progress bar for reading a file, shown only on a terminal."""
+"""Progress bars on standard error, shown only on a terminal."""
 
 import sys
-from collections.abc import Generator, Iterable
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
 
 Item = TypeVar("Item")
 
@@ -18,19 +19,30 @@ def with_progress(items: Iterable[Item], file: Reading) -> Generator[Item, None,
     if not sys.stderr.isatty():
         yield from items
         return
-    from rich import progress
-    from rich.console import Console
+    from rich.progress import BarColumn, DownloadColumn, TextColumn, TimeRemainingColumn
 
-    with progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.DownloadColumn(),
-        progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
+    name = TextColumn("{task.description}", markup=False)
+    with _bar(name, BarColumn(), DownloadColumn(), TimeRemainingColumn()) as bar:
         task = bar.add_task(file.name, total=file.total)
         for item in items:
             bar.update(task, completed=file.position)
             yield item
+
+
+@contextmanager
+def stage_progress() -> Iterator[Callable[[str, float], None]]:
+    """Provide a function that shows the name of a stage and the share of it that is done."""
+    from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    name = TextColumn("{task.description:<11}")
+    with _bar(name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()) as bar:
+        task = bar.add_task("", total=1)
+        yield lambda stage, done: bar.update(task, description=stage, completed=done)
+
+
+def _bar(*columns: Any) -> Any:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=is_hidden)

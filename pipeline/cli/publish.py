@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.progress import with_progress
 from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.formats.rejects import Reject
-    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 )
 @click.option("--as-outcomes", is_flag=True, help="FILE holds outcomes, not impressions.")
 @kafka_options
-def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_outcomes: bool) -> None:
+def publish(*, cluster: Cluster, file: str, speed: float | None, arrow: bool, as_outcomes: bool) -> None:
     """Publish the impressions in FILE: JSON lines, gzipped or not, or Parquet. `-` is standard input.
 
     \b
@@ -53,7 +52,7 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
         with PreviewingPublisher(cluster, are_outcomes=as_outcomes) as publisher:
             schedule, disorder = Schedule(speed, publisher.poll), Disorder()
             if isinstance(source, ImpressionFile) and (arrow or source.is_parquet):
-                counts = feed_arrow(source, topic, publisher, schedule, disorder, report)
+                counts = feed_arrow(source, topic, publisher, schedule, disorder, on_reject=report)
             else:
                 counts = feed_lines(source, topic, publisher, schedule, disorder)
             count = sum(with_progress(counts, source))

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from pipeline.cli.campaign_options import campaign_file_options
-from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths
+from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths, writing_to
 from pipeline.cli.progress import with_progress
 from pipeline.cli.rule_options import rule_options
 from pipeline.cli.tables import money, printable, table
 from pipeline.engine.bounds import MAX_SHARDS
-from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Decided, Shard
@@ -31,17 +30,12 @@ _LISTED_CAMPAIGNS = 20
 @click.option("--history", type=FILE, help="Impressions of the period before, to learn from.")
 @click.option("--outcomes", type=FILE, help="Outcomes, merged with the impressions by time.")
 @rule_options
-@click.option(
-    "--shards",
-    type=click.IntRange(1, MAX_SHARDS),
-    default=1,
-    show_default=True,
-    help="How many shards to run.",
-)
+@click.option("--shards", type=click.IntRange(1, MAX_SHARDS), default=1, help="How many shards to run.")
 @click.option("--out", type=FILE, help="Write the allocations here, one a line.")
 @click.option("--json", "as_json", is_flag=True, help="Print the totals as JSON.")
 @campaign_file_options
 def replay(
+    *,
     campaigns: Path,
     impressions: Path,
     history: Path | None,
@@ -74,7 +68,7 @@ def replay(
         past = stack.enter_context(ImpressionFile(history)) if history else None
         settled = stack.enter_context(OutcomeFile(outcomes)) if outcomes else None
         rejects, history_rejects, outcome_rejects = Rejects(stream), Rejects(past), Rejects(settled)
-        try:
+        with writing_to(out):
             allocations = stack.enter_context(click.open_file(out, "wb")) if out else None
             run = Replay(listed, settings, shards, on_decided=_answer_to(allocations, rejects))  # type: ignore[arg-type]
             if past:
@@ -85,13 +79,7 @@ def replay(
                     disorder.watch(rejects.sift(batches)),
                     outcome_rejects.sift(settled.batches() if settled else ()),
                 )
-            stack.close()
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            if out is None:
-                raise
-            raise DualpaceError(f"Cannot write {out}: {error.strerror}") from None
+            stack.close()  # The last write may fail only now.
 
     if warning := disorder.warning(stream.name):
         click.echo(printable(warning), err=True)

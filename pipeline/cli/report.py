@@ -1,6 +1,6 @@
 """A comparison as one HTML page that loads nothing and runs nothing.
 
-Users' text goes into the page alone, escaped, and never into a figure.
+Users' text is escaped in the HTML, and never goes into a figure.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -1,11 +1,11 @@
-"""The flags of every command that prices impressions."""
+"""The options of every command that prices impressions."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import click
+
+from pipeline.cli.option_groups import option_group
 
 RULE_NAMES = ("greedy", "fixed", "log", "exponential", "mirror", "rolling")
 
@@ -16,13 +16,6 @@ def _check_positive(context: click.Context, option: click.Parameter, number: flo
     return number
 
 
-_rule_option = click.option(
-    "--rule",
-    type=click.Choice(RULE_NAMES, case_sensitive=False),
-    default="rolling",
-    show_default=True,
-    help="How budgets are priced.",
-)
 gamma_option = click.option(
     "--gamma",
     type=float,
@@ -36,26 +29,25 @@ kappa_option = click.option(
     help="For exponential and mirror: how strongly a price answers spend that is off its plan.  "
     "[default: 10]",
 )
-_caps_option = click.option(
+
+
+@option_group("settings")
+@click.option(
+    "--rule",
+    type=click.Choice(RULE_NAMES, case_sensitive=False),
+    default="rolling",
+    help="How budgets are priced.",
+)
+@gamma_option
+@kappa_option
+@click.option(
     "--caps",
     type=click.Choice(("measured", "quantiles", "none"), case_sensitive=False),
     default="measured",
-    show_default=True,
     help="How prices allow for frequency caps. The caps themselves always hold.",
 )
+def rule_options(rule: str, **options: Any) -> object:
+    from pipeline.engine.rules import Rule
+    from pipeline.planning.planner import PlannerSettings
 
-
-def rule_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the flags, and gives them to the command as one `settings` argument, a PlannerSettings."""
-
-    @functools.wraps(command)
-    def with_settings(
-        *args: Any, rule: str, gamma: float | None, kappa: float | None, caps: Any, **kwargs: Any
-    ) -> Any:
-        # Imported late, so that --help stays fast.
-        from pipeline.engine.rules import Rule
-        from pipeline.planning.planner import PlannerSettings
-
-        return command(*args, settings=PlannerSettings(Rule[rule.upper()], gamma, kappa, caps), **kwargs)
-
-    return _rule_option(gamma_option(kappa_option(_caps_option(with_settings))))
+    return PlannerSettings(rule=Rule[rule.upper()], **options)

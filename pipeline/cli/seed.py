@@ -5,19 +5,18 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.progress import with_progress
 from pipeline.cli.tables import counted, printable
 
 if TYPE_CHECKING:
     from pipeline.engine.batch import Batch
-    from pipeline.kafka.cluster import Cluster
 
 
 @click.command()
 @click.argument("file", type=click.Path(allow_dash=True))
 @kafka_options
-def seed(cluster: "Cluster", file: str) -> None:
+def seed(cluster: Cluster, file: str) -> None:
     """Give the planner past impressions from FILE, to learn prices and the shape of traffic from.
 
     They are not answered and cost nothing. Run it before traffic starts, and a worker within the hour.
@@ -47,9 +46,9 @@ def seed(cluster: "Cluster", file: str) -> None:
 
     with ImpressionFile(file) as source:
         topics = ensure_topics(cluster)
-        format = Catalogue(cluster, topics).refresh().format
+        format_version = Catalogue(cluster, topics).refresh().format
         with Publisher(cluster) as publisher:
             for report in history_reports(batches()):
-                for record in cut_up(encode_report(report), format):
+                for record in cut_up(encode_report(report), format_version):
                     publisher.send(topics.reports, record, partition=0)
     click.echo(f"Seeded the planner with {counted(sum(sizes), 'impression')}.")

@@ -1,16 +1,15 @@
 """`dualpace status`."""
 
 import json
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
-from pipeline.cli.tables import counted, duration, moment, money, table
+from pipeline.cli.kafka_options import Cluster, kafka_options
+from pipeline.cli.tables import counted, duration, moment, money, percent, table
 
 if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
     from pipeline.planning.status import CampaignStatus
     from pipeline.prefix.overview import Overview
 
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="One JSON object, with money in micros.")
 @kafka_options
-def status(cluster: "Cluster", as_json: bool) -> None:
+def status(cluster: Cluster, as_json: bool) -> None:
     """Show each campaign's budget, spend and pacing.
 
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.
@@ -46,17 +45,10 @@ def status(cluster: "Cluster", as_json: bool) -> None:
         click.echo("\n\n".join("\n".join(lines) for lines in parts if lines))
 
 
-def pacing_table(statuses: Iterable["CampaignStatus"]) -> str:
-    def row(status: "CampaignStatus") -> list[Any]:
-        ratio = status.pacing_ratio
-        amounts = (status.campaign.budget_micros, status.spend_micros, status.planned_micros)
-        return [
-            *(status.campaign.id, status.state.replace("_", " "), *map(money, amounts)),
-            *("-" if ratio is None else f"{ratio:.0%}", f"{status.price:.3f}", f"{status.wins:,}"),
-        ]
-
-    header = ["campaign", "state", "budget", "spend", "planned", "pace", "price", "wins"]
-    return table(header, map(row, statuses), text_columns=2)
+def _pacing_row(each: "CampaignStatus") -> list[str]:
+    amounts = map(money, (each.campaign.budget_micros, each.spend_micros, each.planned_micros))
+    state, pace = each.state.replace("_", " "), percent(each.pacing_ratio, ".0%")
+    return [each.campaign.id, state, *amounts, pace, f"{each.price:.3f}", f"{each.wins:,}"]
 
 
 def _as_text(overview: "Overview") -> str:
@@ -66,10 +58,11 @@ def _as_text(overview: "Overview") -> str:
     summary = f"{counted(overview.answered, 'impression')} answered"
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
-    lines = [pacing_table(statuses), "", f"{summary}."]
+    header = ["campaign", "state", "budget", "spend", "planned", "pace", "price", "wins"]
+    lines = [table(header, map(_pacing_row, statuses), text_columns=2), "", f"{summary}."]
     for label, micros in (
-        ("Held for outcomes", sum(status.held_micros for status in statuses)),
-        ("Late and not billed", sum(status.late_micros for status in statuses)),
+        ("Held for outcomes", sum(each.held_micros for each in statuses)),
+        ("Late and not billed", sum(each.late_micros for each in statuses)),
         ("In outcomes that matched no hold", overview.unmatched_micros),
     ):
         lines += [f"{label}: {money(micros)}."] if micros else []

@@ -11,9 +11,13 @@ def printable(text: str) -> str:
 
 
 def money(micros: int) -> str:
-    """Two decimals, or all six where two would hide most of the amount. Never rounded up."""
+    """An amount with two decimals, or all six where two would hide most of it. It is never rounded up."""
     units, rest = divmod(micros, 10**6)
     return f"{units:,}.{rest // 10**4:02}" if units or rest % 10**4 == 0 else f"0.{rest:06}"
+
+
+def percent(share: float | None, form: str = ".1%") -> str:
+    return "-" if share is None else format(share, form)
 
 
 def counted(count: int, noun: str) -> str:
@@ -21,7 +25,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def duration(span_ms: int) -> str:
-    """Roughly, in the largest unit of which it has two."""
+    """A rounded length of time, in the largest unit that fits into it at least twice."""
     for unit, unit_ms in (("year", 365 * DAY_MS), ("day", DAY_MS), ("hour", HOUR_MS), ("minute", MINUTE_MS)):
         if span_ms >= 2 * unit_ms:
             return counted(round(span_ms / unit_ms), unit)
@@ -33,7 +37,7 @@ def moment(time_ms: int) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
-    """The first `text_columns` are aligned left and the rest right. Nothing is cut to fit."""
+    """Lay out a table, with the first `text_columns` aligned left and the rest right. Nothing is cut."""
     from rich.cells import cell_len
 
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]

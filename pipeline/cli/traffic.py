@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.shape_options import shape_options
 from pipeline.cli.tables import moment
 
 if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
     from pipeline.local.traffic import Round
 
 _DEFAULTS = {"campaigns": 20, "flight_ms": 6 * 3_600_000, "load": 0.3, "daily_swing": 0}
@@ -26,7 +25,7 @@ _DEFAULTS = {"campaigns": 20, "flight_ms": 6 * 3_600_000, "load": 0.3, "daily_sw
 @shape_options
 @kafka_options
 def traffic(
-    cluster: "Cluster", rate: int, seconds: float | None, arrow: bool, changes: dict[str, Any]
+    *, cluster: Cluster, rate: int, seconds: float | None, arrow: bool, changes: dict[str, Any]
 ) -> None:
     """Store invented campaigns whose flights start now, and publish live traffic for them.
 
@@ -48,10 +47,10 @@ def traffic(
     shape = Shape().changed(**fields, impressions=max(1, rate * int(fields["flight_ms"]) // 1000))
     live = LiveTraffic(cluster, shape, arrow)
 
-    def announce(flying: "Round") -> None:
+    def announce(round_: "Round") -> None:
         click.echo(
-            f"{'Stored' if flying.is_new else 'Carrying on with'} {shape.campaigns:,} campaigns, "
-            f"{flying.label}*, that end at {moment(flying.end_ms)}. Sending {rate:,} impressions a second."
+            f"{'Stored' if round_.is_new else 'Carrying on with'} {shape.campaigns:,} campaigns, "
+            f"{round_.label}*, that end at {moment(round_.end_ms)}. Sending {rate:,} impressions a second."
         )
 
     def warn() -> None:
@@ -60,5 +59,5 @@ def traffic(
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: signals.append(number))
-    live.run(seconds or math.inf, lambda: bool(signals), announce, warn)
+    live.run(seconds or math.inf, is_stopped=lambda: bool(signals), on_round=announce, on_behind=warn)
     click.echo(f"Published {live.sent:,} impressions to {live.topics.impressions}.")

@@ -1,18 +1,13 @@
 """`dualpace upgrade`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
-from pipeline.cli.kafka_options import kafka_options
-
-if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
+from pipeline.cli.kafka_options import Cluster, kafka_options
 
 
 @click.command()
 @kafka_options
-def upgrade(cluster: "Cluster") -> None:
+def upgrade(cluster: Cluster) -> None:
     """Move a prefix to the newest format, while traffic flows.
 
     Replace every worker with this release first: until then it refuses. Afterwards older releases

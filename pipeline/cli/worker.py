@@ -1,14 +1,13 @@
 """`dualpace worker`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from pipeline.cli.kafka_options import kafka_options
+from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.rule_options import rule_options
 
 if TYPE_CHECKING:
-    from pipeline.kafka.cluster import Cluster
     from pipeline.planning.planner import PlannerSettings
 
 
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--stall-seconds",
+    "stall_s",
     type=click.FloatRange(2),
     default=60,
     metavar="S",
@@ -44,14 +44,7 @@ if TYPE_CHECKING:
 @rule_options
 @kafka_options
 def worker(
-    cluster: "Cluster",
-    settings: "PlannerSettings",
-    role: str,
-    metrics_port: int | None,
-    metrics_host: str,
-    metrics_campaigns: int,
-    stall_seconds: float,
-    verbose: bool,
+    *, cluster: Cluster, settings: "PlannerSettings", role: str, verbose: bool, **monitoring: Any
 ) -> None:
     """Answer impressions, until SIGTERM or Ctrl-C. Start more workers to scale out.
 
@@ -65,8 +58,5 @@ def worker(
     from pipeline.streaming.worker import WorkerSettings, run_worker
 
     set_up_logging(verbose)
-    roles = role != "allocate", role != "intake"
-    run_worker(
-        cluster,
-        WorkerSettings(settings, *roles, metrics_host, metrics_port, metrics_campaigns, stall_seconds),
-    )
+    admits, allocates = role != "allocate", role != "intake"
+    run_worker(cluster, WorkerSettings(planner=settings, admits=admits, allocates=allocates, **monitoring))
