@@ -25,11 +25,11 @@ _INT64 = np.dtype(np.int64)
 _REASONS = [reason.name.lower() for reason in ANSWER_REASONS]
 _RULES = {"greedy": Rule.GREEDY, "fixed": Rule.FIXED, "rolling": Rule.ROLLING}
 _DECISIONS_PER_BINDING = 4096
-_new_tuple = tuple.__new__
+_new_tuple = tuple.__new__  # Makes a Decision without the cost of its Python-level constructor.
 
 
 class Prices(NamedTuple):
-    """The optimum lies between `value`, which a fractional allocation earns, and `bound`."""
+    """A solution. The optimum lies between `value`, which a fractional allocation earns, and `bound`."""
 
     prices: np.ndarray
     spend: np.ndarray
@@ -55,7 +55,7 @@ def solve_prices(
     gap: float = 1e-4,
     time_limit_s: float | None = None,
 ) -> Prices:
-    """The price on each budget. The other arrays have one entry for each bid, in any order.
+    """Find the price of each budget. The other arrays have one entry for each bid, in any order.
 
     Bids with the same entry in `impressions` compete, and `campaigns` indexes `budgets`.
     """
@@ -67,11 +67,17 @@ def solve_prices(
             raise ValueError("the arrays must be flat, and all but budgets of one length")
         order = np.argsort(impression, kind="stable")
         first = np.append(np.unique(impression[order], return_index=True)[1], len(order))
-        problem = lp.Problem(first, campaign[order], value[order], cost[order], budget)
+        problem = lp.Problem(first, campaign[order], value=value[order], cost=cost[order], budget=budget)
         solution = lp.solve(problem, gap=gap, time_limit_s=time_limit_s)
     except ValueError as error:
         raise DualpaceError(f"solve_prices: {error}") from None
-    return Prices(solution.prices, solution.spend, solution.value, solution.bound, solution.gap)
+    return Prices(
+        prices=solution.prices,
+        spend=solution.spend,
+        value=solution.value,
+        bound=solution.bound,
+        gap=solution.gap,
+    )
 
 
 class Allocator:
@@ -105,15 +111,13 @@ class Allocator:
         paces = np.zeros(len(price), PACE)
         paces["price"] = price
         keys = np.array(list(map(campaign_key, self.campaign_ids)), np.int64)
-        self._shard.apply(
-            Plan(self._rule, self._shard.progress.plan_clock_ms, keys, np.ones_like(keys), paces)
-        )
+        clock_ms = self._shard.progress.plan_clock_ms
+        self._shard.apply(Plan(self._rule, clock_ms, keys=keys, versions=np.ones_like(keys), paces=paces))
         self._decisions_left = 0
 
     def spend_micros(self) -> dict[str, int]:
-        return dict(
-            zip(self.campaign_ids, self._shard.books.accounts["spend_micros"][1:].tolist(), strict=True)
-        )
+        spend = self._shard.books.accounts["spend_micros"][1:].tolist()
+        return dict(zip(self.campaign_ids, spend, strict=True))
 
     def decide(
         self, time_ms: int, campaigns: ArrayLike, values: ArrayLike, costs: ArrayLike, user: str | None = None

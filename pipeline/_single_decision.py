@@ -1,4 +1,4 @@
-"""Deciding one impression in one compiled call, for the Python API.
+"""Decides one impression in one compiled call, for the Python API.
 
 Passing the shard's twenty arrays to a kernel would take longer than the decision, so they are bound
 once into a BoundShard, which passes as a single pointer.
@@ -21,7 +21,7 @@ from pipeline.engine.reasons import Reason
 from pipeline.engine.shard import Shard
 
 BAD_INPUT = -1
-_FIELDS = ("market", "clocks", "batch", "campaigns", "room", "decisions", "rule")
+_FIELDS = ("market", "clocks", "batch", "campaigns", "waiting_room", "decisions", "rule")
 
 
 @structref.register
@@ -44,7 +44,7 @@ def _bind(
 
 
 def bind_shard(shard: Shard, rule: int, impressions: int) -> BoundShard:
-    """The result is good for so many impressions, and until the shard is changed in any other way."""
+    """Bind the shard's arrays. Bind again after `impressions` decisions, or any other change to the shard."""
     sweep(shard)
     batch = Batch(
         impressions=np.zeros(1, IMPRESSION),
@@ -84,10 +84,10 @@ def decide_one(
         return BAD_INPUT, 0, 0, 0
     impression, decision = batch.impressions[0], decisions[0]
     impression.time_ms, impression.user_hash = time_ms, user_hash
-    # With no id, a number that differs each time lets house campaigns take turns and tells voters apart.
+    # There is no id. A new hash each time lets house campaigns take turns, and each one count for the clock.
     impression.id_hash = mix(clock.seen + clock.strays.sum() + 1)
     note_clock(clock, observe(clock, time_ms, audience_hash(impression)), decision)
     decision.reason, decision.value_micros, decision.cost_micros = Reason.UNDECIDED.value, 0, 0
-    bound.market.hold_totals[0].next_expiry_ms = clock.sure_ms + 1  # there are no holds to stop for
-    decide(bound.market, batch, campaigns, bound.rule, FORMAT_VERSION, bound.room, 0, decisions)
+    bound.market.hold_totals[0].next_expiry_ms = clock.sure_ms + 1  # There are no holds to expire.
+    decide(bound.market, batch, campaigns, bound.rule, FORMAT_VERSION, bound.waiting_room, 0, decisions)
     return decision.reason, decision.campaign, decision.value_micros, decision.cost_micros

@@ -1,13 +1,13 @@
 """The rules as risk minimisation, after Shamsi, Holtan, Luenberger and Ye (2014). Public.
 
-Each rule puts a concave value v(s) on the budget s that is left, and its price is the slope v'(s). The
-risk of a position is minus its revenue and its values. Each value has a dual form, a penalty on a belief
-q about what budget will turn out to be worth:
+Each rule puts a concave value v(s) on the budget s that is left out of b, and its price is the slope v'(s).
+The risk is -(revenue + the sum of the campaigns' values). Each value has a dual form, which is a penalty on
+a belief q about what a unit of budget will turn out to be worth:
 
     penalty(q) = max over s of v(s) - q s            v(s) = min over q >= 0 of q s + penalty(q)
 
 Arguments are numbers, or arrays with an entry for each campaign, and so are results. Money may be in any
-one unit. `price` is the planned price, and `progress` the share of the budget that should be spent by now.
+one unit. `price` (p) is the planned price, and `progress` (t) the share of budget due to be spent by now.
 """
 
 import numpy as np
@@ -38,12 +38,12 @@ def risk(revenue: float, values: ArrayLike) -> float:
 
 
 def greedy_value(left: ArrayLike, budget: ArrayLike) -> np.ndarray:
-    """0: money left is worth nothing."""
+    """Always 0: money left is worth nothing."""
     return fixed_value(left, budget, 0)
 
 
 def greedy_penalty(belief: ArrayLike, budget: ArrayLike) -> np.ndarray:
-    """0: every belief is as credible as any other, so the worst is assumed."""
+    """Always 0: every belief is as credible as any other, so the worst is assumed."""
     return fixed_penalty(belief, budget, 0)
 
 
@@ -67,7 +67,7 @@ def log_value(left: ArrayLike, budget: ArrayLike, price: ArrayLike, gamma: Array
 
 
 def log_penalty(belief: ArrayLike, budget: ArrayLike, price: ArrayLike, gamma: ArrayLike) -> np.ndarray:
-    """x = b (p - q) down to -gamma, and below it gamma ln(gamma / -x) - gamma. The dual over 0 < s <= b."""
+    """With x = b (p - q): x if x >= -gamma, else gamma ln(gamma / -x) - gamma. The dual over 0 < s <= b."""
     q, b, p, g = _checked(belief=belief, budget=budget, price=price, gamma=gamma)
     x = b * (p - q)
     return np.maximum(x, -g) + g * np.log(g / np.maximum(-x, g))
@@ -97,7 +97,7 @@ def exponential_penalty(
 def mirror_value(
     left: ArrayLike, budget: ArrayLike, price: ArrayLike, step: ArrayLike, progress: ArrayLike
 ) -> np.ndarray:
-    """-max(0, p + step (b - s - t b))^2 / (2 step), until a price below 0 is next projected."""
+    """-max(0, p + step (b - s - t b))^2 / (2 step), until the rule next resets a negative price to 0."""
     s, b, p, h, t = _checked(left=left, budget=budget, price=price, step=step, progress=progress)
     return -(np.maximum(p + h * (b - s - t * b), 0) ** 2) / (2 * h)
 
@@ -118,7 +118,7 @@ def rolling_value(
     progress: ArrayLike,
     lift: ArrayLike,
 ) -> np.ndarray:
-    """Between two plans: the exponential value at p + lift, less lift s, and flat once its slope is 0."""
+    """The value between two plans: exponential at p + lift, less lift s, and flat once its slope is 0."""
     s, b, p, k, t, c = _checked(
         left=left, budget=budget, price=price, kappa=kappa, progress=progress, lift=lift
     )
@@ -134,7 +134,7 @@ def rolling_penalty(
     progress: ArrayLike,
     lift: ArrayLike,
 ) -> np.ndarray:
-    """The exponential penalty with belief and price both lifted, and so finite at a price of 0."""
+    """The exponential penalty with `lift` added to belief and price, so it is finite at a price of 0."""
     q, p, c = _checked(belief=belief, price=price, lift=lift)
     return exponential_penalty(q + c, budget, p + c, kappa, progress)
 

@@ -1,1 +1,1 @@
-"""Private. Checking the promises from the topics alone, with none of the engine's accounting."""
+"""Private. Checks the guarantees from the topics alone, with none of the engine's accounting."""

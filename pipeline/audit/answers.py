@@ -1,22 +1,22 @@
-"""The promise of one answer: every input gets an allocation or a reject, and no id gets two answers."""
+"""Checks that every input gets an allocation or a reject, and that no id gets two answers."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence
-from pipeline.audit.findings import Findings, quoted
+from pipeline.audit.findings import quoted
 from pipeline.audit.shard_log import ShardLog
 from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.entries import Source
 
 
 class Progress(NamedTuple):
-    """How far the workers had surely come before any answer was read."""
+    """How far the workers had come, read before any answer was."""
 
     committed: Mapping[Source, int] = {}  # Admit has passed on every input before this offset.
-    checkpointed: Mapping[int, int] = {}  # By shard: the answers to all entries before this are published,
-    waiting: Sequence[tuple[Source, int, int]] = ()  # except to the impressions at these offsets and rows.
+    checkpointed: Mapping[int, int] = {}  # By shard: the answers to all entries before this are published.
+    waiting: Sequence[tuple[Source, int, int]] = ()  # The source, offset and row of those still undecided.
     spend_micros: Mapping[str, int] = {}  # By campaign. Leave it out if any allocation has been removed.
 
 
@@ -82,8 +82,8 @@ def list_answers(evidence: Evidence) -> None:
     evidence.query("CREATE INDEX answers_by_id ON answers (id, user, time_ms)")
 
 
-def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog], findings: Findings) -> None:
-    """Report and forget each answer beyond the number of times that its id was accepted."""
+def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
+    """Report and delete the extra answers of each id that has more answers than accepted inputs."""
     logs_from_ms = max((log.kept_from_ms for log in logs if log.kept_from_ms is not None), default=None)
     # Where the log is gone it cannot show that an id came again. A second answer is then excused if there
     # has been enough time or traffic for a shard to forget the first.
@@ -104,12 +104,12 @@ def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog], findings: 
     )
     for id_, part, offset in evidence.query("SELECT id, part, offset FROM surplus"):
         place = f"at partition {part}, offset {offset}"
-        findings.add("contradiction", f"impression {quoted(id_)} has a second answer {place}")
+        evidence.findings.add("contradiction", f"impression {quoted(id_)} has a second answer {place}")
     evidence.query("DELETE FROM answers WHERE rowid IN (SELECT answer FROM surplus)")
 
 
-def check_repeated_ids(evidence: Evidence, findings: Findings) -> None:
-    """A shard must reject an id that it cannot yet have forgotten."""
+def check_repeated_ids(evidence: Evidence) -> None:
+    """Report each id that was accepted again while its shard still had to remember it."""
     repeats = evidence.query(
         """SELECT DISTINCT id FROM (
             SELECT id, number - lag(number) OVER by_id AS apart, latest_ms - lag(time_ms) OVER by_id AS age_ms
@@ -123,11 +123,12 @@ def check_repeated_ids(evidence: Evidence, findings: Findings) -> None:
         REPEAT_MS,
     )
     for (id_,) in repeats:
-        findings.add("contradiction", f"impression {quoted(id_)} came twice, and the second was not rejected")
+        detail = f"impression {quoted(id_)} came twice, and the second was not rejected"
+        evidence.findings.add("contradiction", detail)
 
 
-def check_answered(evidence: Evidence, findings: Findings) -> None:
-    # Inputs that are alike share their answers, which go first to those that must have one.
+def check_answered(evidence: Evidence) -> None:
+    """Report inputs with no answer. Where inputs are identical, those that are due get the answers first."""
     unanswered = evidence.query(
         """SELECT topic, part, offset, row, id, is_due, is_kept FROM (
             SELECT *,
@@ -145,10 +146,11 @@ def check_answered(evidence: Evidence, findings: Findings) -> None:
         if is_due and is_kept:
             name = f"impression {quoted(id_)}" if id_ else "the input"
             place = f"{topic}, partition {part}, offset {offset}" + (f", row {row}" if row else "")
-            findings.add("unanswered", f"{name} at {place} has neither an allocation nor a reject")
+            evidence.findings.add("unanswered", f"{name} at {place} has neither an allocation nor a reject")
         else:
             excused["removed" if is_due else "pending"] += 1
+    notes = evidence.findings.notes
     if count := excused["pending"]:
-        findings.notes.append(f"{count:,} input(s) have no answer yet: the workers have not come to them.")
+        notes.append(f"{count:,} input(s) have no answer yet: the workers have not come to them.")
     if count := excused["removed"]:
-        findings.notes.append(f"{count:,} input(s) have no answer left, and retention may have removed it.")
+        notes.append(f"{count:,} input(s) have no answer left, and retention may have removed it.")

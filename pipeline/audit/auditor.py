@@ -1,4 +1,4 @@
-"""The auditor: it takes records from anywhere, and then judges them all at once."""
+"""The auditor, which collects records from any source and then checks them all at once."""
 
 from collections import defaultdict
 from contextlib import closing
@@ -28,47 +28,43 @@ class Auditor:
     """Give allocations, rejects and inputs to `evidence`, each shard's log to `logs`, and then `judge`."""
 
     def __init__(self, shards: int) -> None:
-        self._findings = Findings()
-        self.evidence = Evidence(self._findings)
+        self.evidence = Evidence()
         self.logs = [ShardLog(shard, self.evidence) for shard in range(shards)]
         self.versions: dict[str, dict[int, Campaign]] = defaultdict(dict)
 
     @classmethod
     def without_logs(cls) -> "Auditor":
-        """For allocations alone. Each is checked against the loosest version of its campaign."""
+        """An auditor of allocations alone. It checks each against its campaign's loosest version."""
         auditor = cls(1)
         auditor.logs[0].note_removal(NEVER)
         return auditor
 
     def add_edit(self, edit: Edit) -> None:
-        """Every stored edit must be added, whether or not a log has it."""
+        """Add an edit of the campaigns. Every stored edit must be added, even if no log has it."""
         for change in edit.changes:
             self.versions[change.campaign.id][edit.version] = change.campaign
 
     def judge(self, progress: Progress | None = None) -> Audit:
-        """This uses up the evidence. With no `progress`, no input is taken to be overdue."""
+        """Run every check and close the evidence. With no `progress`, no input counts as overdue."""
         histories = {name: History(versions) for name, versions in self.versions.items()}
-        logs, findings, progress = self.logs, self._findings, progress or Progress()
+        logs, findings, progress = self.logs, self.evidence.findings, progress or Progress()
         with closing(self.evidence) as evidence:
             answers.list_accepted(evidence, progress)
             answers.list_answers(evidence)
-            answers.drop_contradictions(evidence, logs, findings)
-            answers.check_repeated_ids(evidence, findings)
-            answers.check_answered(evidence, findings)
-            list_wins(evidence, logs, histories, findings)
-            overspend_micros = check_spend(evidence, logs, histories, progress.spend_micros, findings)
-            check_frequency_caps(evidence, histories, findings)
+            answers.drop_contradictions(evidence, logs)
+            answers.check_repeated_ids(evidence)
+            answers.check_answered(evidence)
+            list_wins(evidence, logs, histories)
+            overspend_micros = check_spend(evidence, logs, histories, progress.spend_micros)
+            check_frequency_caps(evidence, histories)
             totals = Totals(evidence, histories)
-        self._note_gaps()
-        return Audit(totals, overspend_micros, findings)
-
-    def _note_gaps(self) -> None:
-        if shortened := [str(log.shard) for log in self.logs if not log.is_whole]:
-            self._findings.notes.append(
+        if shortened := [str(log.shard) for log in logs if not log.is_whole]:
+            findings.notes.append(
                 f"Retention has removed the start of the log of shard(s) {', '.join(shortened)}. Where the "
                 "rest does not show a campaign's version, allocations were checked against the loosest."
             )
-        if foreign := sum(log.foreign_records for log in self.logs):
-            self._findings.notes.append(
+        if foreign := sum(log.foreign_records for log in logs):
+            findings.notes.append(
                 f"{foreign:,} record(s) of the log were skipped, since this release cannot read them."
             )
+        return Audit(totals, overspend_micros, findings)

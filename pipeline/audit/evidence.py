@@ -1,4 +1,4 @@
-"""All that the auditor has read, in a temporary SQLite file, so that memory does not grow with the topics."""
+"""Stores what the auditor reads in a temporary SQLite file, so that memory stays bounded."""
 
 import sqlite3
 from collections import defaultdict
@@ -13,8 +13,8 @@ from pipeline.engine.entries import Source
 from pipeline.formats.rejects import Reject
 
 NEVER = 2**62
-# Kafka's timestamps tell only how far retention has come. They are from the clocks of several machines,
-# so nothing within this margin of a removed record is relied on.
+# Kafka's timestamps are used only to tell what retention has removed. They come from several machines'
+# clocks, so nothing within this margin of a removed record is relied on.
 MARGIN_MS = 3_600_000
 _ROWS_AT_ONCE = 2_000
 
@@ -22,12 +22,12 @@ _SCHEMA = """
 PRAGMA journal_mode = OFF;
 PRAGMA temp_store = FILE;
 PRAGMA cache_size = -16000;
--- Every record of the allocations topic, repeats included. No user is an empty one.
+-- Every record of the allocations topic, repeats included. The user is empty if there was none.
 CREATE TABLE records (id, user, time_ms, campaign, cost_micros, digest, part, offset, published_ms);
 CREATE TABLE rejects (topic, part, offset, row, id);
--- Every input, as it first appears in a shard's log. One that is in no log has null from `shard` on.
--- The columns from `shard` on are explained in shard_log.py. The id is empty if it could not be read.
--- It is in the key because a partition that loses its tail gives the same offsets to other inputs.
+-- Every input, as it first appears in a shard's log. The columns from `shard` on are explained in
+-- shard_log.py, and are null for an input that is in no log. The id is empty if it could not be read.
+-- The id is in the key because a partition that loses its tail reuses those offsets for other inputs.
 CREATE TABLE inputs (
     source, offset, row, id, user, time_ms,
     shard, position, number, id_hash, rounds, latest_ms, format, appended_ms, is_first,
@@ -75,20 +75,22 @@ class Record(NamedTuple):
 
 
 class Evidence:
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    """The tables that the checks query, and the findings that they add to."""
+
+    def __init__(self) -> None:
+        self.findings = Findings()
         self._database = sqlite3.connect("")  # With no name, SQLite deletes the file however we exit.
         self._database.executescript(_SCHEMA)
         self._unwritten: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
         self.sources: dict[Source, int] = {}
-        # No allocation or reject that was published after this time has been removed. None: none at all has.
+        # Every allocation and reject published after this time is still stored. None means that all are.
         self.answers_kept_from_ms: int | None = None
 
     def close(self) -> None:
         self._database.close()
 
     def insert(self, table: str, rows: Iterable[tuple[Any, ...]]) -> None:
-        """Where a table has a key, the first row with that key stands."""
+        """Add rows to a table. A row whose key is in the table already is ignored."""
         unwritten = self._unwritten[table]
         unwritten.extend(rows)
         if len(unwritten) >= _ROWS_AT_ONCE:
@@ -99,27 +101,27 @@ class Evidence:
             marks = ", ".join("?" * len(rows[0]))
             self._database.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
 
-    def query(self, sql: str, *parameters: Any) -> sqlite3.Cursor:
+    def query(self, sql: str, *parameters: Any, **named: Any) -> sqlite3.Cursor:
         for table in list(self._unwritten):
             self._write(table)
-        return self._database.execute(sql, parameters)
+        return self._database.execute(sql, named or parameters)
 
     def number_of(self, source: Source) -> int:
         return self.sources.setdefault(Source(*source.without_epoch), len(self.sources))
 
     def note_removal(self, until_ms: int) -> None:
-        """Retention or compaction has removed allocations or rejects that were published up to this time."""
+        """Note that retention or compaction removed allocations or rejects published up to this time."""
         self.answers_kept_from_ms = max(self.answers_kept_from_ms or 0, until_ms + MARGIN_MS)
 
     def add_allocation(self, record: Record) -> None:
-        """The records of one partition must come in their order."""
+        """Add a record of the allocations topic. Each partition's records must be added in order."""
         try:
             answer = _decode_answer(record.value or b"")
         except _UNREADABLE:
             answer = None
         if answer is None or record.key != answer.id.encode():
             place = f"at partition {record.partition}, offset {record.offset}"
-            self._findings.add("malformed", f"the record {place} is no allocation keyed by its id")
+            self.findings.add("malformed", f"the record {place} is no allocation keyed by its id")
             return
         impression = record.key, (answer.user or "").encode(), answer.time
         award = answer.campaign, answer.cost_micros, hash(record.value)
@@ -129,12 +131,12 @@ class Evidence:
         try:
             reject = _decode_reject(record.value or b"")
         except _UNREADABLE:
-            return  # It answers no input, and so cannot hide one that has no answer.
+            return  # Ignoring it is safe: any input that it answered is then reported as unanswered.
         id_ = None if reject.id is None else reject.id.encode()
         self.insert("rejects", [(reject.topic, reject.partition, reject.offset, reject.row, id_)])
 
     def add_inputs(self, source: Source, batch: Batch, faulty: Iterable[Reject] = ()) -> None:
-        """Records of the impressions topic, as decoded. They must come after all of the shards' logs."""
+        """Add decoded records of the impressions topic. Add all the shards' logs first."""
         number, unlogged = self.number_of(source), (None,) * 9
         self.insert("inputs", ((number, *impression, *unlogged) for impression in impressions_of(batch)))
         self.insert(
@@ -143,7 +145,7 @@ class Evidence:
 
 
 def impressions_of(batch: Batch) -> Iterator[tuple[int, int, bytes, bytes, int]]:
-    """The offset, row, id, user and time of each."""
+    """Yield each impression's offset, row, id, user and time, as in the table `inputs`."""
     text, first = batch.text.tobytes(), batch.text_first.tolist()
     columns = (batch.impressions[name].tolist() for name in ("offset", "row", "id_bytes", "time_ms"))
     for start, end, offset, row, id_bytes, time_ms in zip(first[:-1], first[1:], *columns, strict=True):

@@ -12,7 +12,7 @@ class Finding(NamedTuple):
 
 
 class Findings:
-    """Counts every finding and keeps the first of each kind, so that a flood of one hides no other."""
+    """Counts every finding, and keeps the first 1,000 of each kind so that one kind cannot hide another."""
 
     def __init__(self) -> None:
         self.kept: list[Finding] = []

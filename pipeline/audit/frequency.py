@@ -1,8 +1,8 @@
-"""Checking frequency caps against the versions that the wins were decided under.
+"""Checks frequency caps against the versions that the wins were decided under.
 
 One shard decides all of a user's wins, and its version of a campaign only rises. So the last of several
 wins was decided under the newest version among them, and that version's cap had to allow them all. An
-earlier win counts only if it was made under a cap with a period as long, since others are not remembered.
+earlier win counts only if its own cap's period was at least as long, since the shard forgets other wins.
 """
 
 from collections import deque
@@ -11,12 +11,12 @@ from itertools import groupby
 from operator import itemgetter
 
 from pipeline.audit.evidence import Evidence
-from pipeline.audit.findings import Findings, quoted
+from pipeline.audit.findings import quoted
 from pipeline.audit.terms import History
 from pipeline.engine.campaign import FrequencyCap
 
 
-def check_frequency_caps(evidence: Evidence, histories: Mapping[str, History], findings: Findings) -> None:
+def check_frequency_caps(evidence: Evidence, histories: Mapping[str, History]) -> None:
     evidence.query("CREATE TABLE overexposed (campaign, user, PRIMARY KEY (campaign, user)) WITHOUT ROWID")
     windows = evidence.query(
         "SELECT DISTINCT campaign, first, last FROM wins WHERE counted_for_ms ORDER BY 1"
@@ -27,34 +27,34 @@ def check_frequency_caps(evidence: Evidence, histories: Mapping[str, History], f
         for first_cap, last_cap in {(cap_of[first], cap_of[last]) for _, first, last in group}:
             versions = [index for index, cap in enumerate(cap_of) if first_cap <= cap <= last_cap]
             candidates = list(filter(None, caps[first_cap : last_cap + 1]))
-            for user in _overexposed(evidence, name, versions[0], versions[-1], candidates):
+            for user in _overexposed(evidence, name, candidates, first=versions[0], last=versions[-1]):
                 evidence.insert("overexposed", [(name, user)])
     for name, user in evidence.query("SELECT * FROM overexposed"):
         whom = f"the user {quoted(user)}" if user else "an impression with no user"
-        findings.add("frequency_cap", f"{name!r} passed its frequency cap for {whom}")
+        evidence.findings.add("frequency_cap", f"{name!r} passed its frequency cap for {whom}")
 
 
 def _overexposed(
-    evidence: Evidence, name: str, first: int, last: int, caps: list[FrequencyCap]
+    evidence: Evidence, name: str, caps: list[FrequencyCap], *, first: int, last: int
 ) -> Iterator[bytes]:
-    """The users for whom a win under the versions from `first` to `last` passed all of their caps."""
+    """Yield the users with a win, under the versions from `first` to `last`, that broke all of `caps`."""
     count, periods_ms = max(cap.count for cap in caps), [cap.period_ms for cap in caps]
     shortest_ms = min(periods_ms)
     wins = evidence.query(
-        """SELECT user, time_ms, first >= ? FROM wins
-        WHERE campaign = ? AND last <= ? AND counted_for_ms >= ? ORDER BY user, time_ms""",
-        first,
-        name,
-        last,
-        max(periods_ms),
+        """SELECT user, time_ms, first >= :first FROM wins
+        WHERE campaign = :name AND last <= :last AND counted_for_ms >= :period_ms ORDER BY user, time_ms""",
+        first=first,
+        name=name,
+        last=last,
+        period_ms=max(periods_ms),
     )
     for user, group in groupby(wins, itemgetter(0)):
         times_ms: deque[int] = deque(maxlen=count + 1)
-        since_bound = count + 1  # how many wins have come since the last one that these caps bound
-        for _, time_ms, is_bound in group:
+        since_capped = count + 1  # wins since the last one that was decided under these caps
+        for _, time_ms, is_capped in group:
             times_ms.append(time_ms)
-            since_bound = 0 if is_bound else since_bound + 1
+            since_capped = 0 if is_capped else since_capped + 1
             is_crowded = len(times_ms) > count and time_ms - times_ms[0] < shortest_ms
-            if since_bound <= count and (is_crowded or not user):
+            if since_capped <= count and (is_crowded or not user):
                 yield user
                 break

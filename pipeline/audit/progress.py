@@ -1,4 +1,4 @@
-"""Reading how far the workers have come: Admit's committed offsets, and the shards' checkpoints."""
+"""Reads how far the workers have come: Admit's committed offsets, and the shards' checkpoints."""
 
 from collections.abc import Iterable
 
@@ -47,6 +47,6 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
     statements = [statement_of(shard) for shard in shards]
     return {
-        status.campaign.id: Booked(status.spend_micros, status.held_micros, status.wins)
-        for status in statuses_of(list(campaigns), statements, {})
+        each.campaign.id: Booked(spend_micros=each.spend_micros, held_micros=each.held_micros, wins=each.wins)
+        for each in statuses_of(list(campaigns), statements, {})
     }

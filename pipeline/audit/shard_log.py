@@ -1,4 +1,4 @@
-"""Following one shard's log, to learn which version of each campaign the shard had at each position.
+"""Follows one shard's log, to learn which version of each campaign the shard had at each position.
 
 With every impression it stores:
 
@@ -38,7 +38,7 @@ class ShardLog:
         return self.kept_from_ms is None
 
     def note_removal(self, until_ms: int) -> None:
-        """Retention has removed the start of the log. Say so before adding what is left."""
+        """Note that retention has removed the start of the log. Call this before adding any record."""
         self.kept_from_ms = until_ms
 
     def version_at(self, key: int, position: int) -> int:
@@ -69,13 +69,13 @@ class ShardLog:
                 self._add_turn(record.offset, entry.round)
 
     def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
-        rows, source = entry.batch.impressions, self._evidence.number_of(entry.source)
-        self.latest_ms = max(self.latest_ms, int(rows["time_ms"].max()))
+        columns, source = entry.batch.impressions, self._evidence.number_of(entry.source)
+        self.latest_ms = max(self.latest_ms, int(columns["time_ms"].max()))
         # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
         first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)
         is_first = self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
         state = self._rounds, self.latest_ms, self._format, record.timestamp_ms, is_first
-        numbered = enumerate(zip(impressions, rows["id_hash"].tolist(), strict=True), self._impressions)
+        numbered = enumerate(zip(impressions, columns["id_hash"].tolist(), strict=True), self._impressions)
         self._evidence.insert(
             "inputs",
             (
@@ -88,10 +88,10 @@ class ShardLog:
     def _add_outcomes(self, position: int, entry: Outcomes) -> None:
         source = self._evidence.number_of(entry.source)
         names = "offset", "id_hash", "time_ms", "won", "cost_micros"
-        rows = zip(*(entry.outcomes[name].tolist() for name in names), strict=True)
+        outcomes = zip(*(entry.outcomes[name].tolist() for name in names), strict=True)
         self._evidence.insert(
             "outcomes",
-            ((source, offset, self.shard, id_hash, position, *rest) for offset, id_hash, *rest in rows),
+            ((source, offset, self.shard, id_hash, position, *rest) for offset, id_hash, *rest in outcomes),
         )
 
     def _add_edit(self, position: int, edit: Edit) -> None:

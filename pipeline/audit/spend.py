@@ -1,12 +1,12 @@
-"""Checking budgets and daily caps against the versions that the wins were decided under.
+"""Checks budgets and daily caps against the versions that the wins were decided under.
 
 The shards' logs have no common order, but versions give one. After a cut no shard spends until all are
 within the new limit. So if a win was decided under some version, all the wins of that version and of older
-ones together are within its limit. A win with a window of versions gets the loosest of them.
+ones together are within its limit. A win whose version is uncertain gets the loosest limit.
 
-Under billing on outcome, the outcomes give only the most that each win was billed, since its hold may have
-expired. But the ledger has the campaign's spend, and so tells how much of that most went unbilled in all.
-Any set of wins was billed at least its own most, less that.
+Under billing on outcome, the outcomes give only an upper bound on each win's bill, since its hold may have
+expired. The sum of those bounds, less the ledger's spend, is what the campaign was not billed. So any set
+of wins was billed at least the sum of its own bounds, less that unbilled amount.
 """
 
 from bisect import bisect_right
@@ -17,7 +17,6 @@ from itertools import accumulate, groupby
 from operator import itemgetter
 
 from pipeline.audit.evidence import Evidence
-from pipeline.audit.findings import Findings
 from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.terms import History
 
@@ -37,7 +36,7 @@ class _Spend:
     def excess_micros(
         self, limits: Sequence[int | None], funding: Callable[[int], int], unbilled_micros: int
     ) -> int:
-        """How far they are surely over the limit, given that of each version."""
+        """The amount by which these wins surely passed the limit. `limits` has one for each version."""
         lasts, excess_micros = sorted(self.most_micros), 0
         least = list(accumulate(self._least_micros[last] for last in lasts))
         most = list(accumulate(self.most_micros[last] for last in lasts))
@@ -51,18 +50,14 @@ class _Spend:
 
 
 def check_spend(
-    evidence: Evidence,
-    logs: Sequence[ShardLog],
-    histories: Mapping[str, History],
-    spend_micros: Mapping[str, int],
-    findings: Findings,
+    evidence: Evidence, logs: Sequence[ShardLog], histories: Mapping[str, History], spend: Mapping[str, int]
 ) -> int:
-    """Returns the overspend of all campaigns together, in micros."""
-    total_micros = 0
+    """Return the total overspend in micros. `spend` is the ledger's spend of each campaign, in micros."""
+    findings, total_micros = evidence.findings, 0
     wins = "SELECT day, first, last, least_micros, most_micros FROM wins WHERE campaign = ? AND cost_micros"
     for name, history in histories.items():
         whole, funding = _Spend(evidence.query(wins, name)), _funding(history, logs)
-        unbilled_micros = max(0, whole.most_micros.total() - spend_micros.get(name, 0))
+        unbilled_micros = max(0, whole.most_micros.total() - spend.get(name, 0))
         budgets = [campaign.budget_micros for campaign in history.campaigns]
         if excess := whole.excess_micros(budgets, funding, unbilled_micros):
             findings.add("overspend", f"{name!r} is {excess:,} micros over its budget")
@@ -78,9 +73,9 @@ def check_spend(
 
 
 def _funding(history: History, logs: Sequence[ShardLog]) -> Callable[[int], int]:
-    """For a version, the newest whose money can have reached the shards that had it or an older one.
+    """Return a function from a shard's version to the newest version whose money that shard can have had.
 
-    A shard that has a raise already may give some of it to one that has not, which then rightly spends it.
+    A shard that knows of a raise may give some of it to one that does not, which then rightly spends it.
     """
     if not all(log.is_whole for log in logs):
         return lambda _: history.last

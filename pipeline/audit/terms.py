@@ -1,9 +1,9 @@
-"""A campaign's versions, and what they allow an allocation that may have been decided under several."""
+"""A campaign's versions, and the terms that hold for a win whose version is known only within a range."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping
 from itertools import accumulate, pairwise
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from pipeline.engine.bounds import DAY_MS, MINUTE_MS, WEEK_MS
@@ -18,6 +18,8 @@ HURDLES = {
 
 
 class Timetable(NamedTuple):
+    """The fields of a Campaign that say when it may serve."""
+
     start_ms: int
     end_ms: int
     status: str
@@ -58,8 +60,7 @@ class History:
     def __init__(self, versions: Mapping[int, Campaign]) -> None:
         self.numbers = sorted(versions)
         self.campaigns = [versions[number] for number in self.numbers]
-        self.name, self.last = self.campaigns[0].id, len(versions) - 1
-        self.key = campaign_key(self.name)
+        self.key, self.last = campaign_key(self.campaigns[0].id), len(versions) - 1
 
     def index_of(self, number: int) -> int:
         """The index of the newest version up to this number, or -1 if there is none."""
@@ -68,11 +69,9 @@ class History:
     def window(self, first: int, last: int) -> Window:
         campaigns = self.campaigns[first : last + 1]
         return Window(
-            first,
-            last,
-            frozenset(
-                Timetable(c.start_ms, c.end_ms, c.status, c.utc_offsets, c.dayparts) for c in campaigns
-            ),
+            first=first,
+            last=last,
+            timetables=frozenset(Timetable._make(attrgetter(*Timetable._fields)(c)) for c in campaigns),
             is_charged_at_once=all(c.billing == "allocation" for c in campaigns),
             is_held=all(c.billing == "outcome" for c in campaigns),
             has_daily_cap=all(c.daily_cap_micros is not None for c in campaigns),
@@ -80,13 +79,13 @@ class History:
         )
 
     def frequency_caps(self) -> tuple[list[FrequencyCap | None], list[int]]:
-        """The caps that it has had in turn, and for each version the index of its own among them."""
+        """Return the campaign's successive caps, and for each version the index of its cap among them."""
         caps = [campaign.frequency_cap for campaign in self.campaigns]
         indexes = [0, *accumulate(int(old != new) for old, new in pairwise(caps))]
         return list(dict(zip(indexes, caps, strict=True)).values()), indexes
 
 
 def furthest_hurdle(timetables: Iterable[Timetable], time_ms: int) -> str:
-    """For a time at which none of the timetables is open."""
+    """The reason to report when no timetable is open: the last in HURDLES that any of them gives."""
     hurdles = {timetable.hurdle(time_ms) for timetable in timetables}
     return next(hurdle for hurdle in reversed(HURDLES) if hurdle in hurdles)

@@ -1,8 +1,8 @@
 """The audit of a live prefix.
 
-Workers may be running, so the order of reading matters. Their progress comes first, so that every answer
-that it vouches for is read. Then come the answers, the logs and the campaigns, each before its own cause:
-whatever an answer was decided from is then in what is read after it.
+Workers may be running, so the order of reading matters. Their progress is read first, so that every answer
+that it covers has been published by the time the answers are read. The logs and then the campaigns are read
+after the answers, so that they include everything that those answers were decided from.
 """
 
 import time
@@ -14,12 +14,7 @@ from confluent_kafka import Message
 
 from pipeline.audit.auditor import Audit, Auditor
 from pipeline.audit.evidence import NEVER, Evidence, Record
-from pipeline.audit.progress import (
-    impression_sources,
-    ledger_of,
-    progress_of,
-    read_committed,
-)
+from pipeline.audit.progress import impression_sources, ledger_of, progress_of, read_committed
 from pipeline.audit.totals import Booked
 from pipeline.engine.entries import Source
 from pipeline.formats.arrow.records import decode_arrow
@@ -85,18 +80,15 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
 def _records(
     cluster: Cluster, topics: Topics, topic: str, note_removal: Callable[[int, int], None]
 ) -> Iterator[Record]:
-    """`note_removal` gets the partition of each gap in the offsets, and the next record's timestamp."""
+    """Read a topic. At each gap in offsets, call `note_removal` with the partition and next timestamp."""
     expected = dict.fromkeys(range(topics.partitions[topic]), 0)
     for message in read_topic(cluster, topic, expected):
-        partition, offset, timestamp_ms = (
-            message.partition() or 0,
-            message.offset() or 0,
-            message.timestamp()[1],
-        )
+        partition, offset = message.partition() or 0, message.offset() or 0
+        _, timestamp_ms = message.timestamp()
         if offset > expected[partition]:
             note_removal(partition, timestamp_ms)
         expected[partition] = offset + 1
-        yield Record(message.key(), message.value(), partition, offset, timestamp_ms)
+        yield Record(message.key(), message.value(), partition, offset=offset, timestamp_ms=timestamp_ms)
     starts = Admin(cluster).offsets([(topic, partition) for partition in expected], end=False)
     for (_, partition), start in starts.items():
         if start > expected[partition]:

@@ -1,4 +1,4 @@
-"""Each campaign's totals by the allocations, held against those of the shards' own ledger."""
+"""Adds up each campaign's allocations, and compares the totals with the shards' own ledger."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -29,7 +29,7 @@ class Totals:
         # that looks like a repeat after a fault, so the ledger may have these beyond the totals.
         self._doubtful_micros: Counter[str] = Counter()
         self._doubtful_wins: Counter[str] = Counter()
-        # The sums are made here because SQLite's overflow at 64 bits.
+        # The sums are made in Python, because SQLite's would overflow at 64 bits.
         for name, cost_micros, doubtful in evidence.query(
             """SELECT campaign, cost_micros, iif(copies = 1, 0, min(copies, (
                 SELECT max(1, count(*)) FROM accepted WHERE (id, user, time_ms) = (a.id, a.user, a.time_ms)
@@ -43,7 +43,7 @@ class Totals:
                 self._doubtful_wins[name] += doubtful
 
     def overspent_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
-        """For a ledger that was read before the campaigns were. This also sees spend that retention hides."""
+        """Find overspend in a ledger read before the campaigns were, even if retention removed the wins."""
         for name, booked in ledger.items():
             budget_micros = max(campaign.budget_micros for campaign in self._histories[name].campaigns)
             if booked.spend_micros + booked.held_micros > budget_micros:
@@ -52,7 +52,7 @@ class Totals:
                 )
 
     def unanswered_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
-        """What a ledger, read before the allocations were, has booked beyond them."""
+        """Find wins or spend that have no allocation, in a ledger read before the allocations were."""
         for name, booked in ledger.items():
             most_micros = self.cost_micros[name] + self._doubtful_micros[name]
             most_wins = self.wins[name] + self._doubtful_wins[name]
@@ -60,7 +60,7 @@ class Totals:
                 yield self._difference(name, booked)
 
     def unbooked_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
-        """What a ledger, read after the allocations were, lacks of them."""
+        """Find allocations that are missing from a ledger read after the allocations were."""
         for name, wins in self.wins.items():
             booked = ledger.get(name, Booked())
             lacks_money = self._is_charged_at_once(name) and booked.spend_micros < self.cost_micros[name]

@@ -1,4 +1,4 @@
-"""Finding the versions that each win may have been decided under, and checking it against their timetables.
+"""Finds the versions that each win may have been decided under, and checks it against their timetables.
 
 An impression is decided at its own entry in the shard's log, unless it waits for money from other shards.
 Then it is decided at a later turn. No record says which impressions waited, so each is given the last turn
@@ -11,17 +11,17 @@ from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 from pipeline.audit.evidence import NEVER, Evidence
-from pipeline.audit.findings import Findings, quoted
+from pipeline.audit.findings import quoted
 from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.terms import HURDLES, History, furthest_hurdle
+from pipeline.engine.batch import COST_OF_HOLD
 from pipeline.engine.bounds import DAY_MS, HOLD_MS, MAX_WAITING_IMPRESSIONS
 
 _MOST_ROUNDS = 8  # No impression waits through more rounds of requests than this.
-_COST_OF_HOLD = -1
 
 
 class Traced(NamedTuple):
-    """An answer, and what the log has of its impression. With no shard, the log has nothing to rely on."""
+    """An answer joined to its impression's entry in the log. `shard` is None if no entry is reliable."""
 
     id: bytes
     user: bytes
@@ -35,15 +35,13 @@ class Traced(NamedTuple):
     latest_ms: int
     format: int
     id_hash: int
-    accepted: int  # how many inputs with this id were
+    accepted: int  # how many inputs with this id were accepted
 
 
 _COLUMNS = ", ".join(Traced._fields)
 
 
-def list_wins(
-    evidence: Evidence, logs: Sequence[ShardLog], histories: Mapping[str, History], findings: Findings
-) -> None:
+def list_wins(evidence: Evidence, logs: Sequence[ShardLog], histories: Mapping[str, History]) -> None:
     """Make the table `wins`.
 
     `first` and `last` are the window of versions. What a win was billed lies between `least_micros` and
@@ -62,7 +60,7 @@ def list_wins(
         first, last = _versions(win, last_position, history, logs) if history else (0, -1)
         went = f"impression {quoted(win.id)} went to {win.campaign!r}, which"
         if history is None or last < 0:
-            findings.add("flight", f"{went} did not exist then")
+            evidence.findings.add("flight", f"{went} did not exist then")
             continue
         window = window_of(history, first, last)
         days = {
@@ -70,7 +68,7 @@ def list_wins(
         }
         if not days:
             hurdle = furthest_hurdle(window.timetables, win.time_ms)
-            findings.add(hurdle, f"{went} {HURDLES[hurdle]}")
+            evidence.findings.add(hurdle, f"{went} {HURDLES[hurdle]}")
         least_micros = win.cost_micros if window.is_charged_at_once else 0
         most_micros = min(win.cost_micros * max(win.accepted, 1), NEVER)
         if window.is_held and win.shard is not None and logs[win.shard].is_whole and win.accepted == 1:
@@ -110,7 +108,7 @@ def _trace(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
 
 
 def _last_chances(evidence: Evidence, logs: Sequence[ShardLog]) -> Iterator[tuple[Traced, int, int]]:
-    """Each win, with the last position at which it can have been decided and the latest time seen by then."""
+    """Yield each win, the last position where it can have been decided, and the latest time seen by then."""
     for row in evidence.query(f"SELECT {_COLUMNS} FROM traced WHERE shard IS NULL AND campaign IS NOT NULL"):
         yield Traced(*row), NEVER, NEVER
     for log in logs:
@@ -121,10 +119,10 @@ def _last_chances(evidence: Evidence, logs: Sequence[ShardLog]) -> Iterator[tupl
 
 
 def _bounded_by_order(evidence: Evidence, shard: int) -> Iterator[tuple[Traced, int]]:
-    """Each answer of a shard, with a position by which it had been decided.
+    """Yield each answer of a shard, with a position in the log by which it had been decided.
 
-    A shard publishes answers as it decides them, and only so many impressions can wait at once. So its
-    nth answer was decided before it had gone further than that many past its nth impression.
+    A shard publishes answers as it decides them, and at most MAX_WAITING_IMPRESSIONS wait at once. So its
+    nth answer was decided no later than the entry of impression n + MAX_WAITING_IMPRESSIONS.
     """
     ranked = "FROM traced WHERE shard = ? AND is_ranked = 1"
     (partitions,) = evidence.query(f"SELECT count(DISTINCT part) {ranked}", shard).fetchone()
@@ -140,15 +138,15 @@ def _bounded_by_order(evidence: Evidence, shard: int) -> Iterator[tuple[Traced, 
 def _last_turn(evidence: Evidence, win: Traced, bound: int) -> tuple[int, int] | None:
     return evidence.query(
         """SELECT position, latest_ms FROM turns
-        WHERE shard = ?1 AND position > ?2 AND position <= min(?3, (
-            SELECT position FROM turns WHERE shard = ?1 AND rounds <= ?4
+        WHERE shard = :shard AND position > :after AND position <= min(:bound, (
+            SELECT position FROM turns WHERE shard = :shard AND rounds <= :rounds
             ORDER BY rounds DESC, position DESC LIMIT 1
         ))
         ORDER BY position DESC LIMIT 1""",
-        win.shard,
-        win.last_position,
-        bound,
-        win.rounds + _MOST_ROUNDS,
+        shard=win.shard,
+        after=win.last_position,
+        bound=bound,
+        rounds=win.rounds + _MOST_ROUNDS,
     ).fetchone()
 
 
@@ -172,7 +170,7 @@ def _billable_micros(evidence: Evidence, win: Traced, last_position: int, latest
     ):
         may_be_early = position < last_position
         if won and (may_be_early or time_ms < latest_ms + HOLD_MS):
-            most_micros = max(most_micros, win.cost_micros if cost_micros == _COST_OF_HOLD else cost_micros)
+            most_micros = max(most_micros, win.cost_micros if cost_micros == COST_OF_HOLD else cost_micros)
         if not may_be_early:
             break  # The hold is closed now, if it was not before.
     return min(most_micros, win.cost_micros)

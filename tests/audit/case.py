@@ -67,8 +67,8 @@ class Case:
         return asked
 
     def settle(self, asked, **outcome):
-        rows = decoded(decode_outcomes, [{**asked, "won": True, **outcome}], self.positions[0])
-        self.append(Outcomes(Source("outcomes", 0), rows))
+        outcomes = decoded(decode_outcomes, [{**asked, "won": True, **outcome}], self.positions[0])
+        self.append(Outcomes(Source("outcomes", 0), outcomes))
 
     def judge(self, **progress):
         """Unless told otherwise, the workers have passed everything."""
