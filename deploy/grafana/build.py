@@ -16,7 +16,7 @@ from deploy.grafana.panels import SOURCE, bars, chart, figure, ranking, word
 FOLDER = Path(__file__).parent / "dashboards"
 MONEY, COUNT, SHARE, PER_SECOND, SECONDS = "short", "locale", "percentunit", "cps", "s"
 JOB = 'job="$job"'
-# By the percent-encoded id, so that no quote or backslash in an id can end the string.
+# A campaign is selected by its percent-encoded id, so that no quote or backslash can end the string.
 CAMPAIGN = JOB + ', encoded="${campaign:percentencode}"'
 
 
@@ -42,7 +42,7 @@ def money(name: str) -> str:
 
 
 def growth(name: str, *matchers: str, by: str = "") -> str:
-    """Of a total from the planner. Unlike rate, deriv is right for a series that has just begun."""
+    """The rate of one of the planner's totals. `rate` would be wrong for a series that has just begun."""
     return aggregate("max", f"clamp_min(deriv({series(name, *matchers)}[$__rate_interval]), 0)", by)
 
 
@@ -401,7 +401,7 @@ def board(title: str, description: str, panels: list[Any], *variables: dashboard
 
 
 def dashboards() -> dict[str, str]:
-    """The JSON of each, by file name."""
+    """The JSON of each dashboard, by file name."""
     campaign = choice("campaign", f"dualpace_campaign_budget_micros{{{JOB}}}")
     return {
         "pacing.json": board("Pacing", "Money and pace over all campaigns.", pacing_panels()),

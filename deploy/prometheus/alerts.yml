@@ -1,4 +1,5 @@
-# last_over_time bridges the seconds in which the planner moves, which would otherwise restart each `for`.
+# The planner's series vanish for some seconds when planning moves to another worker. last_over_time covers
+# that gap, which would otherwise restart each `for`.
 groups:
   - name: dualpace-alerts
     rules:
@@ -81,7 +82,7 @@ groups:
           summary: Shard {{ $labels.shard }} cannot apply offset {{ $value | printf "%.0f" }} of its log.
           runbook_url: docs/alerts.md#dualpaceshardfailed
 
-      # The stream's clock stops when traffic does, and that is no fault of anybody's clock.
+      # The stream's clock stops when traffic does, so this looks at the skew only while traffic flows.
       - alert: DualpaceStreamTimeAdrift
         expr: |
           max by (job) (abs(last_over_time(dualpace_stream_time_skew_seconds[2m]))) > 600
@@ -113,7 +114,7 @@ groups:
           summary: The worker at {{ $labels.instance }} cannot be scraped.
           runbook_url: docs/alerts.md#dualpaceworkerdown
 
-      # While a backlog is being admitted, a partition may rightly wait for the others to reach its time.
+      # While a backlog is being admitted, a partition may have to wait for the others, which is no fault.
       - alert: DualpaceInputsUnread
         expr: |
           max by (job, topic) (dualpace_unread_seconds) > 60
@@ -134,7 +135,17 @@ groups:
           summary: Workers cannot reach some of their input partitions.
           runbook_url: docs/alerts.md#dualpaceinputsunreachable
 
-      # Not `increase`: a worker finds such a loss as it starts, and often before its first scrape.
+      # The wait lets a rotation pass in which Kafka and the worker's files change a few seconds apart.
+      - alert: DualpaceSignInRefused
+        expr: dualpace_sign_in_refused == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The worker at {{ $labels.instance }} cannot sign in to Kafka.
+          runbook_url: docs/alerts.md#dualpacesigninrefused
+
+      # A worker often finds such a loss as it starts, before its first scrape, so `increase` would miss it.
       - alert: DualpaceInputsLost
         expr: |
           sum by (job) (

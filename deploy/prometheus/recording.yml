@@ -1,4 +1,4 @@
-# What each worker counts for itself is summed. What the planner exports for all shards takes the max,
+# Each worker's own counters are summed. For the planner's totals over all shards the rules take the max,
 # because for a moment after the planner moves, Prometheus may hold both workers' copies.
 groups:
   - name: dualpace-recording
@@ -12,7 +12,7 @@ groups:
       - record: job:dualpace_lag_records:sum
         expr: sum by (job) (max by (job, topic, partition) (dualpace_lag_records))
 
-      # With every worker down nobody says how many shards there are, so the last word stands.
+      # With every worker down, none exports the number of shards, so the last known number is used.
       - record: job:dualpace_shards_unowned:count
         expr: |
           (max by (job) (dualpace_shards) or max by (job) (last_over_time(dualpace_shards[1d])))

@@ -22,10 +22,11 @@ Rights = dict[str, set[str]]  # operations, by the name of a topic or the group 
 class Role(NamedTuple):
     reads: tuple[str, ...] = ()
     writes: tuple[str, ...] = ()
+    otherwise: str = "cannot run"  # what happens to the command without these rights
 
 
 _WORKERS_OWN = ("log", "ledger", "journal", "reports", "sample", "progress", "prices")
-# This is the table in docs/security.md, for the commands of every day.
+# The everyday rows of the table in docs/security.md. Rights that a command can do without are left out.
 ROLES = {
     "worker": Role(
         reads=("impressions", "outcomes", "campaigns", *_WORKERS_OWN, _GROUP),
@@ -33,9 +34,10 @@ ROLES = {
     ),
     "campaigns apply": Role(reads=("campaigns",), writes=("campaigns", "log")),
     "status": Role(reads=("ledger", "campaigns", "prices")),
-    "audit": Role(reads=("ledger", "campaigns", "prices", "allocations")),
+    "doctor": Role(reads=("ledger", "campaigns", "prices"), otherwise="cannot make all its checks"),
+    "audit": Role(reads=("impressions", "allocations", "rejects", "log", "ledger", "campaigns")),
     "publish": Role(writes=("impressions",)),
-    "seed": Role(writes=("reports",)),
+    "seed": Role(reads=("campaigns",), writes=("reports",)),
 }
 
 
@@ -63,7 +65,7 @@ def check_rights(subject: Subject) -> Iterator[Finding]:
         if gap:
             yield Finding(
                 Level.WARNING,
-                f"`dualpace {name}` cannot run as this user, who lacks {gap}.",
+                f"`dualpace {name}` {ROLES[name].otherwise} as this user, who lacks {gap}.",
                 remedy=f"Grant that if it should. {_REMEDY}",
             )
     if _GROUP not in rights and not gaps["worker"]:

@@ -300,3 +300,20 @@ tests:
             exp_annotations:
               summary: Workers cannot reach some of their input partitions.
               runbook_url: docs/alerts.md#dualpaceinputsunreachable
+
+  - name: a sign-in that stays refused, one that a rotation soon mends, and one that is accepted
+    interval: 30s
+    input_series:
+      - {series: 'dualpace_sign_in_refused{job="d", instance="a"}', values: 0 1x9 0x4}
+      - {series: 'dualpace_sign_in_refused{job="d", instance="b"}', values: 0 0 1 1 0x10}
+      - {series: 'dualpace_sign_in_refused{job="d", instance="c"}', values: 0x14}
+    alert_rule_test:
+      - {alertname: DualpaceSignInRefused, eval_time: 1m, exp_alerts: []}
+      - alertname: DualpaceSignInRefused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: d, instance: a, severity: critical}
+            exp_annotations:
+              summary: The worker at a cannot sign in to Kafka.
+              runbook_url: docs/alerts.md#dualpacesigninrefused
+      - {alertname: DualpaceSignInRefused, eval_time: 6m, exp_alerts: []}

@@ -110,7 +110,7 @@ def test_prometheus_and_grafana_look_where_the_compose_file_puts_things():
 
 
 def test_every_file_of_the_live_page_is_package_data():
-    package = ROOT / "pipeline/streaming"
+    package = ROOT / "pipeline/monitor"
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["package-data"]
-    packaged = {path for pattern in settings["pipeline.streaming"] for path in package.glob(pattern)}
+    packaged = {path for pattern in settings["pipeline.monitor"] for path in package.glob(pattern)}
     assert package / "page/index.html" in packaged >= set((package / "page").rglob("*"))

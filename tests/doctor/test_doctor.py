@@ -1,6 +1,7 @@
 """`dualpace doctor` on real Kafka."""
 
 import json
+import re
 import signal
 import socket
 import time
@@ -11,6 +12,7 @@ from confluent_kafka.admin import AdminClient, NewTopic, ResourceType
 
 from pipeline.doctor import lag
 from pipeline.doctor.checks import examine
+from pipeline.doctor.rights import ROLES
 from pipeline.doctor.subject import Subject
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES, Cluster
@@ -160,7 +162,9 @@ def test_missing_rights_are_named_and_the_other_checks_go_on(secured, tmp_path):
     guest = secured.cluster(cluster.prefix, username="guest")
     with Deployment(cluster, tmp_path) as deployment:
         topics = deployment.topics
-        deployment.send([b"{}"], topics.rejects)
+        # Kafka asks for the right to read a topic only if it has records.
+        for topic in (topics.rejects, topics.impressions, topics.allocations, topics.log):
+            deployment.send([b"{}"], topic)
     texts = said(guest)
     assert "lacks Describe on all the topics" in texts["rights", "problem"]
     assert checks_at("problem", texts) == {"rights"}
@@ -169,7 +173,7 @@ def test_missing_rights_are_named_and_the_other_checks_go_on(secured, tmp_path):
     for topic in (topics.ledger, topics.campaigns, topics.prices):
         secured.grant_guest(topic, "READ")
     texts = said(guest)
-    assert "has the rights for: status." in texts["rights", "ok"]
+    assert "has the rights for: status, doctor." in texts["rights", "ok"]
     assert f"the group {topics.group}" in texts["rights", "warning"]
     assert f"lacks Write on {topics.impressions}." in texts["rights", "warning"]
     assert checks_at("unchecked", texts) == {"workers", "lag"}
@@ -177,3 +181,17 @@ def test_missing_rights_are_named_and_the_other_checks_go_on(secured, tmp_path):
 
     secured.grant_guest(topics.group, "DESCRIBE", resource=ResourceType.GROUP)
     assert checks_at("unchecked", said(guest)) == set()
+
+    for name in ROLES["audit"].reads:
+        secured.grant_guest(cluster.topic(name), "READ")
+    audit = run("audit", "--json", cluster=guest)
+    assert "findings" in audit.stdout, audit.stderr
+
+
+def test_the_rights_that_doctor_checks_are_those_in_the_manual():
+    manual = (ROOT / "docs/security.md").read_text()
+    for name, role in ROLES.items():
+        cells = re.search(rf"^\| `{name}`[^|]*\|(.*)\|(.*)\|$", manual, re.M).groups()
+        # `publish` needs only the topic that it is asked to write to.
+        reads, writes = (set(re.findall(r"(?<!or )`(?:PREFIX\.)?([a-z]+)`", cell)) for cell in cells)
+        assert (reads, writes) == (set(role.reads), set(role.writes)), name

@@ -5,11 +5,14 @@ import socket
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 import trustme
 from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
 
+from pipeline.kafka.reading import read_topic
 from tests.live import Deployment, eventually, under_load
 from tests.secured import encrypted_key
 from tests.token_service import CLIENT_ID, TokenService, jwt
@@ -24,6 +27,15 @@ def deployed(secured, folder):
     """The test's own clients are `admin`, whatever becomes of the worker's credentials."""
     with Deployment(replace(secured.cluster(), shards=2), folder) as deployment:
         yield deployment
+
+
+def stamp_when_stored(cluster, topic):
+    entry = ConfigEntry(
+        "message.timestamp.type", "LogAppendTime", incremental_operation=AlterConfigOpType.SET
+    )
+    resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=[entry])
+    admin = AdminClient(cluster.librdkafka_settings())
+    admin.incremental_alter_configs([resource])[resource].result()
 
 
 def answered(worker):
@@ -155,6 +167,7 @@ def test_a_worker_reads_its_token_file_again_after_kafka_refuses_the_token(secur
 @slow
 def test_silent_connections_are_replaced_and_no_answer_is_lost(secured, tmp_path):
     with deployed(secured, tmp_path) as deployment:
+        stamp_when_stored(deployment.cluster, allocations := deployment.topics.allocations)
         # The test's own producer must get over the silence too, and sooner than the worker.
         settings = {"enable.idempotence": True, "socket.timeout.ms": 1000}
         deployment._producer = Producer(deployment.cluster.librdkafka_settings() | settings)
@@ -163,9 +176,9 @@ def test_silent_connections_are_replaced_and_no_answer_is_lost(secured, tmp_path
         with under_load(deployment) as load:
             answers_flow(worker, load)
             secured.relay.silence()
-            T = time.time()  # MEASURE
-            time.sleep(0.5)  # MEASURE
+            time.sleep(0.5)  # Answers that were already under way must not pass for a recovery.
             answers_flow(worker, load)
-            print("MEASURE silent", time.time() - T)  # MEASURE
         assert "has gone silent" in worker.log
         assert worker.process.poll() is None
+        stored_ms = sorted(each.timestamp()[1] for each in read_topic(deployment.cluster, allocations))
+        print(f"No answers for {max(later - earlier for earlier, later in pairwise(stored_ms)) / 1000:.1f} s")
