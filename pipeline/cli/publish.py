@@ -33,7 +33,7 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
     """
     from pipeline.formats.files import ImpressionFile, OutcomeFile
     from pipeline.offline.disorder import Disorder
-    from pipeline.prefix.feeding import Schedule, feed_arrow, feed_lines
+    from pipeline.prefix.feeding import Feed, Schedule
     from pipeline.prefix.previewing import PreviewingPublisher
     from pipeline.prefix.topics import ensure_topics
 
@@ -52,10 +52,11 @@ def publish(cluster: "Cluster", file: str, speed: float | None, arrow: bool, as_
         topic = topics.outcomes if as_outcomes else topics.impressions
         with PreviewingPublisher(cluster, are_outcomes=as_outcomes) as publisher:
             schedule, disorder = Schedule(speed, publisher.poll), Disorder()
+            feed = Feed(topic=topic, publisher=publisher, schedule=schedule, disorder=disorder)
             if isinstance(source, ImpressionFile) and (arrow or source.is_parquet):
-                counts = feed_arrow(source, topic, publisher, schedule, disorder, report)
+                counts = feed.as_arrow(source, on_reject=report)
             else:
-                counts = feed_lines(source, topic, publisher, schedule, disorder)
+                counts = feed.as_lines(source)
             count = sum(with_progress(counts, source))
     if warning := disorder.warning(source.name):
         click.echo(printable(warning), err=True)

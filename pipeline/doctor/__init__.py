@@ -1,1 +1,1 @@
-"""The checks of `dualpace doctor`. None creates a topic, joins a group or writes a record."""
+"""Private. The checks of `dualpace doctor`. None creates a topic, joins a group or writes a record."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from pipeline.doctor import lag, planning, rights, storage, workers
-from pipeline.doctor.findings import CannotCheck, Finding, Level
+from pipeline.doctor.findings import CannotCheck, Finding, Level, ok, problem, unchecked
 from pipeline.doctor.subject import Subject
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
@@ -15,8 +15,7 @@ def check_connection(subject: Subject) -> Iterator[Finding]:
     subject.connect()
     cluster, security = subject.cluster, subject.cluster.security
     user = f" as {security.username}" if security.username else ""
-    yield Finding(
-        Level.OK,
+    yield ok(
         f"Kafka at {cluster.servers} answers over {security.protocol}{user}. "
         f"Live brokers: {subject.admin.brokers}.",
     )
@@ -46,7 +45,7 @@ def examine(cluster: Cluster) -> Iterator[tuple[str, Finding]]:
     for name, check in CHECKS:
         for finding in _findings_of(check, subject):
             if finding in problems:
-                finding = Finding(Level.UNCHECKED, "Not checked: a problem above stops this check too.")
+                finding = unchecked("Not checked: a problem above stops this check too.")
             elif finding.level == Level.PROBLEM:
                 problems.add(finding)
             if (name, finding) not in said:  # Two parts of one check may be stopped by the same thing.
@@ -58,16 +57,15 @@ def _findings_of(check: Check, subject: Subject) -> Iterator[Finding]:
     try:
         yield from check(subject)
     except CannotCheck as reason:
-        yield Finding(Level.UNCHECKED, f"Not checked: {reason}.")
+        yield unchecked(f"Not checked: {reason}.")
     except DualpaceError as error:
-        # These errors carry their own remedies. A right that this user lacks says nothing of the prefix.
+        # These messages include their remedies. A missing right is no fault of the prefix.
         if str(error).startswith("not authorized"):
-            yield Finding(Level.UNCHECKED, f"Not checked: {error}.")
+            yield unchecked(f"Not checked: {error}.")
         else:
-            yield Finding(Level.PROBLEM, str(error))
+            yield problem(str(error))
     except Exception as error:
-        yield Finding(
-            Level.PROBLEM,
+        yield problem(
             f"The check failed with {type(error).__name__}: {error}",
             remedy="Run it again. If it fails in the same way, report it as a fault in dualpace.",
         )

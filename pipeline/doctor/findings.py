@@ -1,6 +1,7 @@
-"""What a check says."""
+"""The result of a check."""
 
 from enum import StrEnum
+from functools import partial
 from typing import NamedTuple
 
 
@@ -15,6 +16,10 @@ class Finding(NamedTuple):
     level: Level
     message: str
     remedy: str | None = None
+
+
+ok, warning = partial(Finding, Level.OK), partial(Finding, Level.WARNING)
+problem, unchecked = partial(Finding, Level.PROBLEM), partial(Finding, Level.UNCHECKED)
 
 
 class CannotCheck(Exception):

@@ -7,10 +7,11 @@ partition ends, and then watch whether its reader gets there.
 import time
 from collections.abc import Callable, Iterator
 
-from pipeline.doctor.findings import Finding, Level
-from pipeline.doctor.subject import Place, Subject, named
+from pipeline.doctor.findings import Finding, ok, problem, warning
+from pipeline.doctor.subject import Subject, named
 from pipeline.doctor.workers import owned_by
 from pipeline.errors import DualpaceError
+from pipeline.kafka.admin import Place
 from pipeline.prefix.stored_shards import read_checkpoints
 
 WATCH_S = 15.0  # Many times the usual gap between commits, and between checkpoints.
@@ -21,21 +22,19 @@ Offsets = dict[Place, int]
 
 def check_inputs(subject: Subject) -> Iterator[Finding]:
     admin, topics = subject.admin, subject.topics
-    places = subject.places(topics.impressions, topics.outcomes)
-    # In this order, a healthy reader is never found before the start or past the end.
+    places = topics.places(topics.impressions, topics.outcomes)
+    # The order of these three matters: in any other, a healthy reader could seem outside the partition.
     starts = admin.offsets(places, end=False)
     committed = admin.committed(topics.group)
     ends = admin.offsets(places, end=True)
     if lost := [place for place in places if committed.get(place, starts[place]) < starts[place]]:
         count = sum(starts[place] - committed[place] for place in lost)
-        yield Finding(
-            Level.PROBLEM,
+        yield problem(
             f"Input records were removed before they were read: {count:,}, in {named(lost)}.",
             remedy="Publish them again if you have them, and keep inputs for longer than any outage.",
         )
     if rewound := [place for place in places if committed.get(place, 0) > ends[place]]:
-        yield Finding(
-            Level.WARNING,
+        yield warning(
             f"These partitions were made again, or have lost their newest records: {named(rewound)}.",
             remedy="Nothing, if that was meant. A running worker finds its place in them by itself.",
         )
@@ -43,13 +42,9 @@ def check_inputs(subject: Subject) -> Iterator[Finding]:
     def positions_of(committed: Offsets) -> Offsets:
         return {place: max(committed.get(place, 0), starts[place]) for place in places}
 
+    first = positions_of(committed)
     yield _watch(
-        subject,
-        what="input records",
-        first=positions_of(committed),
-        ends=ends,
-        read_positions=lambda: positions_of(admin.committed(topics.group)),
-        how_to_scale="add workers, up to one for each partition",
+        subject, "input records", lambda: positions_of(admin.committed(topics.group)), first=first, ends=ends
     )
 
 
@@ -60,68 +55,51 @@ def check_shards(subject: Subject) -> Iterator[Finding]:
         shards = read_checkpoints(subject.cluster, topics.shards)
         return {(topics.log, shard.number): shard.progress.position for shard in shards}
 
-    places = subject.places(topics.log)
+    places = topics.places(topics.log)
     starts = admin.offsets(places, end=False)
     first = read_positions()
     ends = admin.offsets(places, end=True)
     if lost := [place for place in places if not starts[place] <= first[place] <= ends[place]]:
-        yield Finding(
-            Level.PROBLEM,
+        yield problem(
             f"Entries that the shards need are gone from {named(lost)}, so spend cannot be known.",
             remedy="See 'Lost log' in the manual's page on operating.",
         )
         return
-    yield _watch(
-        subject,
-        what="entries of the shards' logs",
-        first=first,
-        ends=ends,
-        read_positions=read_positions,
-        how_to_scale="add workers, up to one for each shard",
-    )
+    yield _watch(subject, "entries of the shards' logs", read_positions, first=first, ends=ends)
 
 
 def _watch(
-    subject: Subject,
-    *,
-    what: str,
-    first: Offsets,
-    ends: Offsets,
-    read_positions: Callable[[], Offsets],
-    how_to_scale: str,
+    subject: Subject, what: str, read: Callable[[], Offsets], *, first: Offsets, ends: Offsets
 ) -> Finding:
     positions, deadline = first, time.monotonic() + WATCH_S
     owned = _owned(subject, list(ends))
     while any(positions[place] < ends[place] for place in owned) and time.monotonic() < deadline:
         time.sleep(_STEP_S)
-        positions = read_positions()
+        positions = read()
     behind = [place for place in ends if positions[place] < ends[place]]
     if not behind:
-        return Finding(Level.OK, f"No {what} are kept waiting.")
+        return ok(f"No {what} are kept waiting.")
     waiting = f"Waiting {what}: {sum(ends[place] - positions[place] for place in behind):,}."
     if unowned := [place for place in behind if place not in owned]:
-        return Finding(
-            Level.PROBLEM, f"{waiting} No worker reads {named(unowned)}.", remedy="Start a worker."
-        )
+        return problem(f"{waiting} No worker reads {named(unowned)}.", remedy="Start a worker.")
     stalled = [place for place in behind if positions[place] == first[place]]
-    # In a backlog, partitions are merged by time, so one may rightly stand still while another catches up.
+    # In a backlog, partitions are merged by time, so one may wait while another catches up.
     if stalled == behind:
-        return Finding(
-            Level.PROBLEM,
+        return problem(
             f"{waiting} None was taken from {named(stalled)} in {WATCH_S:.0f} s.",
             remedy="Read /readyz and the log of each worker. One that is starting needs only time.",
         )
-    return Finding(
-        Level.WARNING,
+    unit = "shard" if behind[0][0] == subject.topics.log else "partition"
+    return warning(
         f"{waiting} The workers are taking them, but are over {WATCH_S:.0f} s behind in {named(behind)}.",
-        remedy=f"If the number does not fall, {how_to_scale}.",
+        remedy=f"If the number does not fall, add workers, up to one for each {unit}.",
     )
 
 
 def _owned(subject: Subject, places: list[Place]) -> list[Place]:
-    """Those that are worth watching, which is all of them if this user may not see the group."""
+    """The partitions that have a worker. All are assumed to, if this user may not see the group."""
     try:
-        owned = owned_by(subject.admin.members(subject.group))
+        owned = owned_by(subject.admin.members(subject.cluster.group))
     except DualpaceError:
         return places
     return [place for place in places if place in owned]

@@ -1,4 +1,4 @@
-"""What this user may do, as Kafka itself says when asked. Nothing is tried out."""
+"""Checking this user's rights. Kafka is asked which operations it allows, and none is attempted."""
 
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
 
-from pipeline.doctor.findings import CannotCheck, Finding, Level
+from pipeline.doctor.findings import CannotCheck, Finding, ok, problem, warning
 from pipeline.doctor.subject import Subject
 from pipeline.kafka.admin import ABSENT, CONNECT_SECONDS, REQUEST_SECONDS, refusal
+from pipeline.kafka.cluster import Cluster
 from pipeline.prefix.topics import NAMES
 
 _REFUSED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
@@ -42,68 +43,59 @@ ROLES = {
 
 
 def check_rights(subject: Subject) -> Iterator[Finding]:
-    rights = _read_rights(subject)
+    cluster, rights = subject.cluster, _read_rights(subject.cluster, subject.admin.client)
     if not rights.keys() - {_GROUP}:
         raise CannotCheck("Kafka gives the rights only on topics that exist")
-    lacking = [_lacking(subject, rights, operation, NAMES) for operation in ("Describe", "DescribeConfigs")]
-    if any(lacking):
-        yield Finding(
-            Level.PROBLEM,
-            f"No command can run as this user, who lacks {_joined(lacking)}.",
-            remedy=f"Grant both on every topic that starts with {subject.cluster.prefix}. {_REMEDY}",
+    if lacking := _lacking(cluster, rights, Describe=NAMES, DescribeConfigs=NAMES):
+        yield problem(
+            f"No command can run as this user, who lacks {lacking}.",
+            remedy=f"Grant both on every topic that starts with {cluster.prefix}. {_REMEDY}",
         )
         return
     gaps = {
-        name: _joined(
-            [_lacking(subject, rights, "Read", role.reads), _lacking(subject, rights, "Write", role.writes)]
-        )
-        for name, role in ROLES.items()
+        name: _lacking(cluster, rights, Read=role.reads, Write=role.writes) for name, role in ROLES.items()
     }
     if allowed := [name for name, gap in gaps.items() if not gap]:
-        yield Finding(Level.OK, f"This user has the rights for: {', '.join(allowed)}.")
+        yield ok(f"This user has the rights for: {', '.join(allowed)}.")
     for name, gap in gaps.items():
         if gap:
-            yield Finding(
-                Level.WARNING,
+            yield warning(
                 f"`dualpace {name}` {ROLES[name].otherwise} as this user, who lacks {gap}.",
                 remedy=f"Grant that if it should. {_REMEDY}",
             )
     if _GROUP not in rights and not gaps["worker"]:
-        raise CannotCheck(f"Kafka gives the rights on the group {subject.group} once a worker has joined it")
+        raise CannotCheck(f"Kafka gives the rights on the group {cluster.group} once a worker has joined it")
 
 
-def _lacking(subject: Subject, rights: Rights, operation: str, names: tuple[str, ...]) -> str:
-    denied = [name for name in names if name in rights and operation not in rights[name]]
-    if set(denied) == set(NAMES):
-        return f"{operation} on all the topics"
-    full_names = [f"the group {subject.group}" if n == _GROUP else subject.cluster.topic(n) for n in denied]
-    return f"{operation} on {', '.join(full_names)}" if denied else ""
+def _lacking(cluster: Cluster, rights: Rights, **needed: tuple[str, ...]) -> str:
+    """Say which of the needed rights are missing, or "" if none is. Each keyword is an operation."""
+    gaps = []
+    for operation, names in needed.items():
+        if denied := [name for name in names if name in rights and operation not in rights[name]]:
+            listed = ", ".join(
+                f"the group {cluster.group}" if n == _GROUP else cluster.topic(n) for n in denied
+            )
+            gaps.append(f"{operation} on {'all the topics' if set(denied) == set(NAMES) else listed}")
+    return ", and ".join(gaps)
 
 
-def _joined(gaps: list[str]) -> str:
-    return ", and ".join(filter(None, gaps))
-
-
-def _read_rights(subject: Subject) -> Rights:
-    """A topic or a group that does not exist is left out."""
-    cluster = subject.cluster
-    subject.require_connection()
-    client = AdminClient(cluster.librdkafka_settings())
+def _read_rights(cluster: Cluster, client: AdminClient) -> Rights:
+    """Ask Kafka for the rights. A topic or a group that does not exist is left out."""
     topics = client.describe_topics(
         TopicCollection([cluster.topic(name) for name in NAMES]),
         include_authorized_operations=True,
         request_timeout=CONNECT_SECONDS,
     )
     groups = client.describe_consumer_groups(
-        [subject.group], include_authorized_operations=True, request_timeout=REQUEST_SECONDS
+        [cluster.group], include_authorized_operations=True, request_timeout=REQUEST_SECONDS
     )
-    asked = {name: topics[cluster.topic(name)] for name in NAMES} | {_GROUP: groups[subject.group]}
+    asked = {name: topics[cluster.topic(name)] for name in NAMES} | {_GROUP: groups[cluster.group]}
     found = {name: _operations(cluster.topic(name), future) for name, future in asked.items()}
     return {name: operations for name, operations in found.items() if operations is not None}
 
 
 def _operations(resource: str, description: Future[Any]) -> set[str] | None:
-    """As Kafka's tools spell them, such as DescribeConfigs. None if Kafka does not say."""
+    """The allowed operations, spelled as Kafka's tools do (DescribeConfigs). None if Kafka does not say."""
     try:
         operations = description.result().authorized_operations
     except KafkaException as failure:
@@ -113,5 +105,5 @@ def _operations(resource: str, description: Future[Any]) -> set[str] | None:
         if error.code() in (*ABSENT, KafkaError.GROUP_ID_NOT_FOUND):
             return None
         raise refusal("describe", resource, error) from None
-    # Whoever gets a description may at least describe, so an empty list is no answer either.
+    # A user who got a description has at least Describe, so an empty list means that Kafka did not say.
     return {each.name.title().replace("_", "") for each in operations} if operations else None

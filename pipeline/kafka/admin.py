@@ -1,8 +1,8 @@
-"""Questions to the cluster, with every way of getting no answer put in the user's terms."""
+"""Asking the cluster about topics and groups. Each failure becomes an error that says what to do."""
 
 import re
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,11 +22,11 @@ from pipeline.kafka.credentials import SignInFailed
 
 CONNECT_SECONDS = 8
 REQUEST_SECONDS = 30
-RETRY_SECONDS = 0.03
+_RETRY_SECONDS = 0.03
 
 ABSENT = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.LEADER_NOT_AVAILABLE)
 # What a broker says while a new topic or a new leader has yet to reach it.
-SETTLING = (
+_SETTLING = (
     *ABSENT,
     KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.OFFSET_NOT_AVAILABLE,
@@ -35,11 +35,13 @@ SETTLING = (
     KafkaError.REPLICA_NOT_AVAILABLE,
     KafkaError._UNKNOWN_PARTITION,
     KafkaError._UNKNOWN_TOPIC,
+    KafkaError._NOENT,  # "No leaders found"
     KafkaError._TRANSPORT,
 )
 _BAD_SETTINGS = (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION, KafkaError.INVALID_REQUEST)
 
 Key = TypeVar("Key")
+Place = tuple[str, int]  # a topic and one of its partitions
 
 
 class SettingsRefused(DualpaceError):
@@ -47,11 +49,11 @@ class SettingsRefused(DualpaceError):
 
 
 class Member(NamedTuple):
-    """Of a consumer group."""
+    """A member of a consumer group."""
 
     client_id: str
     host: str
-    partitions: list[tuple[str, int]]
+    partitions: list[Place]
 
 
 class Admin:
@@ -61,88 +63,88 @@ class Admin:
         self._cluster = cluster
         self._faults: list[KafkaError] = []
         settings: dict[str, Any] = {**cluster.librdkafka_settings(), "error_cb": self._faults.append}
-        self._client = AdminClient(settings)
-        asked = self._client.describe_cluster(request_timeout=CONNECT_SECONDS)
+        self.client = AdminClient(settings)
+        asked = self.client.describe_cluster(request_timeout=CONNECT_SECONDS)
         self._wait([asked])
         if asked.exception():
-            raise self._silence()
+            raise self._no_answer()
         self.brokers = len(asked.result().nodes)
 
     def describe(self, topics: Iterable[str]) -> dict[str, Any]:
         """The TopicDescription of each of the topics that exists."""
-        asked = self._client.describe_topics(TopicCollection(list(topics)), request_timeout=CONNECT_SECONDS)
+        asked = self.client.describe_topics(TopicCollection(list(topics)), request_timeout=CONNECT_SECONDS)
         return self._answers(asked, "describe", tolerated=ABSENT)
 
     def settings(self, topics: Iterable[str]) -> dict[str, dict[str, str]]:
         """The settings in force on existing topics, the broker's defaults included."""
-        found: dict[str, dict[str, str]] = {}
-        left = set(topics)
-        deadline = time.monotonic() + REQUEST_SECONDS
-        while left:
-            resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in sorted(left)]
-            asked = self._client.describe_configs(resources, request_timeout=CONNECT_SECONDS)
-            by_topic = {resource.name: future for resource, future in asked.items()}
-            for topic, entries in self._answers(by_topic, "read the settings of", SETTLING).items():
-                found[topic] = {name: entry.value for name, entry in entries.items()}
-            if left := left - found.keys():
-                pause(deadline, f"Kafka does not give the settings of {min(left)}")
-        return found
+
+        def ask(left: list[str]) -> dict[str, dict[str, str]]:
+            resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in left]
+            asked = self.client.describe_configs(resources, request_timeout=CONNECT_SECONDS)
+            found = self._answers(asked, "read the settings of", _SETTLING)
+            return {
+                topic.name: {name: entry.value for name, entry in found[topic].items()} for topic in found
+            }
+
+        return keep_asking(ask, topics, complaint="Kafka does not give the settings of {}")
 
     def create(self, topics: list[NewTopic]) -> None:
         """Create the topics. One that another command has just created is left as it is."""
-        asked = self._client.create_topics(
+        asked = self.client.create_topics(
             topics, request_timeout=REQUEST_SECONDS, operation_timeout=REQUEST_SECONDS
         )
         self._answers(asked, "create", tolerated=(KafkaError.TOPIC_ALREADY_EXISTS,))
 
     def would_create(self, topic: NewTopic) -> bool:
         """Whether the cluster takes a new topic's settings. This creates nothing."""
-        asked = self._client.create_topics([topic], request_timeout=REQUEST_SECONDS, validate_only=True)
+        asked = self.client.create_topics([topic], request_timeout=REQUEST_SECONDS, validate_only=True)
         return bool(self._answers(asked, "create", (*_BAD_SETTINGS, KafkaError.TOPIC_ALREADY_EXISTS)))
 
     def topic_names(self) -> set[str]:
-        """All that this user may see."""
+        """The names of all the topics that this user may see."""
         try:
-            return set(self._client.list_topics(timeout=CONNECT_SECONDS).topics)
+            return set(self.client.list_topics(timeout=CONNECT_SECONDS).topics)
         except KafkaException:
-            raise self._silence() from None
+            raise self._no_answer() from None
 
-    def offsets(self, partitions: Iterable[tuple[str, int]], *, end: bool) -> dict[tuple[str, int], int]:
+    def offsets(self, partitions: Iterable[Place], *, end: bool) -> dict[Place, int]:
         """Where each partition starts, or where its committed records end. Waits for leaders to answer."""
-        found: dict[tuple[str, int], int] = {}
-        left = set(partitions)
-        spec = OffsetSpec.latest() if end else OffsetSpec.earliest()
-        deadline = time.monotonic() + REQUEST_SECONDS
-        while left:
-            asked = self._client.list_offsets(
-                {TopicPartition(*place): spec for place in left},
+
+        def ask(left: list[Place]) -> dict[Place, int]:
+            asked = self.client.list_offsets(
+                {
+                    TopicPartition(*place): OffsetSpec.latest() if end else OffsetSpec.earliest()
+                    for place in left
+                },
                 isolation_level=IsolationLevel.READ_COMMITTED,
                 request_timeout=CONNECT_SECONDS,
             )
-            by_place = {(place.topic, place.partition): future for place, future in asked.items()}
-            answers = self._answers(by_place, "find the offsets of", SETTLING)
-            found |= {place: answer.offset for place, answer in answers.items() if answer.offset >= 0}
-            if left := left - found.keys():
-                topic, partition = min(left)
-                pause(deadline, f"partition {partition} of {topic} has no leader")
-        return found
+            found = self._answers(asked, "find the offsets of", _SETTLING)
+            return {(tp.topic, tp.partition): each.offset for tp, each in found.items() if each.offset >= 0}
+
+        return keep_asking(ask, partitions, complaint="partition {0[1]} of {0[0]} has no leader")
+
+    def stored(self, partitions: list[Place]) -> dict[Place, range]:
+        """The offsets that each partition holds. This needs no right to read the topic."""
+        starts, ends = self.offsets(partitions, end=False), self.offsets(partitions, end=True)
+        return {place: range(starts[place], ends[place]) for place in partitions}
 
     def members(self, group: str) -> list[Member]:
-        asked = self._client.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
+        asked = self.client.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
         found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
         return [
             Member(
-                each.client_id,
-                each.host.lstrip("/"),
-                [(place.topic, place.partition) for place in each.assignment.topic_partitions],
+                client_id=each.client_id,
+                host=each.host.lstrip("/"),
+                partitions=[(place.topic, place.partition) for place in each.assignment.topic_partitions],
             )
             for one in found.values()
             for each in one.members
         ]
 
-    def committed(self, group: str) -> dict[tuple[str, int], int]:
+    def committed(self, group: str) -> dict[Place, int]:
         """The offset that a group has committed for each partition, where it has."""
-        asked = self._client.list_consumer_group_offsets(
+        asked = self.client.list_consumer_group_offsets(
             [ConsumerGroupTopicPartitions(group)], request_timeout=REQUEST_SECONDS
         )
         found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
@@ -162,15 +164,16 @@ class Admin:
                 if error.code() in tolerated:
                     continue
                 if error.code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
-                    raise self._silence() from None
-                raise refusal(verb, key[0] if isinstance(key, tuple) else str(key), error) from None
+                    raise self._no_answer() from None
+                # The key is a name, a TopicPartition or a ConfigResource.
+                raise refusal(verb, getattr(key, "topic", getattr(key, "name", str(key))), error) from None
         return answers
 
     def _wait(self, futures: Iterable[Future[Any]]) -> None:
         # librdkafka retries a refused sign-in until the request times out, and tells only `error_cb`.
         while wait(futures, timeout=0.05).not_done:
             seen = len(self._faults)
-            self._client.poll(0)
+            self.client.poll(0)
             for fault in self._faults[seen:]:
                 if message := self._lasting_fault(fault):
                     raise SignInFailed(message)
@@ -189,18 +192,13 @@ class Admin:
         if "mechanism handshake failed" in text:
             offered = text.partition("supported mechanisms:")[2].strip() or "no SASL on this port"
             return f"Kafka at {servers} does not take SASL {security.mechanism}: it offers {offered}"
+        refused = f"the user name or password of {security.username!r}"
         if security.token_source:
-            return (
-                f"Kafka at {servers} refused the token from {security.token_source} "
-                f"(SASL {security.mechanism} authentication failed)"
-            )
-        return (
-            f"Kafka at {servers} refused the user name or password of {security.username!r} "
-            f"(SASL {security.mechanism} authentication failed)"
-        )
+            refused = f"the token from {security.token_source}"
+        return f"Kafka at {servers} refused {refused} (SASL {security.mechanism} authentication failed)"
 
-    def _silence(self) -> DualpaceError:
-        self._client.poll(0)
+    def _no_answer(self) -> DualpaceError:
+        self.client.poll(0)
         causes = [_plain(fault) for fault in self._faults if fault.code() != KafkaError._ALL_BROKERS_DOWN]
         cause = causes[-1] if causes else ""
         if "Connection refused" in cause:
@@ -223,11 +221,25 @@ def refusal(verb: str, topic: str, error: KafkaError) -> DualpaceError:
     return kind(f"cannot {verb} the topic {topic}: {error.str()}")
 
 
-def pause(deadline: float, complaint: str) -> None:
-    """Sleep before another try, or give up if the monotonic `deadline` has passed."""
-    if time.monotonic() > deadline:
-        raise DualpaceError(f"{complaint} after {REQUEST_SECONDS} s. Are all the brokers up?")
-    time.sleep(RETRY_SECONDS)
+def keep_asking(
+    ask: Callable[[list[Key]], dict[Key, Any]], keys: Iterable[Key], *, complaint: str
+) -> dict[Key, Any]:
+    """Ask about the keys until each has an answer. `complaint` is formatted with one that never got any."""
+    found: dict[Key, Any] = {}
+    left, deadline = list(keys), time.monotonic() + REQUEST_SECONDS
+    while left:
+        found |= ask(left)
+        if left := [key for key in left if key not in found]:
+            if time.monotonic() > deadline:
+                raise DualpaceError(
+                    f"{complaint.format(left[0])} after {REQUEST_SECONDS} s. Are all the brokers up?"
+                )
+            time.sleep(_RETRY_SECONDS)
+    return found
+
+
+def has_leader(partition: Any) -> bool:
+    return partition.leader is not None and partition.leader.id >= 0
 
 
 def _plain(fault: KafkaError) -> str:

@@ -8,14 +8,14 @@ from pipeline.engine.bounds import MAX_SHARDS
 from pipeline.errors import DualpaceError
 from pipeline.kafka.security import Security
 
-SESSION_TIMEOUT_MS = 6000  # the least that Kafka allows by default; failover takes this long
+SESSION_TIMEOUT_MS = 6000  # Failover takes this long. Kafka allows no less by default.
 FORMAT_1_RECORD_BYTES = 64 << 20  # the largest internal record in format 1
 # Kafka's limits count a record's key, headers and batch framing too.
 FRAMING_BYTES = 16 << 10
 
 SETUP_TIMEOUT_MS = 8000  # for a worker to connect and sign in
-# For a worker's librdkafka clients. A request with no answer in this time ends its connection, which may
-# have gone silent, and is sent again on a new one. Kafka drops a repeat from an idempotent producer.
+# Settings for a worker's librdkafka clients, against connections that go silent. A request with no answer in
+# this time is sent again on a new connection. Kafka drops a repeat from an idempotent producer.
 QUICK_TO_RECONNECT = {"socket.timeout.ms": 5000, "socket.connection.setup.timeout.ms": SETUP_TIMEOUT_MS}
 
 _SERVER = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
@@ -58,11 +58,15 @@ class Cluster:
     def bootstrap_servers(self) -> list[str]:
         return [server.strip() for server in self.servers.split(",")]
 
+    @property
+    def group(self) -> str:
+        return f"{self.prefix}.workers"
+
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{name}"
 
     def librdkafka_settings(self) -> dict[str, Any]:
-        """For any confluent-kafka client. It logs nothing, so pass `error_cb` to hear of faults."""
+        """Settings for any confluent-kafka client. It logs nothing, so pass `error_cb` to hear of faults."""
         loopback = all(map(_IPV4_LOOPBACK.fullmatch, self.bootstrap_servers))
         return {
             "bootstrap.servers": ",".join(self.bootstrap_servers),

@@ -1,9 +1,9 @@
 """The connections of the worker's aiokafka consumer: how they sign in, and dropping those that go silent.
 
-Like faust_internals.py, this overrides private parts of aiokafka, whose version is pinned.
+Like streaming/faust_internals/, this overrides private parts of aiokafka, whose version is pinned.
 
 aiokafka has one timeout for every request, and it must outlast a rebalance, during which the coordinator
-rightly holds its answer back. So silence is judged here instead, by whether any bytes arrive.
+delays its answer. That timeout is too long to detect silence, so this watches whether any bytes arrive.
 """
 
 import asyncio
@@ -29,7 +29,7 @@ _JOIN_GROUP, _SYNC_GROUP = 11, 14  # the API keys of requests that wait for the 
 
 @dataclass
 class _Quiet:
-    """Time is counted in ticks, so a connection is not blamed while the event loop itself is held up."""
+    """How long a connection has been quiet. It is counted in ticks, so a blocked event loop adds nothing."""
 
     arrivals: object = None  # It changes whenever bytes arrive.
     quiet_s: float = 0.0  # since they last did
@@ -56,12 +56,10 @@ class Connections:
             # aiokafka opens one connection at a time, so one that hangs would hold up all the others.
             async with asyncio.timeout(SETUP_TIMEOUT_MS / 1000):
                 connection = await create_conn(host, port, **settings)
-        except OSError:
+        except (OSError, KafkaError) as error:
             self.faults += 1
-            raise
-        except KafkaError:
-            self.faults += 1
-            await asyncio.sleep(_REFUSED_PAUSE_S)  # Signing in is costly for both ends.
+            if isinstance(error, KafkaError):
+                await asyncio.sleep(_REFUSED_PAUSE_S)  # Signing in is costly for both ends.
             raise
         self._open[connection] = _Quiet()
         return connection
@@ -81,16 +79,13 @@ class Connections:
             else:
                 quiet.quiet_s += _TICK_S
                 quiet.overdue_s += _TICK_S if _is_answer_due(connection) else 0.0
-        silent = next(
-            (connection for connection, quiet in live.items() if quiet.overdue_s >= _SILENT_S), None
-        )
+        silent = next((each for each in live if live[each].overdue_s >= _SILENT_S), None)
         if silent is None:
             return
-        log.warning(
-            "The connection to Kafka at %s:%d has gone silent. Reconnecting.", silent.host, silent.port
-        )
-        # Whatever cut one connection has often cut the rest. Finding each out in turn would take too
-        # long, so those that are idle or waiting for the group go too, unless they have spoken lately.
+        address = f"{silent.host}:{silent.port}"
+        log.warning("The connection to Kafka at %s has gone silent. Reconnecting.", address)
+        # Whatever cut one connection has often cut the rest. Waiting for each to time out would take
+        # too long, so this closes every connection that has been quiet for a while, even an idle one.
         for connection, quiet in live.items():
             if quiet.quiet_s >= _SILENT_S / 2:
                 transport = connection._writer.transport

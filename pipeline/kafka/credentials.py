@@ -13,7 +13,7 @@ def read_secret(path: str, *, flag: str) -> str:
         with open(path, encoding="utf-8-sig") as file:
             secret = file.read().rstrip("\r\n")
     except (OSError, UnicodeError) as error:
-        # The path is left out, since a slip would put the secret itself there.
+        # The path is left out, in case the user gave the secret itself by mistake.
         cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
         raise SignInFailed(f"cannot read the file given as {flag}: {cause}") from None
     if not secret:

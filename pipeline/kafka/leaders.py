@@ -1,4 +1,4 @@
-"""Asking the leaders of partitions what those hold now, over the consumer's own connections.
+"""Asking the leaders of partitions which offsets they hold, over the consumer's own connections.
 
 aiokafka lacks two of the requests: the version of Metadata that gives topic ids, and OffsetForLeaderEpoch.
 """
@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from aiokafka.errors import KafkaError, UnknownTopicOrPartitionError
+from aiokafka.errors import IncompatibleBrokerVersion, KafkaError, UnknownTopicOrPartitionError
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.metadata import MetadataRequest_v4
 from aiokafka.protocol.offset import OffsetRequest
@@ -33,6 +33,7 @@ from pipeline.engine.entries import NO_EPOCH
 
 _ANSWER_S = 3.0
 _CONSUMER, _READ_COMMITTED, _EARLIEST, _LATEST = -1, 1, -2, -1
+_UNKNOWN = -1  # Kafka's offset for the end of an epoch that it does not know
 _TEXT, _TAGS, _NODES = CompactString("utf-8"), ("tags", TaggedFields), CompactArray(Int32)
 _TOPIC_ID = ("id_high", Int64), ("id_low", Int64)
 
@@ -47,11 +48,11 @@ class Span(NamedTuple):
 
     start: int
     end: int  # after its last committed record
-    epoch_end: int | None  # after the last record of the leader epoch that was asked about, if known
+    intact_until: int  # A reader in the given leader epoch that has passed this offset read lost records.
 
 
 async def describe(client: Any, topics: Iterable[str]) -> dict[str, TopicState | None]:
-    """None for a topic that does not exist. Empty if no broker answers."""
+    """The state of each topic, or None for one that does not exist. Empty if no broker answers."""
     found: dict[str, TopicState | None] = {}
     with suppress(KafkaError, TimeoutError):
         async with asyncio.timeout(_ANSWER_S):
@@ -75,7 +76,7 @@ def _topic_id(topic: Mapping[str, Any]) -> str | None:
 async def spans(
     client: Any, topics: Mapping[str, TopicState | None], leader_epochs: Mapping[TP, int]
 ) -> dict[TP, Span]:
-    """Those of the partitions whose leaders answer. Each is given with a leader epoch, or NO_EPOCH."""
+    """The span of each partition whose leader answers. Give each the leader epoch last read, or NO_EPOCH."""
     by_leader: dict[int, dict[TP, int]] = defaultdict(dict)
     for tp, epoch in leader_epochs.items():
         if (topic := topics.get(tp.topic)) and topic.leaders.get(tp.partition, -1) >= 0:
@@ -89,19 +90,21 @@ async def _ask_leader(client: Any, node: int, epochs: Mapping[TP, int]) -> dict[
         request = OffsetRequest(_CONSUMER, _READ_COMMITTED, _by_topic(dict.fromkeys(epochs, (which,))))
         return _answered(await client.send(node, request))
 
-    async def epoch_ends() -> Mapping[TP, int | None]:
-        ends: dict[TP, int | None] = {tp: None for tp, epoch in epochs.items() if epoch == NO_EPOCH}
+    async def epoch_ends() -> dict[TP, int]:
+        ends = {tp: _UNKNOWN for tp, epoch in epochs.items() if epoch == NO_EPOCH}
         asked = {tp: (NO_EPOCH, epoch) for tp, epoch in epochs.items() if epoch != NO_EPOCH}
         try:
             return ends | _answered(await client.send(node, _EpochEnds(_by_topic(asked)))) if asked else ends
-        except _NotOffered:
-            return dict.fromkeys(epochs)
+        except (IncompatibleBrokerVersion, NotImplementedError):  # Some hosted services have no epochs.
+            return dict.fromkeys(epochs, _UNKNOWN)
 
     with suppress(KafkaError, TimeoutError):
         async with asyncio.timeout(_ANSWER_S):
             starts, ends, by_epoch = await asyncio.gather(offsets(_EARLIEST), offsets(_LATEST), epoch_ends())
         return {
-            tp: Span(starts[tp], ends[tp], None if by_epoch[tp] == -1 else by_epoch[tp])
+            tp: Span(
+                starts[tp], ends[tp], intact_until=ends[tp] if by_epoch[tp] == _UNKNOWN else by_epoch[tp]
+            )
             for tp in starts.keys() & ends.keys() & by_epoch.keys()
         }
     return {}
@@ -174,10 +177,6 @@ class _EpochEndsRequest2(RequestStruct):
     SCHEMA = Schema(("topics", Array(("topic", String("utf-8")), ("partitions", _PARTITIONS))))
 
 
-class _NotOffered(Exception):
-    """Some services that speak Kafka's protocol have no leader epochs."""
-
-
 class _EpochEnds(Request[_EpochEndsRequest2]):
     API_KEY = 23
 
@@ -186,9 +185,3 @@ class _EpochEnds(Request[_EpochEndsRequest2]):
 
     def build(self, version: Any) -> Any:
         return version(self._topics)
-
-    def prepare(self, versions: dict[int, tuple[int, int]]) -> Any:
-        oldest, newest = versions.get(self.API_KEY, (0, 0))
-        if not oldest <= _EpochEndsRequest2.API_VERSION <= newest:
-            raise _NotOffered
-        return super().prepare(versions)

@@ -1,29 +1,29 @@
 """A blocking producer for commands. Leaving its block without an error means that all is stored."""
 
-from typing import Self
+from typing import Any, Self
 
 from confluent_kafka import KafkaError, Message, Producer
 
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
 
-# If a record fails, none after it may succeed. So an acknowledgement stands for all that went to the
-# partition before it.
+# With these settings no record succeeds after one has failed. So an acknowledgement also covers all earlier
+# records of its partition.
 ORDERED = {"enable.idempotence": True, "enable.gapless.guarantee": True}
-_TIMEOUT_MS = 30_000
+BY_KEY = -1  # the partition to give when the client should choose one
 
 
 class Publisher:
     def __init__(self, cluster: Cluster, linger_ms: int = 1) -> None:
         settings = {
             "linger.ms": linger_ms,
-            "message.timeout.ms": _TIMEOUT_MS,
+            "message.timeout.ms": 30_000,
             "queue.buffering.max.kbytes": 80 << 10,
         }
         self._producer = Producer({**cluster.librdkafka_settings(), **ORDERED, **settings})
         self._failure: str | None = None
         self._last_offset = -1
-        self.stored = 0
+        self._stored = 0
 
     def __enter__(self) -> Self:
         return self
@@ -31,17 +31,10 @@ class Publisher:
     def __exit__(self, *exception: object) -> None:
         self.flush()
 
-    def send(
-        self,
-        topic: str,
-        value: bytes,
-        key: bytes | None = None,
-        partition: int = -1,
-        headers: list[tuple[str, str | bytes | None]] | None = None,
-    ) -> None:
+    def send(self, topic: str, value: bytes, *, partition: int = BY_KEY, headers: Any = None) -> None:
         while True:
             try:
-                self._producer.produce(topic, value, key, partition, self._on_delivery, headers=headers)
+                self._producer.produce(topic, value, None, partition, self._on_delivery, headers=headers)
                 return
             except BufferError:
                 self.poll(0.05)
@@ -55,7 +48,7 @@ class Publisher:
     def poll(self, seconds: float = 0) -> None:
         self._producer.poll(seconds)
         if self._failure:
-            raise DualpaceError(f"{self._failure} ({self.stored:,} records were stored)")
+            raise DualpaceError(f"{self._failure} ({self._stored:,} records were stored)")
 
     def flush(self) -> None:
         while self._producer.flush(0.2):
@@ -64,9 +57,7 @@ class Publisher:
 
     def _on_delivery(self, error: KafkaError | None, message: Message) -> None:
         if error is None:
-            self.stored += 1
+            self._stored += 1
             self._last_offset = message.offset() or 0
-        else:
-            self._failure = (
-                self._failure or f"Kafka did not take a record for {message.topic()}: {error.str()}"
-            )
+        elif self._failure is None:
+            self._failure = f"Kafka did not take a record for {message.topic()}: {error.str()}"

@@ -19,7 +19,7 @@ _EXTENSION = re.compile(r"(?!auth=)([A-Za-z]+)=([!-~]+)")  # RFC 7628
 
 @dataclass(frozen=True)
 class Security:
-    """Settings that the protocol would not use are refused, so that nobody is in the clear unawares.
+    """Settings that the protocol would not use are refused, so that no connection is unencrypted by mistake.
 
     A secret that has a file is read from it again for each new client, so that it can be rotated.
     """
@@ -85,17 +85,13 @@ class Security:
     def uses_sasl(self) -> bool:
         return self.protocol.startswith("SASL")
 
-    @property
-    def tls_files(self) -> list[str]:
-        return [path for path in (self.ca_file, self.cert_file, self.key_file) if path]
-
     def current_password(self) -> str | None:
         if self.password_file:
             return read_secret(self.password_file, flag="--sasl-password-file")
         return self.password
 
     def librdkafka_settings(self) -> dict[str, Any]:
-        """With the credentials as they are now. Raises SignInFailed if they cannot be had."""
+        """Settings with the credentials as they are now. Raises SignInFailed if they cannot be had."""
         self._load_tls_files()
         settings: dict[str, Any] = {
             "security.protocol": self.protocol,
@@ -143,15 +139,9 @@ class Security:
         return {pair[1]: pair[2] for pair in found if pair}
 
     def _load_tls_files(self) -> ssl.SSLContext:
-        """This names a file that is bad, which neither client would do."""
-        context = tls.new_context()
-        if self.ca_file:
-            tls.trust(context, self.ca_file)
+        """Both clients get this check, since neither would say which file is bad."""
+        context = tls.new_context(self.ca_file)
         if self.cert_file:
-            tls.present(
-                context,
-                cert_file=self.cert_file,
-                key_file=self.key_file or self.cert_file,
-                passphrase=self._current_passphrase(),
-            )
+            key_file, passphrase = self.key_file or self.cert_file, self._current_passphrase()
+            tls.load_certificate(context, cert_file=self.cert_file, key_file=key_file, passphrase=passphrase)
         return context

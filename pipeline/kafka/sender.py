@@ -6,12 +6,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count, repeat
+from typing import Any
 
 from confluent_kafka import KafkaError, Message, Producer
 
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import QUICK_TO_RECONNECT, Cluster
-from pipeline.kafka.publishing import ORDERED
+from pipeline.kafka.publishing import BY_KEY, ORDERED
 
 log = logging.getLogger(__name__)
 
@@ -22,26 +23,23 @@ _POLL_S, _IDLE_POLL_S = 0.001, 0.5
 
 
 class Sender:
-    def __init__(self, cluster: Cluster, fail: Callable[[BaseException], None]) -> None:
-        self._loop, self._fail = asyncio.get_running_loop(), fail
-        self._producer = Producer(
-            {
-                **cluster.librdkafka_settings(),
-                **ORDERED,
-                **QUICK_TO_RECONNECT,
-                "linger.ms": 0,
-                "message.timeout.ms": 0,  # a record is tried for as long as it takes
-                "queue.buffering.max.messages": 0,  # `is_full` bounds the queue
-                "reconnect.backoff.max.ms": 1000,
-                "error_cb": self._on_error,
-            }
-        )
+    def __init__(
+        self, cluster: Cluster, *, fail: Callable[[BaseException], None], on_room: Callable[[], None]
+    ) -> None:
+        """`on_room` is called when the sender stops being full."""
+        self._loop, self._fail, self._on_room = asyncio.get_running_loop(), fail, on_room
+        settings = {
+            "linger.ms": 0,
+            "message.timeout.ms": 0,  # A record is tried for as long as it takes.
+            "queue.buffering.max.messages": 0,  # `is_full` bounds the queue.
+            "error_cb": self._on_error,
+        }
+        self._producer = Producer(cluster.librdkafka_settings() | ORDERED | QUICK_TO_RECONNECT | settings)
         self.faults = 0
         self._tickets = count()
         self._pending: dict[int, int] = {}  # bytes by ticket, oldest first
         self.pending_bytes = 0
         self._barriers: deque[tuple[int, asyncio.Future[None]]] = deque()
-        self.on_room: Callable[[], None] = lambda: None
         self._timer = self._loop.call_later(_IDLE_POLL_S, self._poll)
 
     @property
@@ -50,33 +48,36 @@ class Sender:
 
     @property
     def oldest_ticket(self) -> int | None:
-        """Names the oldest send that is not acknowledged."""
+        """The serial number of the oldest send that is not acknowledged."""
         return next(iter(self._pending), None)
 
     def send(
         self,
         topic: str,
-        partition: int,
         value: bytes | None,
+        *,
         key: bytes | None = None,
-        then: Callable[[int], None] | None = None,
-        extra_bytes: int = 0,
+        partition: int = BY_KEY,
+        on_stored: Callable[[int], None] | None = None,
     ) -> None:
-        """Queue a record. `then` gets its offset, on the event loop. Partition -1 goes by the key."""
-        if not self._pending:
-            self._poll_in(_POLL_S)
-        ticket = next(self._tickets)
-        self._pending[ticket] = size = len(value or b"") + _RECORD_OVERHEAD_BYTES + extra_bytes
-        self.pending_bytes += size
-        on_delivery = partial(self._loop.call_soon, partial(self._on_delivery, ticket, then))
-        self._producer.produce(topic, value, key, partition, on_delivery)  # type: ignore[arg-type]
+        """Queue a record. `on_stored` gets its offset, on the event loop."""
+        on_delivery = self._track(len(value or b"") + _RECORD_OVERHEAD_BYTES, on_stored)
+        self._producer.produce(topic, value, key, partition, on_delivery)
 
-    def send_all(self, topic: str, partition: int, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
-        """Queue records for one partition. Only the last costs a callback."""
+    def send_all(self, topic: str, values: Sequence[bytes], *, keys: Sequence[bytes], partition: int) -> None:
+        """Queue records for one partition. They are acknowledged in order, so only the last is tracked."""
         if values:
             deque(map(self._producer.produce, repeat(topic), values[:-1], keys, repeat(partition)), 0)
-            others_bytes = (len(values) - 1) * (len(values[-1]) + _RECORD_OVERHEAD_BYTES)
-            self.send(topic, partition, values[-1], keys[-1], extra_bytes=others_bytes)
+            on_delivery = self._track(len(values) * (len(values[-1]) + _RECORD_OVERHEAD_BYTES), None)
+            self._producer.produce(topic, values[-1], keys[-1], partition, on_delivery)
+
+    def _track(self, size: int, on_stored: Callable[[int], None] | None) -> Callable[..., Any]:
+        """Count a send as pending, and return the callback for its delivery."""
+        if not self._pending:
+            self._poll_in(_POLL_S)
+        self._pending[ticket := next(self._tickets)] = size
+        self.pending_bytes += size
+        return partial(self._loop.call_soon, partial(self._on_delivery, ticket, on_stored))
 
     async def barrier(self) -> None:
         """Wait until all that has been queued so far is acknowledged."""
@@ -85,7 +86,7 @@ class Sender:
             await passed
 
     def broker_answers(self) -> bool:
-        """Blocks for up to a second."""
+        """Whether any broker answers. This blocks for up to a second."""
         try:
             self._producer.list_topics(timeout=1)
         except Exception:
@@ -112,17 +113,17 @@ class Sender:
             log.warning("No Kafka broker answers. Nothing is lost; still trying.")
 
     def _on_delivery(
-        self, ticket: int, then: Callable[[int], None] | None, error: KafkaError | None, message: Message
+        self, ticket: int, on_stored: Callable[[int], None] | None, error: KafkaError | None, message: Message
     ) -> None:
         if error is not None:
             raise DualpaceError(f"Kafka refused a record for {message.topic()}: {error.str()}")
         was_full = self.is_full
         self.pending_bytes -= self._pending.pop(ticket)
-        if then is not None:
-            then(message.offset())  # type: ignore[arg-type]
+        if on_stored is not None:
+            on_stored(message.offset())  # type: ignore[arg-type]
         while self._barriers and next(iter(self._pending), self._barriers[0][0]) >= self._barriers[0][0]:
             _, passed = self._barriers.popleft()
             if not passed.done():
                 passed.set_result(None)
         if was_full and not self.is_full:
-            self.on_room()
+            self._on_room()

@@ -1,8 +1,8 @@
 """Keeping a running worker signed in as its credentials are rotated, and saying when it is refused.
 
 The clients retry a refused sign-in for ever, and do not say clearly why. So after any client has had
-a fault, or a file has changed, a fresh connection tries the credentials as they are now. Its verdict is
-the one that the probe, the gauge and the log give.
+a fault, or a file has changed, a fresh connection tries the credentials as they are now. The probe, the
+gauge and the log report the result.
 
 A new password is handed to the clients in place, and they ask for new tokens themselves. librdkafka
 reads TLS files only once, and a second producer could not keep the order of the first one's unconfirmed
@@ -42,7 +42,7 @@ class Client(Protocol):
 
 
 class SignIn:
-    """Make it before the clients, so that no change to the files falls between the two."""
+    """Watches the credentials. Make it before the clients, so that it misses no change to their files."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self._security = cluster, cluster.security
@@ -78,7 +78,8 @@ class SignIn:
                     client.use_password(username, password)
 
     def _tls_digests(self) -> list[bytes | None]:
-        return [_digest(Path(path)) for path in self._security.tls_files]
+        paths = self._security.ca_file, self._security.cert_file, self._security.key_file
+        return [_digest(Path(path)) for path in paths if path]
 
     def _is_accepted(self) -> bool:
         try:

@@ -5,23 +5,24 @@ import ssl
 from pipeline.kafka.credentials import SignInFailed
 
 
-def new_context() -> ssl.SSLContext:
-    """A context that verifies the peer's certificate and host name, and trusts no authority yet.
+def new_context(ca_file: str | None) -> ssl.SSLContext:
+    """A context that verifies the peer's certificate and host name, and trusts only `ca_file` so far.
 
     This is not `ssl.create_default_context`. From Python 3.13 that one verifies strictly, and refuses
     a private authority with no key-usage extension, which librdkafka and Kafka's own clients accept.
     """
-    return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-
-
-def trust(context: ssl.SSLContext, ca_file: str) -> None:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        context.load_verify_locations(ca_file)
+        if ca_file:
+            context.load_verify_locations(ca_file)
     except OSError as error:
         raise SignInFailed(f"cannot use the CA file {ca_file}: {_file_fault(error)}") from None
+    return context
 
 
-def present(context: ssl.SSLContext, *, cert_file: str, key_file: str, passphrase: str | None) -> None:
+def load_certificate(
+    context: ssl.SSLContext, *, cert_file: str, key_file: str, passphrase: str | None
+) -> None:
     try:
         # With no password at all, OpenSSL would prompt for one on the terminal.
         context.load_cert_chain(cert_file, key_file, password=passphrase or "")

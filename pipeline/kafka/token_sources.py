@@ -52,7 +52,7 @@ class TokenFile:
 
 @dataclass(frozen=True, kw_only=True)
 class TokenEndpoint:
-    """OAuth's client credentials grant."""
+    """An endpoint that gives tokens by OAuth's client credentials grant."""
 
     url: str
     client_id: str
@@ -112,18 +112,15 @@ class TokenEndpoint:
         return urllib.request.Request(self.url, data=urlencode(form).encode(), headers=headers)
 
     def _opener(self) -> urllib.request.OpenerDirector:
-        context = tls.new_context()
+        context = tls.new_context(self.ca_file)
         context.load_default_certs()
-        if self.ca_file:
-            tls.trust(context, self.ca_file)
         proxies = urllib.request.ProxyHandler({} if self._is_local else None)
-        return urllib.request.build_opener(
-            proxies, urllib.request.HTTPSHandler(context=context), _NoRedirects
-        )
+        https = urllib.request.HTTPSHandler(context=context)
+        return urllib.request.build_opener(proxies, https, _NoRedirects)
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """urllib would send the client's secret on to wherever a redirect points."""
+    """Refuses redirects. urllib would send the client's secret on to wherever a redirect points."""
 
     def redirect_request(self, *arguments: Any, **options: Any) -> None:
         return None

@@ -30,7 +30,7 @@ class Tokens:
         self._fetched_at = self._renew_at = self._expires_at = 0.0
 
     def current(self) -> str:
-        """Raises SignInFailed if there is no token. It may wait for the network, in any thread."""
+        """A valid token, or else raises SignInFailed. It is thread-safe, and may wait for the network."""
         with self._lock:
             if not self._fetched_at <= time.time() < self._renew_at:
                 self._renew()
@@ -57,21 +57,17 @@ class Tokens:
             self._expires_at = self._fetched_at + token.lifetime_s
 
 
-@functools.cache
-def tokens_of(source: TokenSource) -> Tokens:
-    return Tokens(source)
+tokens_of = functools.cache(Tokens)  # All the clients that have the same source share its tokens.
 
 
 def librdkafka_callback(source: TokenSource, extensions: Mapping[str, str]) -> Callable[[str], Any]:
-    """Fetches the first token now, since librdkafka would not say why a callback had failed."""
+    """The `oauth_cb` for librdkafka. It gets a first token now, as librdkafka hides why a callback fails."""
     tokens = tokens_of(source)
     value = tokens.current()
 
     def give_token(_config: str) -> tuple[str, float, str, dict[str, str]]:
         nonlocal value
-        with suppress(
-            SignInFailed
-        ):  # Kafka will refuse the last token once it expires, and that is reported.
+        with suppress(SignInFailed):  # The last token serves until Kafka refuses it, which is reported.
             value = tokens.current()
         return value, time.time() + _LEASE_S, "dualpace", dict(extensions)
 

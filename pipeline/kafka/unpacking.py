@@ -1,13 +1,15 @@
 """Reading the records out of one partition's part of a fetch.
 
 aiokafka's own reader stops for good at the first record that it cannot decode, and does not say which
-leader wrote a record. This one does both. It uses private parts of aiokafka, whose version is pinned.
+leader wrote a record. This one reads past such records and gives the leader epoch. It uses private parts of
+aiokafka, whose version is pinned.
 """
 
 import struct
 from collections import deque
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchPy
@@ -22,7 +24,8 @@ _UNCOUNTED_BYTES = 12
 _FIRST_VERSION_WITH_EPOCHS = 2
 
 
-class Unpacked(NamedTuple):
+@dataclass
+class Unpacked:
     records: list[Any]  # each with offset, timestamp, key, value and headers
     unreadable: list[Reject]
     end: int  # the offset to fetch next
@@ -61,7 +64,7 @@ def unpack(data: bytes, start: int, aborted: Iterable[tuple[int, int]]) -> Unpac
                 records += found if base >= end else [record for record in found if record.offset >= end]
             end = batch.next_offset
         except Exception as error:  # Each codec has errors of its own.
-            # Two fields give the batch's size. In a damaged batch the smaller cannot skip good records.
+            # Two fields give the batch's size, and either may be damaged. The smaller skips no good record.
             last = min(batch.next_offset, base + _BATCH_COUNT.unpack_from(data, batch_at)[0])
             fault = malformed(f"the Kafka batch that holds this record cannot be read: {error}")
             unreadable += map(fault.at, offsets := range(max(base, end), max(last, base + 1, end + 1)))
@@ -70,7 +73,7 @@ def unpack(data: bytes, start: int, aborted: Iterable[tuple[int, int]]) -> Unpac
 
 
 class _LenientBytes(bytearray):
-    """Its slices decode as text whatever they hold."""
+    """Bytes whose slices decode as text even if they are not valid UTF-8."""
 
     def __getitem__(self, index: Any) -> Any:
         item = super().__getitem__(index)
@@ -81,7 +84,7 @@ class _LenientBytes(bytearray):
 
 
 def _with_any_header_names(data: bytes) -> list[Any]:
-    """Kafka stores a header name that is not UTF-8, and aiokafka's compiled reader raises on it."""
+    """Read a batch with a header name that is not UTF-8, on which aiokafka's compiled reader raises."""
     batch = _DefaultRecordBatchPy(data)
     batch._maybe_uncompress()
     batch._buffer = _LenientBytes(batch._buffer)

@@ -1,4 +1,4 @@
-"""Prices from the allocation LP, with a certificate of how near they are to the best.
+"""Private. Solves the allocation LP for prices, with a certificate of how near they are to the best.
 
 Bid b wins x[b] >= 0 impressions:
 

@@ -1,4 +1,4 @@
-"""The planner's view, for a worker that does not plan: the same reports and prices, read when asked for."""
+"""The overview for the live page of a worker that does not plan, read from the reports and the prices."""
 
 from collections.abc import Iterator
 
@@ -10,8 +10,8 @@ from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
 from pipeline.planning.planner import Projection
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.overview import Overview
-from pipeline.prefix.prices import decode_price
+from pipeline.prefix.overview import Overview, keep_newest
+from pipeline.prefix.prices import newest_projections
 from pipeline.prefix.topics import Topics
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler
@@ -32,29 +32,24 @@ class Follower:
         self._positions: dict[tuple[str, int], int] = {}
 
     def overview(self) -> Overview | None:
-        """None until every shard has reported."""
+        """The whole state, or None until every shard has reported."""
         topics, admin = self._topics, Admin(self._cluster)
-        followed = topics.reports, topics.prices, topics.campaigns
-        places = [(topic, number) for topic in followed for number in range(topics.partitions[topic])]
-        earliest, ends = admin.offsets(places, end=False), admin.offsets(places, end=True)
+        stored = admin.stored(topics.places(topics.reports, topics.prices, topics.campaigns))
 
         def unread(topic: str, most: int | None = None) -> Iterator[Message]:
-            for number in range(topics.partitions[topic]):
-                place, end = (topic, number), ends[topic, number]
-                first = max(self._positions.get(place, 0), earliest[place], end - (most or end))
+            for place in topics.places(topic):
+                end = stored[place].stop
+                first = max(self._positions.get(place, 0), stored[place].start, end - (most or end))
                 if first < end:
-                    yield from read_topic(self._cluster, topic, [number], {number: first})
+                    yield from read_topic(self._cluster, topic, [place[1]], start={place[1]: first})
                 self._positions[place] = end
 
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
             record = self._pieces.add(message.value() or b"") or b""
-            if not is_foreign(record) and (statement := decode_report(record).statement):
-                known = self._statements.get(statement.shard)
-                if known is None or statement.position > known.position:
-                    self._statements[statement.shard] = statement
-        latest = {message.key(): message.value() for message in unread(topics.prices)}
-        self._projections |= dict(map(decode_price, filter(None, latest.values())))
-        if self._catalogue.version < ends[topics.campaigns, 0]:
+            if not is_foreign(record):
+                keep_newest(self._statements, decode_report(record).statement)
+        self._projections |= newest_projections(unread(topics.prices))
+        if self._catalogue.version < stored[topics.campaigns, 0].stop:
             self._catalogue.refresh()
         if len(self._statements) < topics.shards:
             return None

@@ -19,7 +19,7 @@ from pipeline.prefix.overview import Overview, most_prominent
 
 MOST_CAMPAIGNS = 100
 _FRESH_S = 0.8
-_MAX_DUTY = 0.05  # of a core, however many campaigns there are and however many people watch
+_MAX_DUTY = 0.05  # the share of a core that snapshots may take, however many campaigns and viewers there are
 _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
@@ -31,7 +31,7 @@ _SUMMED = ("budget_micros", "spend_micros", "held_micros", "planned_spend_micros
 
 
 class LivePage:
-    """It does nothing while nobody looks."""
+    """Snapshots are taken on request, so the page costs nothing while it is closed."""
 
     def __init__(
         self, metrics: Metrics, planners_view: Callable[[], Overview | None], follower: Follower
@@ -49,7 +49,7 @@ class LivePage:
                 started, cpu_s = time.monotonic(), time.thread_time()
                 self._snapshot = self._take_snapshot()
                 rest_s = (time.thread_time() - cpu_s) / _MAX_DUTY
-                # A failure is slow, and those who queued behind it should not each wait for another.
+                # A failed snapshot takes long. Keep it briefly, so that queued requests do not each retry.
                 self._stale_at = max(started + max(_FRESH_S, rest_s), time.monotonic() + _FRESH_S / 4)
             return self._snapshot
 

@@ -1,11 +1,11 @@
-"""The worker's log: its own lines, and the libraries' errors thinned so that an outage costs a few."""
+"""The worker's log: its own lines and the libraries' errors, with repeats dropped in an outage."""
 
 import logging
 import sys
 
 _QUIET_S = 30.0
-_COORDINATOR_STARTING = "[Error 15]"  # what a new broker says to its first group, which then asks again
-_FAUST_SUBCLASSES = "pipeline.streaming.faust_internals"  # Faust logs under the module of each subclass
+_COORDINATOR_STARTING = "[Error 15]"  # A new broker says this to its first group, and it is harmless.
+_FAUST_SUBCLASSES = "pipeline.streaming.faust_internals"  # Faust logs under the module of each subclass.
 
 
 class _Thinning(logging.Filter):
@@ -14,7 +14,7 @@ class _Thinning(logging.Filter):
         self._last: dict[object, float] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        is_ours = record.name.startswith("pipeline.") and record.name != _FAUST_SUBCLASSES
+        is_ours = record.name.startswith("pipeline.") and not record.name.startswith(_FAUST_SUBCLASSES)
         if record.levelno >= logging.CRITICAL or (is_ours and record.levelno != logging.WARNING):
             return True
         if _COORDINATOR_STARTING in record.getMessage():

@@ -1,18 +1,20 @@
-"""What one worker has done. Totals of the whole system are in ledger_metrics.py."""
+"""The metrics of one worker. Totals of the whole system are in ledger_metrics.py."""
 
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, disable_created_metrics
-from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
 from pipeline import __version__
 from pipeline.engine.reasons import ANSWER_REASONS, Reason
 from pipeline.engine.shard import Decided
 from pipeline.formats.rejects import RejectReason
+from pipeline.planning.planner import Advice
 from pipeline.storage.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
@@ -22,65 +24,52 @@ SECONDS = tuple(float(f"{digits}e{power}") for power in range(-4, 2) for digits 
 
 
 class Metrics:
-    def __init__(self) -> None:
+    def __init__(self, shard_count: int) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
-        self._options: dict[str, Any] = {"namespace": "dualpace", "registry": self.registry}
-        self.rejects = self._counter("rejects", "Inputs that were not accepted.", "reason")
+        new_counter = partial(Counter, namespace="dualpace", registry=self.registry)
+        new_gauge = partial(Gauge, namespace="dualpace", registry=self.registry)
+        new_histogram = partial(Histogram, namespace="dualpace", registry=self.registry, buckets=SECONDS)
+        self.rejects = new_counter("rejects", "Inputs that were not accepted.", ["reason"])
         for reason in RejectReason:
             self.rejects.labels(reason)
-        self.solve_failures = self._counter("solve_failures", "Solves that crashed or hung.")
-        self._foreign = self._counter(
-            "foreign_records", "Records in internal topics that are not dualpace's."
-        )
-        self.input_rewinds = self._counter(
+        self.solve_failures = new_counter("solve_failures", "Solves that crashed or hung.")
+        self._foreign = new_counter("foreign_records", "Records in internal topics that are not dualpace's.")
+        self.input_rewinds = new_counter(
             "input_rewinds", "Times that an input partition was made anew or lost its newest records."
         )
-        self._lost_inputs = self._counter("lost_inputs", "Input records that were removed unread.")
-        self._lost_at = Gauge(
-            "lost_inputs_timestamp_seconds", "When inputs were last found to be lost.", **self._options
+        self._lost_inputs = new_counter("lost_inputs", "Input records that were removed unread.")
+        self._lost_at = new_gauge("lost_inputs_timestamp_seconds", "When inputs were last found to be lost.")
+        self.inputs_unreachable = new_gauge(
+            "inputs_unreachable", "1 while an input partition cannot be read."
         )
-        self.inputs_unreachable = Gauge(
-            "inputs_unreachable",
-            "1 while some input partition of this worker cannot be read.",
-            **self._options,
-        )
-        self.sign_in_refused = Gauge(
-            "sign_in_refused", "1 while this worker cannot sign in.", **self._options
-        )
-        self.rebalances = self._counter("rebalances", "Times that partitions were dealt out.")
-        impressions = self._counter("impressions", "Impressions that this worker answered.", "reason")
+        self.sign_in_refused = new_gauge("sign_in_refused", "1 while this worker cannot sign in.")
+        self.rebalances = new_counter("rebalances", "Times that the group assigned its partitions again.")
+        impressions = new_counter("impressions", "Impressions that this worker answered.", ["reason"])
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
-        self.unacknowledged = Gauge(
-            "unacknowledged_bytes", "Writes that Kafka has yet to confirm.", **self._options
-        )
-        self._waits = self._counter("waits", "Times that an impression waited for money from other shards.")
-        self._checkpoint_bytes = self._counter("checkpoint_bytes", "Bytes written in checkpoints.")
-        self._decision = self._histogram("decision_seconds", "Time to decide a batch.")
-        self._checkpoint = self._histogram(
+        self.unacknowledged = new_gauge("unacknowledged_bytes", "Writes that Kafka has yet to confirm.")
+        self._waits = new_counter("waits", "Times that an impression waited for money from other shards.")
+        self._checkpoint_bytes = new_counter("checkpoint_bytes", "Bytes written in checkpoints.")
+        self._decision = new_histogram("decision_seconds", "Time to decide a batch.")
+        self._checkpoint = new_histogram(
             "checkpoint_seconds", "Time from taking a checkpoint to its storage."
         )
-        self._solve = self._histogram("solve_seconds", "Time to make a plan.")
-        Gauge("build_info", "The release.", ["version"], **self._options).labels(__version__).set(1)
+        self._solve = new_histogram("solve_seconds", "Time to make a plan.")
+        new_gauge("build_info", "The release.", ["version"]).labels(__version__).set(1)
+        new_gauge("shards", "Shards in the whole system.").set(shard_count)
 
         self._decided: list[tuple[float, Decided]] = []
         self._latency_counts, self._latency_sum = np.zeros(len(SECONDS) + 1, np.int64), 0.0
-        self._advice: tuple[float, float, int, float] | None = None  # seconds, gap, event time, wall time
-        # Set by the worker, and replaced whole, since the web server's thread reads them.
+        # The worker sets these. It replaces each whole, since the web server's thread reads them.
         self.lag: Mapping[Any, int] = {}  # by topic and partition
         self.unread_seconds: Mapping[Any, float] = {}
         self.shards: Iterable[int] = ()
         self.failed_shards: Mapping[int, int] = {}  # the offset at which each failed
         self.backlog: str | None = None  # one of BACKLOG_STATES
-        self.shard_count = 0
+        self.last_advice: Advice | None = None
+        self._advised_at = 0.0
         self.stream_time_ms: Callable[[], int] = lambda: 0
         self.registry.register(self)
-
-    def _counter(self, name: str, documentation: str, *labels: str) -> Counter:
-        return Counter(name, documentation, labels, **self._options)
-
-    def _histogram(self, name: str, documentation: str) -> Histogram:
-        return Histogram(name, documentation, buckets=SECONDS, **self._options)
 
     def note_decided(self, batches: list[Decided], seconds: float) -> None:
         self._decision.observe(seconds)
@@ -101,9 +90,8 @@ class Metrics:
             [now_ms - decided.batch.impressions["published_ms"] for now_ms, decided in batches]
         )
         seconds = np.maximum(waits_ms[reasons < Reason.UNDECIDED], 0) / 1000
-        self._latency_counts = self._latency_counts + np.bincount(
-            np.searchsorted(SECONDS, seconds), minlength=len(SECONDS) + 1
-        )
+        buckets = np.searchsorted(SECONDS, seconds)
+        self._latency_counts = self._latency_counts + np.bincount(buckets, minlength=len(SECONDS) + 1)
         self._latency_sum += float(seconds.sum())
 
     def note_foreign(self, place: tuple[str, int], offset: int) -> None:
@@ -120,12 +108,9 @@ class Metrics:
         self._checkpoint.observe(seconds)
         self._checkpoint_bytes.inc(sum(len(value or b"") for stage in checkpoint for value in stage.values()))
 
-    def note_advice(self, seconds: float, gap: float, clock_ms: int) -> None:
-        self._solve.observe(seconds)
-        self._advice = seconds, gap, clock_ms, time.monotonic()
-
-    def note_planning_moved(self) -> None:
-        self._advice = None
+    def note_advice(self, advice: Advice) -> None:
+        self._solve.observe(advice.solve_seconds)
+        self._advised_at, self.last_advice = time.monotonic(), advice._replace(plans={})
 
     def collect(self) -> Iterator[Metric]:
         yield HistogramMetricFamily(
@@ -134,47 +119,42 @@ class Metrics:
             list(zip([*map(str, SECONDS), "+Inf"], self._latency_counts.cumsum().tolist(), strict=True)),
             self._latency_sum,
         )
-        yield _by_partition("dualpace_lag_records", "Records not yet read.", self.lag)
+        yield _by_partition("lag_records", "Records not yet read.", self.lag)
         yield _by_partition(
-            "dualpace_unread_seconds", "How long inputs have waited with none taken.", self.unread_seconds
+            "unread_seconds", "How long inputs have waited with none taken.", self.unread_seconds
         )
-        owned = GaugeMetricFamily(
-            "dualpace_shard_owned", "1 for each shard of this worker.", labels=["shard"]
+        yield gauges(
+            "shard_owned", "1 for each shard of this worker.", dict.fromkeys(self.shards, 1), "shard"
         )
-        for shard in self.shards:
-            owned.add_metric([str(shard)], 1)
-        yield owned
-        failed = GaugeMetricFamily(
-            "dualpace_shard_failed_offset", "The entry that a shard cannot apply.", labels=["shard"]
+        yield gauges(
+            "shard_failed_offset", "The entry that a shard cannot apply.", self.failed_shards, "shard"
         )
-        for shard, offset in self.failed_shards.items():
-            failed.add_metric([str(shard)], offset)
-        yield failed
-        backlog = GaugeMetricFamily(
-            "dualpace_catching_up",
-            "1 for what this worker's backlog is doing or waits for.",
-            labels=["state"],
-        )
-        for state in BACKLOG_STATES:
-            backlog.add_metric([state], state == self.backlog)
-        yield backlog
-        yield GaugeMetricFamily("dualpace_shards", "Shards in the whole system.", self.shard_count)
-        if advice := self._advice:
-            seconds, gap, clock_ms, made_at = advice
-            yield GaugeMetricFamily("dualpace_last_solve_seconds", "Time to make the last plan.", seconds)
-            yield GaugeMetricFamily("dualpace_solve_gap_ratio", "The last plan's certified gap.", gap)
-            yield GaugeMetricFamily(
-                "dualpace_prices_age_seconds", "Wall time since the last plan.", time.monotonic() - made_at
-            )
-            yield GaugeMetricFamily(
-                "dualpace_prices_stream_age_seconds",
-                "Event time since the last plan.",
-                max(0, self.stream_time_ms() - clock_ms) / 1000,
-            )
+        states = {state: state == self.backlog for state in BACKLOG_STATES}
+        yield gauges("catching_up", "1 for the state of this worker's backlog.", states, "state")
+        if advice := self.last_advice:
+            age_s = time.monotonic() - self._advised_at
+            stream_age_s = max(0, self.stream_time_ms() - advice.clock_ms) / 1000
+            yield gauge("last_solve_seconds", "Time to make the last plan.", advice.solve_seconds)
+            yield gauge("solve_gap_ratio", "The last plan's certified gap.", advice.gap)
+            yield gauge("prices_age_seconds", "Wall time since the last plan.", age_s)
+            yield gauge("prices_stream_age_seconds", "Event time since the last plan.", stream_age_s)
+
+
+def gauge(name: str, documentation: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"dualpace_{name}", documentation, value)
+
+
+def _labelled(kind: Any, name: str, documentation: str, series: Mapping[Any, float], *labels: str) -> Metric:
+    """A metric with a series for each key. With several labels, a key is a tuple of their values."""
+    family = kind(f"dualpace_{name}", documentation, labels=labels)
+    for key, value in series.items():
+        family.add_metric(list(map(str, key if len(labels) > 1 else [key])), value)
+    return family
+
+
+gauges, counters = partial(_labelled, GaugeMetricFamily), partial(_labelled, CounterMetricFamily)
 
 
 def _by_partition(name: str, documentation: str, values: Mapping[tuple[str, int], float]) -> Metric:
-    gauge = GaugeMetricFamily(name, documentation, labels=["topic", "partition"])
-    for (topic, partition), value in values.items():
-        gauge.add_metric([topic.rpartition(".")[2], str(partition)], value)
-    return gauge
+    series = {(topic.rpartition(".")[2], number): value for (topic, number), value in values.items()}
+    return gauges(name, documentation, series, "topic", "partition")

@@ -37,7 +37,7 @@ def check(problem: str | None) -> Response:
 
 
 def serve(host: str, port: int | None, routes: Mapping[str, Callable[[], Response]]) -> int:
-    """Serve in the background, and return the port. With none given, a free one if the default is taken."""
+    """Serve in the background, and return the port. With no `port`, use the default, or else a free one."""
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 30
@@ -58,7 +58,7 @@ def serve(host: str, port: int | None, routes: Mapping[str, Callable[[], Respons
         do_HEAD = do_GET
 
         def log_message(self, format: str, *args: Any) -> None:
-            """Scrapes and probes would drown the log."""
+            """Log nothing, since scrapes and probes would drown the log."""
 
     try:
         server = ThreadingHTTPServer((host, DEFAULT_PORT if port is None else port), Handler)

@@ -1,7 +1,7 @@
 """The stored campaigns: a topic with one edit for each `apply`, whose offset plus one is its version.
 
-An edit counts only if every campaign in it was made from that campaign's current version. So of two
-applies that race for a campaign, one is void and tries again, and neither loses the other's changes.
+An edit counts only if every campaign in it was made from that campaign's current version. So if two
+commands change a campaign at once, the later edit is ignored and its command tries again. No change is lost.
 
 The topic also says which format the prefix is in: that of its newest record.
 """
@@ -10,11 +10,11 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
+from typing import NamedTuple
 
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Change, Edit, Upgrade
 from pipeline.engine.roster import Listing
-from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.kafka.reading import read_topic
@@ -28,12 +28,17 @@ from pipeline.storage.pieces import Assembler, cut_up
 Resolve = Callable[[Mapping[str, Campaign]], list[Campaign]]
 
 
+class _Stored(NamedTuple):
+    version: int
+    change: Change
+
+
 class Catalogue:
     """The campaigns as of the last `refresh`. Threads may share it."""
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
-        self._cluster, self._topics = cluster, topics
-        self._current: dict[str, tuple[int, Change]] = {}  # replaced whole, never changed in place
+        self._cluster, self.topics = cluster, topics
+        self._current: dict[str, _Stored] = {}  # It is replaced whole, so other threads need no lock.
         self._reading = threading.Lock()
         self._pieces = Assembler()
         self._has_upgrade = False
@@ -43,31 +48,27 @@ class Catalogue:
     def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
         self._read(on_edit)
         if self.version and not (self._current or self._has_upgrade):
-            refuse_if_campaigns_are_lost(
-                self._cluster, Admin(self._cluster), self._topics.shards, self.version
-            )
+            refuse_if_campaigns_are_lost(self._cluster, shards=self.topics.shards, records=self.version)
         return self
 
     def _read(self, on_edit: Callable[[Edit], None] | None = None) -> None:
         with self._reading:
             current, version, pieces = dict(self._current), self.version, deepcopy(self._pieces)
-            for message in read_topic(self._cluster, self._topics.campaigns, start={0: version}):
+            for message in read_topic(self._cluster, self.topics.campaigns, start={0: version}):
                 version, record = (message.offset() or 0) + 1, pieces.add(message.value() or b"") or b""
                 if is_foreign(record):
                     continue
                 self.format = max(self.format, format_of(record))
                 self._has_upgrade |= kind_of(record) == Kind.UPGRADE
                 changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
-                if changes and all(
-                    each.previous == current.get(each.campaign.id, (0,))[0] for each in changes
-                ):
-                    current.update((change.campaign.id, (version, change)) for change in changes)
+                if changes and all(each.previous == _version(current, each.campaign) for each in changes):
+                    current.update((change.campaign.id, _Stored(version, change)) for change in changes)
                     if on_edit:
                         on_edit(Edit(version, changes))
             self._current, self.version, self._pieces = current, version, pieces
 
     def campaigns(self) -> dict[str, Campaign]:
-        return {name: change.campaign for name, (_, change) in self._current.items()}
+        return {name: stored.change.campaign for name, stored in self._current.items()}
 
     def listings(self) -> list[Listing]:
         return [Listing(change.campaign, version) for version, change in self._current.values()]
@@ -86,14 +87,12 @@ class Catalogue:
         return [(stored.get(campaign.id), campaign) for campaign in resolve(stored)]
 
     def apply(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
-        """Store the preview, all or none, and return it."""
+        """Store all the changes that `preview` gives, as one edit, and return the preview."""
         with Publisher(self._cluster) as publisher:
             self.refresh()
             while True:
                 pairs = self.preview(resolve)
-                changes = [
-                    Change(new, self._current[new.id][0] if old else 0) for old, new in pairs if old != new
-                ]
+                changes = [Change(new, _version(self._current, new)) for old, new in pairs if old != new]
                 if not changes or self._store(publisher, changes):
                     break
             # Unchanged campaigns go too, in case the apply that stored them died before this step.
@@ -103,34 +102,39 @@ class Catalogue:
     def restore(self) -> int:
         """Store again the campaigns that the shards have and the topic has lost. Returns how many."""
         self._read()
-        known = read_shards_campaigns(self._cluster, self._topics.shards)
+        known = read_shards_campaigns(self._cluster, self.topics.shards)
         self._read()  # for any edit that has reached the shards meanwhile
         self.format = max(self.format, known.format)
-        versions = {name: version for name, (version, _) in self._current.items()}
-        lost = [each for name, each in known.listings.items() if each.version > versions.get(name, 0)]
-        changes = [Change(each.campaign, versions.get(each.campaign.id, 0)) for each in lost]
+        lost = [
+            each for each in known.listings.values() if each.version > _version(self._current, each.campaign)
+        ]
+        changes = [Change(each.campaign, _version(self._current, each.campaign)) for each in lost]
         with Publisher(self._cluster) as publisher:
             # Empty edits take the offsets, and so the versions, past all that the shards have seen.
             for _ in range(self.version, max((each.version for each in lost), default=0)):
-                publisher.send(self._topics.campaigns, seal(Kind.EDIT, [], self.format), partition=0)
+                publisher.send(self.topics.campaigns, seal(Kind.EDIT, [], self.format), partition=0)
             if changes:
                 self._store(publisher, changes)
             if self.format != format1.FORMAT and not self._has_upgrade:
-                publisher.store(self._topics.campaigns, encode_entry(Upgrade()))
+                publisher.store(self.topics.campaigns, encode_entry(Upgrade()))
             self._deliver(publisher, [change.campaign.id for change in changes])
         return len(changes)
 
     def _store(self, publisher: Publisher, changes: list[Change]) -> bool:
-        """Whether the edit counts. Its version is that of its last piece."""
+        """Store an edit, and return whether it counts. Its version is that of its last piece."""
         for record in cut_up(seal(Kind.EDIT, changes, self.format, compress=True), self.format):
-            offset = publisher.store(self._topics.campaigns, record)
+            offset = publisher.store(self.topics.campaigns, record)
         counted = []
         self.refresh(lambda edit: counted.append(edit.version))
         return offset + 1 in counted
 
     def _deliver(self, publisher: Publisher, ids: list[str]) -> None:
-        """Straight into every log, ahead of any impression that is published after the command returns."""
+        """Append the edits to every log, so that they precede any impression published after the command."""
         for edit in self.edits(ids=ids):
             for _, record in encode_in_parts(edit, self.format):
-                for shard in range(self._topics.shards):
-                    publisher.send(self._topics.log, record, partition=shard)
+                for shard in range(self.topics.shards):
+                    publisher.send(self.topics.log, record, partition=shard)
+
+
+def _version(current: Mapping[str, _Stored], campaign: Campaign) -> int:
+    return current[campaign.id].version if campaign.id in current else 0

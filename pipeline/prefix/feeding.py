@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -28,14 +30,14 @@ _ARROW_RECORD_BYTES = 900_000
 class Schedule:
     """When each record is due: at `speed` times the pace of its steady time, or with None at once.
 
-    A gap of over a day is not waited out. At either end of a file it cannot be told from a wrong date.
+    A gap of over a day is skipped, because at either end of a file it cannot be told from a wrong date.
     """
 
     def __init__(self, speed: float | None, wait: Callable[[float], None]) -> None:
         self.speed, self._wait = speed, wait
         self._started = 0.0
         self._last_ms: int | None = None
-        self._elapsed_ms = 0  # of event time, from the first record to the last one so far
+        self._elapsed_ms = 0  # the event time from the first record to the last one so far
 
     def slices(self, steady_ms: np.ndarray, slice_s: float) -> Iterator[slice]:
         """Yield consecutive slices of a run, each when it is due."""
@@ -55,18 +57,6 @@ class Schedule:
             yield slice(start, end)
 
 
-def _timed(
-    file: ImpressionFile | OutcomeFile,
-    runs: Iterable[Run],
-    measure: Callable[[Run], tuple[np.ndarray, np.ndarray]],
-    schedule: Schedule,
-) -> Iterator[tuple[Run, np.ndarray]]:
-    """Each run with its steady times. A pipe is not read ahead, since what follows may not be written yet."""
-    if schedule.speed is None or file.total is None:
-        return ((run, steady_times(measure(run)[0])) for run in runs)
-    return with_steady_times(runs, measure)
-
-
 class _Timed(msgspec.Struct):
     time: int | float | str | None = None
 
@@ -79,63 +69,66 @@ def _time_of(line: bytes) -> int:
         return NO_TIME
 
 
-def feed_lines(
-    file: ImpressionFile | OutcomeFile,
-    topic: str,
-    publisher: Publisher,
-    schedule: Schedule,
-    disorder: Disorder,
-) -> Iterator[int]:
-    """Send each line untouched, a bad one too: the worker rejects it. Yields counts as they are queued."""
-    last_ms = MIN_TIME_MS
+@dataclass(frozen=True, kw_only=True)
+class Feed:
+    """Sends one file to a topic. Both ways of sending yield counts of records as they are queued."""
 
-    def measure(run: list[Line]) -> tuple[np.ndarray, np.ndarray]:
-        """A line with no time goes with the one before it."""
-        nonlocal last_ms
-        if schedule.speed is None:
-            return np.full(len(run), last_ms), np.zeros(len(run), np.int64)
-        values = [line for _, line in run]
-        columns = values, range(len(run)), [NO_TIME] * len(run)
-        is_outcomes = isinstance(file, OutcomeFile)
-        rows = decode_outcomes(*columns)[0] if is_outcomes else decode_json(*columns)[0].impressions
-        rows = rows[rows["time_ms"] != NO_TIME]
-        latest = rows["offset"].searchsorted(np.arange(len(run)), "right")
-        times_ms = np.append(last_ms, rows["time_ms"])[latest]
-        last_ms = int(times_ms[-1])
-        return times_ms, np.array(list(map(len, values)))
+    topic: str
+    publisher: Publisher
+    schedule: Schedule
+    disorder: Disorder
 
-    for run, steady_ms in _timed(file, file.lines(), measure, schedule):
-        disorder.note(len(run), lambda index: _time_of(run[index][1]))  # noqa: B023  (it is called at once)
-        for part in schedule.slices(steady_ms, _SLICE_S):
-            for _, line in run[part]:
-                publisher.send(topic, line)
-            publisher.poll()
-            yield part.stop - part.start
+    def as_lines(self, file: ImpressionFile | OutcomeFile) -> Iterator[int]:
+        """Send each line untouched, even a bad one, which the worker will reject."""
+        last_ms = MIN_TIME_MS
 
+        def measure(run: list[Line]) -> tuple[np.ndarray, np.ndarray]:
+            """Each line's time and size. A line with no time takes that of the one before it."""
+            nonlocal last_ms
+            if self.schedule.speed is None:
+                return np.full(len(run), last_ms), np.zeros(len(run), np.int64)
+            values = [line for _, line in run]
+            columns = values, range(len(run)), [NO_TIME] * len(run)
+            is_outcomes = isinstance(file, OutcomeFile)
+            rows = decode_outcomes(*columns)[0] if is_outcomes else decode_json(*columns)[0].impressions
+            rows = rows[rows["time_ms"] != NO_TIME]
+            latest = rows["offset"].searchsorted(np.arange(len(run)), "right")
+            times_ms = np.append(last_ms, rows["time_ms"])[latest]
+            last_ms = int(times_ms[-1])
+            return times_ms, np.array(list(map(len, values)))
 
-def feed_arrow(
-    file: ImpressionFile,
-    topic: str,
-    publisher: Publisher,
-    schedule: Schedule,
-    disorder: Disorder,
-    on_reject: Callable[[Reject], None],
-) -> Iterator[int]:
-    """Send Arrow records. A bad line cannot be put in one, so it goes to `on_reject` instead."""
+        for run, steady_ms in self._timed(file, file.lines(), measure):
+            self.disorder.note(len(run), lambda index: _time_of(run[index][1]))  # noqa: B023  (called at once)
+            for part in self.schedule.slices(steady_ms, _SLICE_S):
+                for _, line in run[part]:
+                    self.publisher.send(self.topic, line)
+                self.publisher.poll()
+                yield part.stop - part.start
 
-    def batches() -> Iterator[Batch]:
-        for batch, rejects in file.batches():
-            for reject in rejects:
-                on_reject(reject)
-            if batch.size:
-                yield batch
+    def as_arrow(self, file: ImpressionFile, *, on_reject: Callable[[Reject], None]) -> Iterator[int]:
+        """Send Arrow records. A bad line cannot be put in one, so it goes to `on_reject` instead."""
 
-    for batch, steady_ms in _timed(file, disorder.watch(batches()), measure_impressions, schedule):
-        for part in schedule.slices(steady_ms, _ARROW_SLICE_S):
-            for record in arrow_records(take(batch, np.arange(part.start, part.stop))):
-                publisher.send(topic, record, headers=[("content-type", ARROW_CONTENT_TYPE)])
-            publisher.poll()
-            yield part.stop - part.start
+        def batches() -> Iterator[Batch]:
+            for batch, rejects in file.batches():
+                for reject in rejects:
+                    on_reject(reject)
+                if batch.size:
+                    yield batch
+
+        for batch, steady_ms in self._timed(file, self.disorder.watch(batches()), measure_impressions):
+            for part in self.schedule.slices(steady_ms, _ARROW_SLICE_S):
+                for record in arrow_records(take(batch, np.arange(part.start, part.stop))):
+                    self.publisher.send(self.topic, record, headers=[("content-type", ARROW_CONTENT_TYPE)])
+                self.publisher.poll()
+                yield part.stop - part.start
+
+    def _timed(
+        self, file: ImpressionFile | OutcomeFile, runs: Iterable[Run], measure: Callable[[Run], Any]
+    ) -> Iterator[tuple[Run, np.ndarray]]:
+        """Each run with its steady times. A pipe is not read ahead, as the rest may not be written yet."""
+        if self.schedule.speed is None or file.total is None:
+            return ((run, steady_times(measure(run)[0])) for run in runs)
+        return with_steady_times(runs, measure)
 
 
 def arrow_records(batch: Batch) -> Iterator[bytes]:
@@ -146,7 +139,6 @@ def arrow_records(batch: Batch) -> Iterator[bytes]:
     if len(record) <= _ARROW_RECORD_BYTES or batch.size == 1:
         yield record
         return
-    for piece in np.array_split(
-        np.arange(batch.size), min(batch.size, len(record) // _ARROW_RECORD_BYTES + 1)
-    ):
+    count = min(batch.size, len(record) // _ARROW_RECORD_BYTES + 1)
+    for piece in np.array_split(np.arange(batch.size), count):
         yield from arrow_records(take(batch, piece))

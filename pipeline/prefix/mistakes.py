@@ -19,7 +19,7 @@ from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.records import RejectRecord
 from pipeline.kafka.cluster import Cluster
-from pipeline.kafka.tails import read_tail, stored_offsets
+from pipeline.kafka.reading import read_tail, stored_offsets
 from pipeline.prefix.overview import Overview
 from pipeline.prefix.topics import Topics
 
@@ -29,7 +29,7 @@ _ARROW_START = b"\xff\xff\xff\xff"
 
 
 class RejectExample(Struct):
-    count: int  # of the recent rejects that have the same fault
+    count: int  # how many of the recent rejects have this fault
     time: int  # when the latest of them was written, in epoch milliseconds
     latest: RejectRecord
 
@@ -57,7 +57,7 @@ class UnknownCampaigns(Struct):
 
 
 def recent_rejects(cluster: Cluster, topics: Topics) -> Rejects:
-    stored = stored_offsets(cluster, topics, topics.rejects)
+    stored = stored_offsets(cluster, topics.rejects)
     if not (total := sum(map(len, stored.values()))):
         return Rejects()
     try:
@@ -83,9 +83,9 @@ def recent_rejects(cluster: Cluster, topics: Topics) -> Rejects:
 
 
 def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overview) -> UnknownCampaigns:
-    """The shards only count such bids, so the ids have to come from the impressions themselves."""
+    """The shards only count bids for unknown campaigns, so this reads the ids from recent impressions."""
     found = UnknownCampaigns(bids=overview.unknown_bids)
-    if not found.bids or not (stored := stored_offsets(cluster, topics, topics.impressions)):
+    if not found.bids or not any((stored := stored_offsets(cluster, topics.impressions)).values()):
         return found
     try:
         tail = read_tail(cluster, topics.impressions, stored)
@@ -104,9 +104,7 @@ def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overvie
                 carriers[name] = batch.id_of(int(batch.first.searchsorted(first_bid, "right")) - 1)
     found.recent_campaigns = len(bids)
     found.examples = [
-        UnknownCampaign(
-            campaign=name, bids=count, impression=carriers[name], near_miss=near_miss(name, known)
-        )
+        UnknownCampaign(name, bids=count, impression=carriers[name], near_miss=near_miss(name, known))
         for name, count in bids.most_common(MAX_EXAMPLES)
     ]
     return found
@@ -125,7 +123,7 @@ def near_miss(name: str, known: Collection[str]) -> str | None:
 
 
 def _batches(messages: list[Message]) -> Iterator[Batch]:
-    """Arrow is told by its first bytes, since the client fails on a header whose name is not UTF-8."""
+    """Decode impressions. Arrow is known by its first bytes, as reading a header that is not UTF-8 fails."""
     values, timestamps_ms = [], []
     for message in messages:
         value, timestamp_ms = message.value() or b"", message.timestamp()[1]

@@ -13,7 +13,7 @@ from pipeline.kafka.reading import read_topic
 from pipeline.planning.planner import Projection
 from pipeline.planning.status import CampaignStatus, State, statuses_of
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.prices import decode_price
+from pipeline.prefix.prices import newest_projections
 from pipeline.prefix.stored_shards import read_checkpoints
 from pipeline.prefix.topics import Topics
 
@@ -28,7 +28,7 @@ class Overview(NamedTuple):
 
     @property
     def lacks_campaigns(self) -> bool:
-        """A planner that has just moved hears from the shards before it has read the campaigns."""
+        """Whether the shards have campaigns and this has none, as just after the planner has moved."""
         return not self.campaigns and any(len(statement.lines) for statement in self.statements)
 
     @property
@@ -37,12 +37,12 @@ class Overview(NamedTuple):
 
     @property
     def skew_ms(self) -> int | None:
-        """How far the stream's clock is ahead of this host's. None before any traffic."""
+        """How far the stream's clock is ahead of this host's. None until the clock is set."""
         return self.clock_ms - time.time_ns() // 1_000_000 if self.clock_ms else None
 
     @property
     def off_time(self) -> dict[str, int]:
-        """Impressions whose times the clock did not go along with, rejected ones included."""
+        """Impressions whose times were far from the stream's clock, rejected ones included."""
         return {
             "ahead": sum(statement.ahead for statement in self.statements),
             "behind": sum(statement.behind for statement in self.statements),
@@ -54,7 +54,7 @@ class Overview(NamedTuple):
 
     @property
     def impressions(self) -> dict[str, int]:
-        """Answered, by reason."""
+        """The impressions answered, by reason."""
         return {
             reason.name.lower(): sum(statement.reasons[reason] for statement in self.statements)
             for reason in ANSWER_REASONS
@@ -95,17 +95,24 @@ class Overview(NamedTuple):
         }
 
 
+def keep_newest(statements: dict[int, Statement], new: Statement | None) -> bool:
+    """Store a statement if it is its shard's newest. After a fault a shard repeats older, lower totals."""
+    if new is None or (new.shard in statements and new.position <= statements[new.shard].position):
+        return False
+    statements[new.shard] = new
+    return True
+
+
 def most_prominent(statuses: Sequence[CampaignStatus], count: int) -> list[CampaignStatus]:
-    """Where not all campaigns can be shown: those in flight first, and then by budget."""
+    """The campaigns to show if there is no room for all: those in flight first, and then by budget."""
     idle = State.ENDED, State.SCHEDULED
     return heapq.nlargest(count, statuses, lambda each: (each.state not in idle, each.campaign.budget_micros))
 
 
 def read_overview(cluster: Cluster, topics: Topics) -> Overview:
     catalogue = Catalogue(cluster, topics).refresh()
-    latest = {message.key(): message.value() for message in read_topic(cluster, topics.prices)}
-    projections = dict(map(decode_price, filter(None, latest.values())))
-    # A shard's checkpoint may be from before an upgrade that waits for it in its log.
+    projections = newest_projections(read_topic(cluster, topics.prices))
+    # The prefix's format is shown, since a shard's checkpoint may be from before an upgrade in its log.
     shards = read_checkpoints(cluster, topics.shards)
     statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
     return Overview(list(catalogue.campaigns().values()), statements, projections)

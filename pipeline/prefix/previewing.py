@@ -10,9 +10,9 @@ from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.formats.records import Impression, Outcome
 from pipeline.formats.rejects import Reject
 from pipeline.kafka.cluster import Cluster
-from pipeline.kafka.publishing import Publisher
+from pipeline.kafka.publishing import BY_KEY, Publisher
 
-_MAX_CHECKED_BYTES = 64 << 20  # so that a large file goes as fast as it would unchecked
+_MAX_CHECKED_BYTES = 64 << 20  # Checking stops here, so that it does not slow a large file.
 _MAX_SUSPECTS = 1000
 
 
@@ -20,7 +20,7 @@ class PreviewingPublisher(Publisher):
     """Every record is sent, a bad one too. The count is complete once the `with` block is left.
 
     Only a record that does not fit the schema is given to the worker's decoder, whose kernels are slow to
-    load. So the count is a floor: it misses a bad time, say, and only a shard knows a repeated id.
+    load. So there may be more rejects than it counts, such as for a bad time or a repeated id.
     """
 
     def __init__(self, cluster: Cluster, *, are_outcomes: bool) -> None:
@@ -32,15 +32,8 @@ class PreviewingPublisher(Publisher):
         self.rejects = 0
         self.first_reject: Reject | None = None  # Its offset is its place among the records, from 1.
 
-    def send(
-        self,
-        topic: str,
-        value: bytes,
-        key: bytes | None = None,
-        partition: int = -1,
-        headers: list[tuple[str, Any]] | None = None,
-    ) -> None:
-        super().send(topic, value, key, partition, headers)
+    def send(self, topic: str, value: bytes, *, partition: int = BY_KEY, headers: Any = None) -> None:
+        super().send(topic, value, partition=partition, headers=headers)
         # Only Arrow records have headers, and their rows were checked when they were packed.
         if headers or self._checked_bytes >= _MAX_CHECKED_BYTES:
             return

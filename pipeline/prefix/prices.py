@@ -1,6 +1,9 @@
 """The planner's projections, as they are written to the prices topic and read back."""
 
+from collections.abc import Iterable
+
 import msgspec
+from confluent_kafka import Message
 
 from pipeline.formats.prices import PriceRecord
 from pipeline.planning.planner import Projection
@@ -18,7 +21,17 @@ def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> byte
     return msgspec.json.encode(record)
 
 
-def decode_price(value: bytes) -> tuple[str, Projection]:
-    record = msgspec.json.decode(value, type=PriceRecord)
-    amounts = record.planned_spend_micros, record.forecast_spend_micros
-    return record.campaign, Projection(record.price, *amounts, record.time, record.planned_micros_per_second)
+def newest_projections(messages: Iterable[Message]) -> dict[str, Projection]:
+    """Decode the last record of each campaign."""
+    newest = {message.key(): message.value() for message in messages}
+    records = (msgspec.json.decode(value, type=PriceRecord) for value in newest.values() if value)
+    return {
+        record.campaign: Projection(
+            price=record.price,
+            planned_micros=record.planned_spend_micros,
+            forecast_micros=record.forecast_spend_micros,
+            clock_ms=record.time,
+            planned_micros_per_s=record.planned_micros_per_second,
+        )
+        for record in records
+    }

@@ -28,14 +28,14 @@ def read_checkpoints(cluster: Cluster, shards: int) -> list[Shard]:
 
 
 class ShardsCampaigns(NamedTuple):
-    """The newest that any shard has been told."""
+    """The newest version of each campaign, and the newest format, that any shard has."""
 
     listings: dict[str, Listing]
     format: int
 
 
 def read_shards_campaigns(cluster: Cluster, shards: int) -> ShardsCampaigns:
-    """From the checkpoints, and from the logs after them."""
+    """Read the checkpoints, and the edits in the logs after them."""
     log, checkpoints = cluster.topic("log"), read_checkpoints(cluster, shards)
     listings = [listing for shard in checkpoints for listing in shard.roster.listings.values()]
     format = max(shard.format for shard in checkpoints)
@@ -53,13 +53,13 @@ def read_shards_campaigns(cluster: Cluster, shards: int) -> ShardsCampaigns:
     return ShardsCampaigns({listing.campaign.id: listing for listing in listings}, format)
 
 
-def refuse_if_campaigns_are_lost(cluster: Cluster, admin: Admin, shards: int, records: int) -> None:
-    """Call this on finding no campaigns in a campaigns topic of so many records, or on finding no topic.
+def refuse_if_campaigns_are_lost(cluster: Cluster, *, shards: int, records: int) -> None:
+    """Raise if the shards have campaigns. Call it if the topic is missing, or its `records` hold none.
 
-    If the shards know of campaigns, it has been deleted. Its versions would start again from 1, and the
-    shards would ignore every edit as an old one.
+    The topic has then been deleted. Its versions would start again from 1, and the shards would ignore every
+    edit as an old one.
     """
-    log, topic = cluster.topic("log"), cluster.topic("campaigns")
+    admin, log, topic = Admin(cluster), cluster.topic("log"), cluster.topic("campaigns")
     if not any(admin.offsets([(log, number) for number in range(shards)], end=True).values()):
         return
     known = read_shards_campaigns(cluster, shards)

@@ -8,10 +8,10 @@ from pipeline.kafka.cluster import FRAMING_BYTES
 from pipeline.storage.envelope import MAX_RECORD_BYTES
 
 INTERNAL_BYTES = (1 << 20) + 12  # Kafka's default
-# Above our own limit, so that a record just over it gets a reject that says so.
+# Users' topics take more than dualpace does, so that a record just over its limit gets a clear reject.
 PUBLIC_BYTES = MAX_ARROW_BYTES + (1 << 20)
 
-# Recovery reads all that is not yet compacted, and Kafka never compacts the open segment.
+# Segments are short, since recovery reads all that is not compacted and Kafka never compacts the open one.
 COMPACTED = {
     "cleanup.policy": "compact",
     "segment.ms": 30_000,
@@ -36,8 +36,8 @@ def _kept_for(retention_ms: int, segment_ms: int = DAY_MS) -> dict[str, object]:
 class TopicPlan:
     partitions: int
     cleanup: Mapping[str, object]
-    internal: bool = True  # Users may shape the others as they like.
-    any_policy: bool = False  # Compacting it or not loses nothing that dualpace promises.
+    internal: bool = True  # If not, users may create it with any number of partitions.
+    any_policy: bool = False  # True if either cleanup policy is safe for it
 
     def settings(self, replication: int) -> dict[str, str]:
         settings = {
@@ -49,7 +49,7 @@ class TopicPlan:
         return {name: str(value) for name, value in settings.items()}
 
     def essential_settings(self) -> dict[str, str]:
-        """Those that keep records from being lost. The rest only tune, and a cluster may refuse them."""
+        """The settings that keep records from being lost. A cluster may refuse the rest, which only tune."""
         names = ["cleanup.policy"]
         if self.cleanup.get("retention.ms") == -1:
             names.append("retention.ms")

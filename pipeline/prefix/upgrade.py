@@ -1,7 +1,7 @@
 """Moving a prefix to the newest format while traffic flows.
 
-A prefix is in the format of the newest record in its campaigns topic, so one record there is the whole
-decision. From then on workers write the new format, and each shard upgrades itself at the first such entry
+A prefix is in the format of the newest record in its campaigns topic, so one record there upgrades it.
+From then on workers write the new format, and each shard upgrades itself at the first such entry
 in its log. Every step here can be repeated, and a worker finishes an upgrade that died after that record.
 """
 
@@ -14,7 +14,7 @@ from pipeline.kafka.admin import Admin, Member
 from pipeline.kafka.cluster import SESSION_TIMEOUT_MS, Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.topics import Topics, ensure_topics
+from pipeline.prefix.topics import ensure_topics
 from pipeline.storage.log import encode_entry
 
 # A worker that was killed stays in the group until its session times out.
@@ -22,10 +22,10 @@ _LEAVING_S = SESSION_TIMEOUT_MS / 1000 + 4
 
 
 def upgrade_prefix(cluster: Cluster) -> int:
-    """Returns the format that the prefix was in."""
+    """Upgrade the prefix, and return the format that it was in."""
     topics = ensure_topics(cluster)
     before = Catalogue(cluster, topics).refresh().format
-    _wait_for_older_workers(cluster, topics)
+    _wait_for_older_workers(cluster)
     ensure_topics(cluster, newest=True)
     record = encode_entry(Upgrade())
     with Publisher(cluster) as publisher:
@@ -37,14 +37,14 @@ def upgrade_prefix(cluster: Cluster) -> int:
 
 
 def newest_format_of(worker: Member) -> int:
-    """A worker states it in its client id. The first release's did not."""
+    """The newest format that a worker can read, from its client id. The first release states none."""
     stated = re.fullmatch(r"dualpace-format-(\d+)", worker.client_id)
     return int(stated[1]) if stated else 1
 
 
-def _wait_for_older_workers(cluster: Cluster, topics: Topics) -> None:
+def _wait_for_older_workers(cluster: Cluster) -> None:
     admin, deadline = Admin(cluster), time.monotonic() + _LEAVING_S
-    while older := [each for each in admin.members(topics.group) if newest_format_of(each) < FORMAT_VERSION]:
+    while older := [each for each in admin.members(cluster.group) if newest_format_of(each) < FORMAT_VERSION]:
         if time.monotonic() > deadline:
             raise DualpaceError(
                 f"{len(older)} worker(s) of an older release are running, at "

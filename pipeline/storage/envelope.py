@@ -11,14 +11,14 @@ import numpy as np
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
 
-# With its key and framing this is under 1,000,000 bytes, and so under Kafka's default limit of 1 MiB.
+# The largest internal record. With its key and framing it is under 1,000,000 bytes, within Kafka's default.
 MAX_RECORD_BYTES = 960 << 10
 
 Body = TypeVar("Body")
 
 
 class Kind(IntEnum):
-    """In every format these are below _KINDS, so that no text can pass for an internal record."""
+    """What a record holds. Every format keeps these below _KINDS, so that no text passes for a record."""
 
     IMPRESSIONS = 1
     OUTCOMES = 2
@@ -37,11 +37,7 @@ class Kind(IntEnum):
 _KINDS = 32
 _COMPRESSED = 0x80
 _encode = msgspec.msgpack.Encoder().encode
-
-
-@cache
-def _decoder(body_type: Any) -> msgspec.msgpack.Decoder:
-    return msgspec.msgpack.Decoder(body_type)
+_decoder = cache(msgspec.msgpack.Decoder)  # one for each type of body
 
 
 def seal(kind: Kind, body: object, format: int, *, compress: bool = False) -> bytes:
@@ -51,7 +47,7 @@ def seal(kind: Kind, body: object, format: int, *, compress: bool = False) -> by
 
 
 def is_foreign(record: bytes | None) -> bool:
-    """Whether no release of dualpace, past or future, can have written it."""
+    """Whether something other than dualpace wrote the record. One from a newer release is not foreign."""
     return record is None or len(record) < 2 or not record[0] or not 0 < record[1] & ~_COMPRESSED < _KINDS
 
 
@@ -80,5 +76,5 @@ def unseal(record: bytes, body_type: type[Body]) -> Body:
 
 
 def raw(array: np.ndarray) -> Any:
-    """An array's bytes, for a field that is read back as a bytearray and so gives a writable array."""
+    """An array's bytes, typed to fit a bytearray field. Reading that field back gives a writable array."""
     return array.tobytes()

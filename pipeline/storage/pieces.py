@@ -1,6 +1,6 @@
 """Cutting an internal record that is too large for Kafka into pieces, and putting it together again.
 
-Each piece names its whole by a hash, so pieces of several records may be interleaved, and a writer that
+Each piece has the hash of its record, so pieces of several records may be interleaved, and a writer that
 dies halfway leaves only pieces that nobody uses. Format 1 has no pieces: its topics take 64 MiB.
 """
 
@@ -14,7 +14,7 @@ from pipeline.storage.envelope import MAX_RECORD_BYTES, Kind, is_foreign, seal, 
 from pipeline.storage.format1 import FORMAT as FORMAT_1
 
 _PIECE_BYTES = MAX_RECORD_BYTES - 100
-_MOST_UNFINISHED = 128  # records; every shard may be in the middle of a report
+_MOST_UNFINISHED = 128  # records kept in part. Every shard may be in the middle of a report.
 
 Key = TypeVar("Key", bound=Any)  # a NamedTuple with a field `piece`
 
@@ -38,7 +38,7 @@ def cut_up(record: bytes, format: int) -> list[bytes]:
 
 
 class Assembler:
-    """Takes the records of one partition, in order."""
+    """Joins pieces. Give it the records of one partition, in order."""
 
     def __init__(self) -> None:
         self._unfinished: dict[bytes, dict[int, bytes]] = {}

@@ -1,1 +1,1 @@
-"""Private. The worker: a Faust app and its three agents."""
+"""Private. The worker: a Faust app and its agents."""

@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from faust.types import TP
 
@@ -14,11 +15,12 @@ from pipeline.engine.entries import Entry, Timeout
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.answers import AnswerWriter
-from pipeline.monitor.metrics import Metrics
 from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
 from pipeline.storage.envelope import format_of, is_foreign
 from pipeline.storage.log import decode_entry
-from pipeline.streaming.faust_internals import Run, RunApp, RunTable
+from pipeline.streaming.faust_internals.app import RunApp
+from pipeline.streaming.faust_internals.fetching import Run
+from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Appended, Outlets
 from pipeline.traffic.sampler import Sampler
 
@@ -26,41 +28,44 @@ log = logging.getLogger(__name__)
 
 _CHECKPOINT_S = 0.5
 _REPORT_S = 0.25
-_IDLE_REPORT_S = 2.0  # so that a planner that has just moved hears from every shard
+_IDLE_REPORT_S = 2.0  # An idle shard reports too, so that a planner that has just moved hears from it.
 _REPLY_TIMEOUT_S = 0.5
-_MAX_DUTY = 0.02  # of the time, for each of checkpoints and reports: with many campaigns they come less often
+# Checkpoints may take this share of the time, and so may reports. With many campaigns they come less often.
+_MAX_DUTY = 0.02
 _MAX_SAMPLED_BIDS = 25_000
-_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0  # of an entry that failed
-_NOTHING = Timeout(round=-1)
+_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0  # the wait before a failed entry is tried again
+_NOTHING = Timeout(round=-1)  # an entry with no effect, applied in place of a foreign record
+# A log is not fetched after this many appends in a row by this worker, until it stops appending this long.
 _OWN_STREAK, _OWN_QUIET_S = 4, 0.1
 
 
 class Tables:
-    """`status` reads the ledger alone, so the far larger journals have a table of their own."""
+    """The two tables of checkpoints. The large journals are kept apart, as `status` does not need them."""
 
     def __init__(self, app: RunApp, ledger: str, journal: str) -> None:
-        self._ledger, self._journal = app.run_table(ledger, Key.parse), app.run_table(journal, Key.parse)
+        self._ledger, self._journal = (RunTable(app, name, parse_key=Key.parse) for name in (ledger, journal))
 
     def keys(self, shard: int) -> set[Key]:
-        return self._ledger.keys_in(shard) | self._journal.keys_in(shard)
+        return self._ledger.keys_by_partition[shard] | self._journal.keys_by_partition[shard]
 
     def entries(self, shard: int) -> dict[Key, bytes]:
         return self._ledger.entries(shard) | self._journal.entries(shard)
 
     def write(self, writes: Writes, format: int) -> None:
         for key, value in writes.items():
-            table: RunTable = self._journal if key.part in JOURNALS else self._ledger
-            table.write(key.shard, key, value, format)
+            table = self._journal if key.part in JOURNALS else self._ledger
+            table.write(key, value, partition=key.shard, format=format)
 
 
 class OwnedShard:
-    def __init__(self, shard: Shard, tables: Tables, outlets: Outlets, metrics: Metrics) -> None:
-        self.shard, self._tables, self._outlets, self._metrics = shard, tables, outlets, metrics
+    def __init__(self, shard: Shard, tables: Tables, outlets: Outlets) -> None:
+        self.shard, self._tables, self._outlets, self._metrics = shard, tables, outlets, outlets.metrics
         self._writer, self._sampler = AnswerWriter(shard.roster), Sampler(_MAX_SAMPLED_BIDS)
         self._checkpointed = self._reported = self.position
         self._checkpointing = asyncio.Lock()
         self.checkpoint_at = self.report_at = self._idle_report_at = 0.0
-        self._round: tuple[int | None, float] = None, 0.0  # the open round, and when it times out
+        self._open_round: int | None = None  # of asking the other shards for money
+        self._round_times_out_at = 0.0
         self.retired = False
 
     @property
@@ -96,11 +101,8 @@ class OwnedShard:
             self._metrics.note_checkpoint(checkpoint, time.monotonic() - started)
 
     def checkpoint_is_due(self, now: float) -> bool:
-        return (
-            now >= self.checkpoint_at
-            and self._checkpointed != self.position
-            and not self._checkpointing.locked()
-        )
+        has_changed = self._checkpointed != self.position
+        return has_changed and now >= self.checkpoint_at and not self._checkpointing.locked()
 
     def report_is_due(self, now: float) -> bool:
         due_at = self._idle_report_at if self._reported == self.position else self.report_at
@@ -114,11 +116,11 @@ class OwnedShard:
 
     def time_out_if_due(self, now: float) -> None:
         open_round = self.shard.open_round
-        if open_round != self._round[0]:
-            self._round = open_round, now + _REPLY_TIMEOUT_S
-        elif open_round is not None and now >= self._round[1]:
+        if open_round != self._open_round:
+            self._open_round, self._round_times_out_at = open_round, now + _REPLY_TIMEOUT_S
+        elif open_round is not None and now >= self._round_times_out_at:
             self._outlets.append(self.shard.number, Timeout(open_round), self.shard.format)
-            self._round = open_round, float("inf")
+            self._round_times_out_at = math.inf
 
 
 def _next_time(started: float, interval_s: float) -> float:
@@ -135,12 +137,22 @@ class Failure:
     retry_at: float
 
 
+class _OwnAppend(NamedTuple):
+    """The last entry that this worker appended to a shard's log."""
+
+    offset: int = -1
+    streak: int = 0  # how many of its own appends came directly before
+    stored_at: float = 0.0
+
+
 class Allocate:
-    def __init__(self, app: RunApp, outlets: Outlets, metrics: Metrics) -> None:
-        self._app, self._outlets, self._metrics, self._topics = app, outlets, metrics, outlets.topics
+    def __init__(self, app: RunApp, outlets: Outlets) -> None:
+        self._consumer, self._outlets = app.consumer, outlets
+        self._metrics, self._topics = outlets.metrics, outlets.topics
         self._tables = Tables(app, self._topics.ledger, self._topics.journal)
         self.owned: dict[int, OwnedShard] = {}
-        self._own_appends: dict[int, tuple[int, int, float]] = {}  # the last offset, the streak, and when
+        self._own_appends: dict[int, _OwnAppend] = {}
+        self._reported_early: dict[int, int] = {}  # by shard, the position last reported for a backlog
         self.failures: dict[int, Failure] = {}  # by shard
         outlets.listeners.append(self._take_own_append)
 
@@ -150,15 +162,15 @@ class Allocate:
         self._own_appends = {}
         for number in self.owned.keys() - logs.keys():
             self.owned.pop(number).retired = True
-        self.failures = {}  # if one lasts, it shows again at once
+        self.failures = {}  # A failure that persists is found again at once.
         for number in logs:
             old = self.owned.get(number)
             if old is None or old.position < newest_position(self._tables.keys(number)):
                 self._restore(number)
         self._show_shards()
         positions = {tp: self.owned[number].position for number, tp in logs.items()}
-        earliest = await self._app.consumer.earliest_offsets(*positions)
-        ends = await self._app.consumer.highwaters(*positions)
+        earliest = await self._consumer.earliest_offsets(*positions)
+        ends = await self._consumer.highwaters(*positions)
         for tp, position in positions.items():
             if not earliest[tp] <= position <= ends[tp]:
                 raise _log_is_gone(tp, position, f"it now holds offsets {earliest[tp]} to {ends[tp]}")
@@ -168,14 +180,14 @@ class Allocate:
         if number in self.owned:
             self.owned[number].retired = True
         shard = restore(number, self._topics.shards, self._tables.entries(number))
-        self.owned[number] = OwnedShard(shard, self._tables, self._outlets, self._metrics)
+        self.owned[number] = OwnedShard(shard, self._tables, self._outlets)
 
     def allocate(self, run: Run) -> None:
         number = run.tp.partition
         owned = self.owned[number]
         for record in run.records:
             if number in self.failures and (record.offset > owned.position or self._is_halted(number)):
-                self._fetch(number, False)  # `tend` fetches again from the shard's position, when it may
+                self._set_fetching(number, False)  # `do_what_is_due` resumes at the shard's position.
                 return
             if record.offset > owned.position:
                 raise _log_is_gone(run.tp, owned.position, f"its next record is at offset {record.offset}")
@@ -191,13 +203,12 @@ class Allocate:
                 self._halt(number, record.offset, error)
                 return
         if number in self.failures and owned.position > self.failures[number].offset:
-            log.info(
-                "Shard %d is past offset %d, and serves again.", number, self.failures.pop(number).offset
-            )
+            failure = self.failures.pop(number)
+            log.info("Shard %d is past offset %d, and serves again.", number, failure.offset)
             self._show_shards()
 
     def _halt(self, number: int, offset: int, error: Exception) -> None:
-        """Take the shard back to its checkpoint, to stop short of this entry. The other shards go on."""
+        """Restore a failed shard from its checkpoint. It replays its log up to this entry, and waits."""
         is_ours = isinstance(error, DualpaceError)
         cause = str(error) if is_ours else f"{type(error).__name__}: {error}"
         message = f"Shard {number} failed at offset {offset} of {self._topics.log}: {cause}"
@@ -209,9 +220,9 @@ class Allocate:
                 exc_info=None if is_ours else error,
             )
         retry_s = min(2 * earlier.retry_s, _LONGEST_RETRY_S) if earlier else _RETRY_S
-        self.failures[number] = Failure(offset, message, retry_s, time.monotonic() + retry_s)
+        self.failures[number] = Failure(offset, message, retry_s=retry_s, retry_at=time.monotonic() + retry_s)
         self._restore(number)
-        self._fetch(number, False)
+        self._set_fetching(number, False)
         self._show_shards()
 
     def _is_halted(self, number: int) -> bool:
@@ -224,31 +235,40 @@ class Allocate:
         self._metrics.shards = sorted(self.owned.keys() - self.failures.keys())
         self._metrics.failed_shards = {number: failure.offset for number, failure in self.failures.items()}
 
-    def tend(self, spawn: Callable[[Coroutine[Any, Any, None]], None]) -> None:
-        """Do what is due by the wall clock: a few shards at a time, so that answers barely wait."""
+    def do_what_is_due(self, spawn: Callable[[Coroutine[Any, Any, None]], None]) -> None:
+        """Time out, checkpoint and report. A quarter of the shards go at a time, so answers barely wait."""
         now, shards = time.monotonic(), list(self.owned.values())
         for owned in shards:
             owned.time_out_if_due(now)
-        for number, (_, _, appended_at) in self._own_appends.items():
-            if now > appended_at + _OWN_QUIET_S:
-                self._fetch(number, True)
+        for number, last in self._own_appends.items():
+            if now > last.stored_at + _OWN_QUIET_S:
+                self._set_fetching(number, True)
         for number in self.failures:
-            self._fetch(number, True)
+            self._set_fetching(number, True)
+        quarter = math.ceil(len(shards) / 4)
         due = [owned for owned in shards if owned.checkpoint_is_due(now)]
-        for owned in sorted(due, key=attrgetter("checkpoint_at"))[: _share_of(shards)]:
+        for owned in sorted(due, key=attrgetter("checkpoint_at"))[:quarter]:
             spawn(owned.checkpoint())
         due = [owned for owned in shards if owned.report_is_due(now)]
-        for owned in sorted(due, key=attrgetter("report_at"))[: _share_of(shards)]:
+        for owned in sorted(due, key=attrgetter("report_at"))[:quarter]:
             owned.report()
+
+    def report_if_reached(self, awaited: dict[int, int]) -> None:
+        """Have each shard report as soon as it reaches the position that a backlog is waiting for."""
+        for number, position in awaited.items():
+            owned = self.owned.get(number)
+            if owned and self._reported_early.get(number, 0) < position <= owned.position:
+                self._reported_early[number] = owned.position
+                owned.report()
 
     def _take_own_append(self, appended: Appended) -> None:
         """Apply an entry that this worker appended as soon as it is stored, if it is next in the log.
 
-        While nobody else writes to that log it need not be fetched at all. Another writer shows as a gap.
+        While nobody else writes to a log, it need not be fetched. A gap in the offsets shows another writer.
         """
         number, offset = appended.shard, appended.offset
         owned = self.owned.get(number)
-        if owned is None or number in self.failures or not self._app.consumer.serving:
+        if owned is None or number in self.failures or not self._consumer.serving:
             return
         try:
             if offset == owned.position:
@@ -256,22 +276,17 @@ class Allocate:
         except Exception as error:
             self._halt(number, offset, error)
             return
-        last_offset, streak, _ = self._own_appends.get(number, (-1, 0, 0))
-        if offset <= last_offset:
-            raise _log_is_gone(TP(self._topics.log, number), last_offset, f"it has gone back to {offset}")
-        streak = streak + 1 if offset == last_offset + 1 else 0
-        self._own_appends[number] = offset, streak, time.monotonic()
-        self._fetch(number, offset >= owned.position or streak < _OWN_STREAK)
+        last = self._own_appends.get(number, _OwnAppend())
+        if offset <= last.offset:
+            raise _log_is_gone(TP(self._topics.log, number), last.offset, f"it has gone back to {offset}")
+        streak = last.streak + 1 if offset == last.offset + 1 else 0
+        self._own_appends[number] = _OwnAppend(offset, streak, stored_at=time.monotonic())
+        self._set_fetching(number, offset >= owned.position or streak < _OWN_STREAK)
 
-    def _fetch(self, number: int, wanted: bool) -> None:
-        tp, consumer = TP(self._topics.log, number), self._app.consumer
-        wanted = wanted and not self._is_halted(number)
-        if wanted == consumer.is_skipped(tp):
-            consumer.skip(tp, self.owned[number].position if wanted else None)
-
-
-def _share_of(shards: list[OwnedShard]) -> int:
-    return (len(shards) + 3) // 4
+    def _set_fetching(self, number: int, wanted: bool) -> None:
+        tp, wanted = TP(self._topics.log, number), wanted and not self._is_halted(number)
+        if wanted == (tp in self._consumer.skipped):
+            self._consumer.skip(tp, resume_at=self.owned[number].position if wanted else None)
 
 
 def _log_is_gone(tp: TP, position: int, found: str) -> DualpaceError:

@@ -24,35 +24,36 @@ class Appended(NamedTuple):
 
 
 class Outlets:
-    def __init__(self, topics: Topics, sender: Sender, metrics: Metrics, format: int) -> None:
-        self.topics, self.sender, self._metrics = topics, sender, metrics
-        self.format = format  # the prefix's, as far as this worker knows
-        # Each is told of every append once it is stored, which saves reading it back.
+    def __init__(self, topics: Topics, sender: Sender, metrics: Metrics, *, format: int) -> None:
+        self.topics, self.sender, self.metrics = topics, sender, metrics
+        self.format = format  # the prefix's format, as this worker last read it
+        # These are called for each append once Kafka has stored it, which saves reading it back.
         self.listeners: list[Callable[[Appended], None]] = []
 
     def append(self, shard: int, entry: Entry, format: int | None = None) -> Entry:
-        """In the prefix's format, unless it comes from a shard and is in that shard's.
+        """Append an entry to a shard's log. An entry that a shard made gives that shard's `format`.
 
-        Returns the entry that the listeners will be told of last: a part, if this one is too large.
+        An entry that is too large goes in parts. Returns the last part, or else the entry itself.
         """
         format = format or self.format
         for part, record in encode_in_parts(entry, format):
-            self.sender.send(self.topics.log, shard, record, then=partial(self._tell, shard, part, format))
+            on_stored = partial(self._tell, shard, part, format)
+            self.sender.send(self.topics.log, record, partition=shard, on_stored=on_stored)
         return part
 
     def _tell(self, shard: int, entry: Entry, format: int, offset: int) -> None:
-        appended = Appended(shard, offset, entry, format)
+        appended = Appended(shard=shard, offset=offset, entry=entry, format=format)
         for listener in self.listeners:
             listener(appended)
 
     def report(self, report: Report, format: int) -> None:
         for record in cut_up(encode_report(report), format):
-            self.sender.send(self.topics.reports, 0, record)
+            self.sender.send(self.topics.reports, record, partition=0)
 
     def answer(self, shard: int, source: Source, answers: Answers) -> None:
         # A shard's answers stay in one partition, in the order in which they were decided.
         partition = shard % self.topics.partitions[self.topics.allocations]
-        self.sender.send_all(self.topics.allocations, partition, answers.keys, answers.values)
+        self.sender.send_all(self.topics.allocations, answers.values, keys=answers.keys, partition=partition)
         self.reject(source, answers.rejects)
 
     def reject(self, source: Source, rejects: Iterable[Reject]) -> None:
@@ -60,6 +61,6 @@ class Outlets:
             # The position is the key, so that a repeat after a fault is plainly the same record.
             key = f"{source.topic}/{source.partition}/{reject.offset}/{reject.row or 0}".encode()
             self.sender.send(
-                self.topics.rejects, -1, encode_reject(reject, source.topic, source.partition), key
+                self.topics.rejects, encode_reject(reject, source.topic, source.partition), key=key
             )
-            self._metrics.rejects.labels(reject.reason).inc()
+            self.metrics.rejects.labels(reject.reason).inc()

@@ -1,6 +1,7 @@
 """The progress topic, on which intake workers and the planner tell each other how far they have come.
 
-It is only advice. A note that is lost, late or unreadable can cost order, but never an answer or money.
+The notes are only advice. If one is lost, late or unreadable, a backlog may be decided out of order, but no
+answer or money is lost.
 """
 
 import math
@@ -14,29 +15,30 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from pipeline.kafka.cluster import QUICK_TO_RECONNECT, Cluster
+from pipeline.kafka.reading import groupless_settings
 from pipeline.kafka.sender import Sender
 from pipeline.prefix.topics import Topics
 
-SILENCE_S = 8.0  # after which a worker counts as gone
+SILENCE_S = 8.0  # A worker that says nothing for this long counts as gone.
 _HEARTBEAT_S = 1.0
 _NEWS_MS = 20_000  # A smaller move in a worker's time can wait for its next heartbeat.
 
 
 class Intake(Struct, frozen=True, tag=True):
-    """What a worker that admits says."""
+    """The note of a worker that admits."""
 
     partitions: list[tuple[str, int]]
-    time_ms: int | None = None  # of its oldest waiting record: None with no backlog, and 0 if not yet known
-    is_waiting: bool = False  # for another worker or for the planner, and so it is not stuck
+    time_ms: int | None = None  # its oldest waiting record's time: None with no backlog, 0 if not yet known
+    is_waiting: bool = False  # True if it is waiting for another worker or the planner, and is not stuck
     awaited: dict[int, int] = {}  # by shard, the position in the log that it waits for the planner to reach
 
 
 class Planning(Struct, frozen=True, tag=True):
-    """What the planner says after each pass, whether or not a plan was due."""
+    """The note that the planner sends after each pass, whether or not a plan was due."""
 
     positions: dict[int, int] = {}  # by shard, the position in the log that it has considered
     clock_ms: int = 0
-    interval_ms: int | None = None  # between plans; None if nothing is paced
+    interval_ms: int | None = None  # the time between plans, or None if nothing is paced
     due_ms: int = 0  # the time of the next plan
     is_warming: bool = False
 
@@ -46,14 +48,14 @@ class _Note(Struct):
     body: Intake | Planning
 
 
-class Heard(Struct):
+class Peer(Struct):
     intake: Intake
-    at: float
-    moved_at: float  # when it last moved on, or had a reason not to
+    heard_at: float
+    moved_at: float  # when its time last changed, or it was last waiting for somebody
 
 
 class Progress:
-    """Until `start` it neither reads nor writes, so the topic need not exist."""
+    """One worker's notes. Before `start` it neither reads nor writes, so the topic need not exist."""
 
     def __init__(self, cluster: Cluster, topics: Topics, sender: Sender) -> None:
         self._cluster, self._topics, self._sender = cluster, topics, sender
@@ -65,7 +67,7 @@ class Progress:
         self._own_planning: Planning | None = None
         self._sent_ms: int | None = None
         self._heartbeat_at = 0.0
-        self._peers: dict[str, Heard] = {}
+        self.peers: dict[str, Peer] = {}  # the other intake workers that have sent a note lately
         self.planning, self._planning_at = Planning(), -math.inf
 
     @property
@@ -73,18 +75,9 @@ class Progress:
         return self._consumer is not None
 
     def start(self) -> None:
-        if self._consumer is None:
-            settings = {
-                # confluent-kafka insists on a group's name, though this consumer never joins it.
-                "group.id": f"{self._cluster.prefix}.readers",
-                "enable.auto.commit": False,
-                "enable.auto.offset.store": False,
-                "fetch.error.backoff.ms": 50,
-                "error_cb": self._on_error,
-                **QUICK_TO_RECONNECT,
-            }
-            self._consumer = Consumer(self._cluster.librdkafka_settings() | settings)
-            self._consumer.assign([TopicPartition(self._topics.progress, 0, OFFSET_END)])
+        settings = groupless_settings(self._cluster) | QUICK_TO_RECONNECT | {"error_cb": self._on_error}
+        self._consumer = Consumer(settings)
+        self._consumer.assign([TopicPartition(self._topics.progress, 0, OFFSET_END)])
 
     def use_password(self, username: str, password: str) -> None:
         if self._consumer is not None:
@@ -93,21 +86,14 @@ class Progress:
     def _on_error(self, error: KafkaError) -> None:
         self.faults += 1
 
-    def peers(self) -> list[Heard]:
-        """The other intake workers that have spoken lately."""
-        return list(self._peers.values())
-
     def backlogs(self) -> list[Intake]:
         """The intake workers that are catching up, this one included."""
-        intakes = [self.intake, *(peer.intake for peer in self._peers.values())]
+        intakes = [self.intake, *(peer.intake for peer in self.peers.values())]
         return [each for each in intakes if each and each.time_ms is not None and self.is_started]
 
     @property
     def solver_is_warming(self) -> bool:
         return self.planning.is_warming and time.monotonic() - self._planning_at < SILENCE_S
-
-    def forget_peers(self) -> None:
-        self._peers = {}
 
     def say_intake(self, intake: Intake | None) -> None:
         before, self.intake = self.intake, intake
@@ -124,7 +110,7 @@ class Progress:
             self._send(intake)
 
     def say_planning(self, planning: Planning | None) -> None:
-        """None when this worker stops planning."""
+        """Send the planner's note. Give None when this worker stops planning."""
         self._own_planning = planning
         if planning is not None:
             self._hear(_Note(self._name, planning))
@@ -143,7 +129,7 @@ class Progress:
         now = time.monotonic()
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + _HEARTBEAT_S
-            self._peers = {name: peer for name, peer in self._peers.items() if now - peer.at < SILENCE_S}
+            self.peers = {name: peer for name, peer in self.peers.items() if now - peer.heard_at < SILENCE_S}
             self.say_planning(self._own_planning)
             if self.intake is not None:
                 self._send(self.intake)
@@ -153,14 +139,14 @@ class Progress:
         if isinstance(note.body, Planning):
             self.planning, self._planning_at = note.body, now
             return
-        known = self._peers.get(note.worker)
-        if known is None or note.body.is_waiting or note.body.time_ms != known.intake.time_ms:
-            self._peers[note.worker] = Heard(note.body, at=now, moved_at=now)
-        else:
-            self._peers[note.worker] = Heard(note.body, at=now, moved_at=known.moved_at)
+        known = self.peers.get(note.worker)
+        is_still = known and not note.body.is_waiting and note.body.time_ms == known.intake.time_ms
+        self.peers[note.worker] = Peer(note.body, now, moved_at=known.moved_at if known and is_still else now)
 
     def _send(self, body: Intake | Planning) -> None:
         if isinstance(body, Intake):
             self._sent_ms = body.time_ms
         if self.is_started:
-            self._sender.send(self._topics.progress, 0, msgspec.json.encode(_Note(self._name, body)))
+            self._sender.send(
+                self._topics.progress, msgspec.json.encode(_Note(self._name, body)), partition=0
+            )

@@ -1,4 +1,4 @@
-"""Sample: keeps the shards' reports of traffic in a windowed table, and has the solver plan from them.
+"""The agent `sample`: keeps the shards' reports in a windowed table, and has the solver plan from them.
 
 It runs on whichever worker owns the one partition of the reports topic.
 """
@@ -16,25 +16,26 @@ from pipeline.engine.roster import Listing
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
-from pipeline.monitor.metrics import Metrics
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.overview import Overview
+from pipeline.prefix.overview import Overview, keep_newest
 from pipeline.prefix.prices import encode_price
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler, whole_values
 from pipeline.storage.reports import decode_report
-from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.faust_internals.app import RunApp
+from pipeline.streaming.faust_internals.fetching import Run
+from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Planning, Progress
-from pipeline.streaming.solver import Solver, SolverFailed, TrafficChanges
+from pipeline.streaming.solver import PlanRequest, Solver, SolverFailed, TrafficChanges
 from pipeline.traffic.past import WINDOW_MS, Traffic
 
 log = logging.getLogger(__name__)
 
-_ASK_S = 0.2
-_BACKLOG_ASK_S = 0.003
-_MID_STEP_S = 1.0
+_REST_S = 0.2  # the least time between passes. In a pass, the solver plans if it finds that a plan is due.
+_BACKLOG_POLL_S = 0.003
+_MID_STEP_S = 1.0  # the further rest while a backlog is in the middle of a step
 _RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
 
 
@@ -54,23 +55,24 @@ class WindowKey(NamedTuple):
         return cls(name, (float(start), float(end)), int(piece or 0))
 
 
-class Sample:
+class SampleAndPlan:
     def __init__(
         self,
         app: RunApp,
         outlets: Outlets,
-        metrics: Metrics,
-        catalogue: Catalogue,
         progress: Progress,
+        *,
+        catalogue: Catalogue,
         settings: PlannerSettings,
     ) -> None:
-        self._outlets, self._topics, self._metrics = outlets, outlets.topics, metrics
+        self._outlets, self._topics, self._metrics = outlets, outlets.topics, outlets.metrics
         self._catalogue, self._progress, self._settings = catalogue, progress, settings
-        # No `expires`: Faust would go by the wall clock. Traffic expires its windows by event time.
+        # Faust would expire windows by the wall clock, so it gets no `expires`. Traffic goes by event time.
         self._window = TumblingWindow(WINDOW_MS / 1000)
-        self._table = app.run_table(self._topics.sample, WindowKey.parse, self._window)
+        self._table = RunTable(app, self._topics.sample, parse_key=WindowKey.parse, window=self._window)
+        self._metrics.stream_time_ms = lambda: overview.clock_ms if (overview := self.overview()) else 0
         self._planning: asyncio.Task[None] | None = None
-        self._news = asyncio.Event()
+        self._has_news = False  # whether a statement has come since the last pass
         self._forget()
         self.is_warm = True
 
@@ -101,7 +103,7 @@ class Sample:
             self._planning, self.is_warm = None, True
             self._forget()
             self._progress.say_planning(None)
-            self._metrics.note_planning_moved()
+            self._metrics.last_advice = None
 
     def sample(self, run: Run) -> None:
         for record in run.records:
@@ -112,15 +114,10 @@ class Sample:
                 continue
             report = decode_report(whole)
             self._traffic.absorb(report)
-            if statement := report.statement:
-                known = self._statements.get(statement.shard)
-                # After a fault a shard reports from its checkpoint again, and totals must not dip.
-                if known is None or statement.position > known.position:
-                    self._statements[statement.shard] = statement
-                    self._news.set()
+            self._has_news |= keep_newest(self._statements, report.statement)
 
     def overview(self) -> Overview | None:
-        """None unless this worker plans and has heard from every shard. Other threads may call it."""
+        """The whole state, or None unless this worker plans and has heard from every shard. Thread-safe."""
         statements = list(self._statements.values())
         if len(statements) < self._topics.shards:
             return None
@@ -131,7 +128,8 @@ class Sample:
         self._collect_changes()
         for (name, start_ms), value in self._unsaved.items():
             start, end = self._window.current(start_ms / 1000)
-            self._table.write(0, WindowKey(name, (float(start), float(end))), value, self._outlets.format)
+            key = WindowKey(name, (float(start), float(end)))
+            self._table.write(key, value, partition=0, format=self._outlets.format)
         self._unsaved = {}
 
     def _stored(self) -> TrafficChanges:
@@ -166,33 +164,33 @@ class Sample:
             self._announce()
             await self._read_campaigns()
             await asyncio.sleep(retry_s)
-            self._news.set()
+            self._has_news = True
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
 
     async def _plan_once(self, solver: Solver) -> bool:
         while not self._is_time_for_a_pass():
             if solver.has_exited:
                 raise SolverFailed("its process ended")
-            await asyncio.sleep(_BACKLOG_ASK_S if self._progress.backlogs() else _ASK_S / 2)
-        self._news.clear()
+            await asyncio.sleep(_BACKLOG_POLL_S if self._progress.backlogs() else _REST_S / 2)
+        self._has_news = False
         await self._read_campaigns()
         self._collect_changes()
         changes, self._unplanned = self._unplanned, {}
         listings = None if self._listings is self._sent_listings else self._listings
         self._sent_listings, started = self._listings, time.monotonic()
         statements = list(self._statements.values())
-        advice = await solver.plan(listings, statements, changes)
+        advice = await solver.plan(PlanRequest(listings, statements, changes))
         if advice is not None:
             self._publish(advice)
         self._considered = {statement.shard: statement.position for statement in statements}
         self._announce()
-        # Resting half as long as the solve took leaves the processor to the answers.
+        # The solver rests for half as long as it ran, to leave processor time for the answers.
         now = time.monotonic()
-        self._rested_at = now + max(_ASK_S, (now - started) / 2)
+        self._rested_at = now + max(_REST_S, (now - started) / 2)
         return advice is not None
 
     def _is_time_for_a_pass(self) -> bool:
-        if not self._news.is_set():
+        if not self._has_news:
             return False
         backlogs = self._progress.backlogs()
         if any(self._can_release(backlog.awaited) for backlog in backlogs):
@@ -214,29 +212,27 @@ class Sample:
             listing.campaign.pacing != "asap" and listing.campaign.end_ms > clock_ms
             for listing in self._listings
         )
-        self._progress.say_planning(
-            Planning(
-                positions=self._considered,
-                clock_ms=clock_ms,
-                interval_ms=self._interval_ms if is_pacing else None,
-                due_ms=self._due_ms,
-                is_warming=is_warming,
-            )
+        note = Planning(
+            positions=self._considered,
+            clock_ms=clock_ms,
+            interval_ms=self._interval_ms if is_pacing else None,
+            due_ms=self._due_ms,
+            is_warming=is_warming,
         )
+        self._progress.say_planning(note)
 
     async def _read_campaigns(self) -> None:
         versions = (statement.lines["version"].max(initial=0) for statement in self._statements.values())
         if max(versions, default=0) > max((listing.version for listing in self._listings), default=0):
-            with suppress(DualpaceError):  # the broker is away, and this comes round again
+            with suppress(DualpaceError):  # The broker is away. The next pass tries again.
                 self._listings = (await asyncio.to_thread(self._catalogue.refresh)).listings()
 
     def _publish(self, advice: Advice) -> None:
         self._projections = dict(advice.projections)
         self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
-        self._metrics.note_advice(advice.solve_seconds, advice.gap, advice.clock_ms)
+        self._metrics.note_advice(advice)
         for shard, plan in advice.plans.items():
             self._outlets.append(shard, plan)
         for name, projection in advice.projections.items():
-            self._outlets.sender.send(
-                self._topics.prices, -1, encode_price(name, projection, advice.clock_ms), name.encode()
-            )
+            record = encode_price(name, projection, advice.clock_ms)
+            self._outlets.sender.send(self._topics.prices, record, key=name.encode())

@@ -19,7 +19,7 @@ from pipeline.traffic.past import Traffic
 
 TIME_LIMIT_S = 15.0
 _HUNG_S = 4 * TIME_LIMIT_S
-_STARTUP_S = 600.0  # the first start after an install compiles the kernels
+_STARTUP_S = 600.0  # The first start after an install compiles the kernels.
 _LENGTH = struct.Struct("<Q")
 
 TrafficChanges = dict[tuple[str, int], bytes | None]
@@ -29,14 +29,14 @@ class SolverFailed(Exception):
     pass
 
 
-class _Request(NamedTuple):
+class PlanRequest(NamedTuple):
     listings: list[Listing] | None  # None if unchanged
     statements: list[Statement]
     changes: TrafficChanges
 
 
 class Solver:
-    """The worker's end. After a failure it is of no more use."""
+    """The worker's handle on the solver's process. After a failure, start a new one."""
 
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         self._process = process
@@ -58,11 +58,9 @@ class Solver:
     def has_exited(self) -> bool:
         return self._process.returncode is not None
 
-    async def plan(
-        self, listings: list[Listing] | None, statements: list[Statement], changes: TrafficChanges
-    ) -> Advice | None:
+    async def plan(self, request: PlanRequest) -> Advice | None:
         """New advice, if the planner finds that it is due."""
-        return await self._call(_Request(listings, statements, changes), _HUNG_S)
+        return await self._call(request, _HUNG_S)
 
     def stop(self) -> None:
         with suppress(ProcessLookupError):
@@ -95,7 +93,7 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # nothing that a library prints may get among the replies
+    os.dup2(2, 1)  # What a library prints goes to standard error, so that it cannot corrupt a reply.
 
     def receive() -> Any:
         if len(header := requests.read(_LENGTH.size)) < _LENGTH.size:
@@ -114,7 +112,7 @@ def serve() -> None:
     planner, traffic = Planner(settings, shards), Traffic()
     listings: list[Listing] = []
     reply(None)
-    while isinstance(request := receive(), _Request):
+    while isinstance(request := receive(), PlanRequest):
         listings = listings if request.listings is None else request.listings
         traffic.load(request.changes)
         is_due = planner.due(listings, request.statements, traffic)

@@ -1,9 +1,5 @@
-"""What a worker learns by asking Kafka every few seconds, since its own fetches would not show it.
+"""Asking Kafka what fetches do not show: whether the topics still exist, and where unfetched ones end."""
 
-That is how far the topics go while nobody fetches them, and whether they are still there.
-"""
-
-import asyncio
 import logging
 import time
 from typing import NamedTuple
@@ -14,11 +10,9 @@ from pipeline.engine.entries import NO_EPOCH
 from pipeline.errors import DualpaceError
 from pipeline.kafka import leaders
 from pipeline.prefix.topics import Topics
-from pipeline.streaming.faust_internals import RunApp
+from pipeline.streaming.faust_internals.consumer import RunConsumer
 
 log = logging.getLogger(__name__)
-
-_SURVEY_S = 3.0
 
 
 class Unread(NamedTuple):
@@ -29,8 +23,8 @@ class Unread(NamedTuple):
 
 
 class Survey:
-    def __init__(self, app: RunApp, topics: Topics) -> None:
-        self._app, self._topics = app, topics
+    def __init__(self, consumer: RunConsumer, topics: Topics) -> None:
+        self._consumer, self._topics = consumer, topics
         self._with_state = topics.campaigns, topics.log, topics.ledger, topics.journal
         self._suspected: set[str] = set()
         self._waiting_at: dict[TP, tuple[int, float]] = {}  # the group's offset, and since when
@@ -42,15 +36,9 @@ class Survey:
     def problem(self) -> str | None:
         return next((f"the topic {name} has been deleted" for name in self._deleted_inputs), None)
 
-    async def keep_surveying(self) -> None:
-        while True:
-            await asyncio.sleep(_SURVEY_S)
-            if self._app.consumer.serving:
-                await self._survey()
-
-    async def _survey(self) -> None:
-        consumer, inputs = self._app.consumer, (self._topics.impressions, self._topics.outcomes)
-        topics = await leaders.describe(consumer.client, [*inputs, *self._with_state])
+    async def refresh(self) -> None:
+        client, inputs = self._consumer.fetcher.client, (self._topics.impressions, self._topics.outcomes)
+        topics = await leaders.describe(client, [*inputs, *self._with_state])
         self._check_state_is_there(topics)
         deleted = {name for name in inputs if name in topics and topics[name] is None}
         for name in deleted - self._deleted_inputs:
@@ -62,9 +50,9 @@ class Survey:
             if (topic := topics.get(name))
             for number in topic.leaders
         }
-        spans = await leaders.spans(consumer.client, topics, dict.fromkeys(partitions, NO_EPOCH))
+        spans = await leaders.spans(client, topics, dict.fromkeys(partitions, NO_EPOCH))
         self.ends = {tp: span.end for tp, span in spans.items()}
-        if TP(self._topics.reports, 0) in consumer.assignment():
+        if TP(self._topics.reports, 0) in self._consumer.assignment():
             await self._find_unread({tp: span for tp, span in spans.items() if tp.topic in inputs})
         else:
             self.unread, self._waiting_at = {}, {}
@@ -75,7 +63,7 @@ class Survey:
             for name, topic in topics.items()
             if name in self._with_state and (topic is None or topic.id not in (None, self._topics.ids[name]))
         }
-        # One broker's word is not enough, as it may have just started.
+        # It takes two surveys in a row, since a broker that has just started may not know a topic yet.
         if deleted := suspected & self._suspected:
             raise DualpaceError(
                 f"The topic {min(deleted)} has been deleted, so this worker stops. "
@@ -85,11 +73,11 @@ class Survey:
 
     async def _find_unread(self, spans: dict[TP, leaders.Span]) -> None:
         """A partition is unread if records were waiting at the last survey, and the group has not moved."""
-        if (committed := await self._app.consumer.committed(set(spans))) is None:
+        if (committed := await self._consumer.fetcher.committed_offsets(set(spans))) is None:
             return
         now, unread, waiting_at = time.monotonic(), {}, {}
         for tp, span in spans.items():
-            offset = max(committed.get(tp, (0,))[0], span.start)
+            offset = max(committed[tp].offset, span.start)
             if offset < span.end:
                 last_offset, since = self._waiting_at.get(tp, (-1, now))
                 waiting_at[tp] = offset, since if offset == last_offset else now

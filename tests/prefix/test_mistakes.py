@@ -6,7 +6,7 @@ import pytest
 
 from pipeline.formats.arrow.records import ARROW_CONTENT_TYPE, encode_arrow
 from pipeline.formats.json.impressions import decode_json
-from pipeline.kafka import tails
+from pipeline.kafka.reading import read_tail, stored_offsets
 from pipeline.prefix.mistakes import near_miss
 from tests.commands import ROOT
 from tests.live import eventually
@@ -56,10 +56,10 @@ def test_mistakes_are_shown_with_examples(deployment):
 def test_a_tail_is_the_newest_records_within_both_bounds(deployment, monkeypatch):
     cluster, topic = deployment.cluster, deployment.topics.rejects
     deployment.send([b"%010d" % number for number in range(1500)], topic)
-    stored = tails.stored_offsets(cluster, deployment.topics, topic)
-    assert [int(each.value()) for each in tails.read_tail(cluster, topic, stored)] == list(range(500, 1500))
-    monkeypatch.setattr(tails, "TAIL_BYTES", 100)
-    assert [int(each.value()) for each in tails.read_tail(cluster, topic, stored)] == list(range(1490, 1500))
+    stored = stored_offsets(cluster, topic)
+    assert [int(each.value()) for each in read_tail(cluster, topic, stored)] == list(range(500, 1500))
+    monkeypatch.setattr("pipeline.kafka.reading.TAIL_BYTES", 100)
+    assert [int(each.value()) for each in read_tail(cluster, topic, stored)] == list(range(1490, 1500))
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,12 @@ class Partitions:
         self.tps = [TP(topics.outcomes, number) for number in range(3)]
         self.unread, self.released, self._offset = set(), [], 0
         self.lockstep = Lockstep(topics, Progress(cluster, topics, sender=None), needs_plans=True)
-        self.merge = Merge(topics.outcomes, lambda tp: tp.partition in self.unread, self._note, self.lockstep)
+        self.merge = Merge(
+            topics.outcomes,
+            self.lockstep,
+            has_unread=lambda tp: tp.partition in self.unread,
+            release=self._note,
+        )
         self.merge.adopt(self.tps)
 
     def _note(self, part):
@@ -55,7 +60,7 @@ def test_a_partition_with_unread_records_holds_up_all_but_live_ones_until_it_is_
     partitions.fetch(0, [START])
     partitions.fetch(1, [now])
     assert (partitions.released, partitions.lockstep.wait) == ([now], None)
-    assert partitions.merge.queues[partitions.tps[0]].resume_offset == 0
+    assert partitions.merge.queues[partitions.tps[0]].first_record.offset == 0
     monkeypatch.setattr(merge_module, "_DELIVERY_S", 0)
     partitions.merge.advance(lambda: True)
     assert partitions.released == [now, START]

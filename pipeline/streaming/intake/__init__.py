@@ -1,1 +1,1 @@
-"""Private. From users' topics to the shards' logs, in order and with nothing lost."""
+"""Private. The agent Admit, which moves users' records to the shards' logs in order of time."""

@@ -5,8 +5,8 @@ records and give their offsets to others. So a bookmark also has the topic's id 
 is committed with them.
 
 A partition is *in doubt* when it has just been assigned, after a fetch from it has failed, and when a fetch
-does not carry on from its bookmark. Nothing is read from it until its leader has said what it now holds,
-and the bookmark has been put right.
+does not carry on from its bookmark. Nothing is read from it until its leader has said which offsets it
+holds, and the bookmark has been corrected.
 """
 
 import asyncio
@@ -17,13 +17,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from aiokafka import OffsetAndMetadata
 from faust.types import TP
 
 from pipeline.engine.entries import NO_EPOCH, Source
 from pipeline.kafka import leaders
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.topics import Topics
-from pipeline.streaming.faust_internals import Run, RunApp
+from pipeline.streaming.faust_internals.consumer import RunConsumer
+from pipeline.streaming.faust_internals.fetching import Run
 
 log = logging.getLogger(__name__)
 
@@ -33,31 +35,33 @@ _PATIENCE_S = 5.0
 
 
 class Bookmark(NamedTuple):
-    offset: int  # of the next record to read
+    offset: int  # the next one to read
     topic_id: str = ""
-    leader_epoch: int = NO_EPOCH  # of the record at or before that
+    leader_epoch: int = NO_EPOCH  # that of the record at or before the offset
 
     @property
-    def as_committed(self) -> tuple[int, str]:
-        return self.offset, f"{self.topic_id}/{self.leader_epoch}" if self.topic_id else ""
+    def as_committed(self) -> OffsetAndMetadata:
+        return OffsetAndMetadata(self.offset, f"{self.topic_id}/{self.leader_epoch}" if self.topic_id else "")
 
     @classmethod
     def from_committed(cls, offset: int, metadata: str) -> "Bookmark":
         """An older release, or an operator who resets the group's offsets, gives the offset alone."""
-        stated = re.fullmatch(r"([\w-]+)/(-?\d+)", metadata)
+        stated = re.fullmatch(r"([\w-]+)/(-?\d+)", metadata or "")
         return cls(offset, stated[1], int(stated[2])) if stated else cls(offset)
 
 
 class Bookmarks:
-    def __init__(self, app: RunApp, topics: Topics, metrics: Metrics, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, consumer: RunConsumer, topics: Topics, metrics: Metrics, *, on_change: Callable[[], None]
+    ) -> None:
         """`on_change` is called when a partition comes into doubt or out of it."""
-        self._app, self._topics, self._metrics, self._on_change = app, topics, metrics, on_change
+        self._consumer, self._topics, self._metrics, self._on_change = consumer, topics, metrics, on_change
         self._has_doubts = asyncio.Event()
         self.adopt(())
 
     def adopt(self, inputs: Iterable[TP]) -> None:
         self.read_to: dict[TP, Bookmark] = {}
-        self.in_doubt = dict.fromkeys(inputs, time.monotonic())  # since when
+        self.in_doubt = dict.fromkeys(inputs, time.monotonic())  # when each came into doubt
         self._just_checked: set[TP] = set()
         self._has_doubts.set()
 
@@ -82,7 +86,7 @@ class Bookmarks:
 
     @property
     def problem(self) -> str | None:
-        """Why some input is not being read. Other threads may ask."""
+        """Why some input is not being read, if so. Thread-safe."""
         for tp, since in sorted(self.in_doubt.copy().items()):
             if time.monotonic() - since > _PATIENCE_S:
                 return f"no broker answers for partition {tp.partition} of {tp.topic}"
@@ -93,46 +97,46 @@ class Bookmarks:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._has_doubts.wait(), _RETRY_S if self.in_doubt else _CHECK_S)
             self._has_doubts.clear()
-            if self._app.consumer.serving and (self.read_to or self.in_doubt):
+            if self._consumer.serving and (self.read_to or self.in_doubt):
                 await self._check()
 
     async def _check(self) -> None:
-        consumer, adopted = self._app.consumer, self.read_to
+        fetcher, adopted = self._consumer.fetcher, self.read_to
         doubted, marks = set(self.in_doubt), dict(self.read_to)
         if new := doubted - marks.keys():
-            if (committed := await consumer.committed(new)) is None:
+            if (committed := await fetcher.committed_offsets(new)) is None:
                 return
-            marks |= {tp: Bookmark.from_committed(*committed.get(tp, (0, ""))) for tp in new}
-        topics = await leaders.describe(consumer.client, {tp.topic for tp in marks})
-        spans = await leaders.spans(consumer.client, topics, {tp: m.leader_epoch for tp, m in marks.items()})
-        if self.read_to is not adopted or not consumer.serving:
+            marks |= {tp: Bookmark.from_committed(*committed[tp]) for tp in new}
+        topics = await leaders.describe(fetcher.client, {tp.topic for tp in marks})
+        spans = await leaders.spans(fetcher.client, topics, {tp: m.leader_epoch for tp, m in marks.items()})
+        if self.read_to is not adopted or not self._consumer.serving:
             return  # a rebalance has begun
         for tp, span in spans.items():
             topic = topics[tp.topic]
             topic_id = (topic and topic.id) or self._topics.ids[tp.topic]
             if tp in doubted:
-                self.read_to[tp] = self._put_right(tp, marks[tp], topic_id, span)
-                consumer.seek_to(tp, self.read_to[tp].offset)
+                self.read_to[tp] = self._corrected(tp, marks[tp], topic_id, span)
+                self._consumer.seek_to(tp, self.read_to[tp].offset)
                 del self.in_doubt[tp]
                 self._just_checked.add(tp)
-            elif marks[tp].topic_id != topic_id or not span.start <= marks[tp].offset <= _kept_until(span):
+            elif marks[tp].topic_id != topic_id or not span.start <= marks[tp].offset <= span.intact_until:
                 self.doubt(tp)
         self._on_change()
 
-    def _put_right(self, tp: TP, mark: Bookmark, topic_id: str, span: leaders.Span) -> Bookmark:
+    def _corrected(self, tp: TP, mark: Bookmark, topic_id: str, span: leaders.Span) -> Bookmark:
         place = f"Partition {tp.partition} of {tp.topic}"
         if mark.topic_id not in ("", topic_id):
             log.warning("%s was deleted and made again. Reading it from its start.", place)
             self._metrics.input_rewinds.inc()
             mark = Bookmark(0)
-        elif mark.offset > _kept_until(span):
+        elif mark.offset > span.intact_until:
             log.warning(
                 "%s has lost its newest %d records, as after an unclean leader election. "
                 "Reading on from offset %d. Answers to the lost records stand.",
-                *(place, mark.offset - _kept_until(span), _kept_until(span)),
+                *(place, mark.offset - span.intact_until, span.intact_until),
             )
             self._metrics.input_rewinds.inc()
-            mark = mark._replace(offset=_kept_until(span))
+            mark = mark._replace(offset=span.intact_until)
         if (lost := span.start - mark.offset) > 0:
             log.error(
                 "%s has lost %d records before they were read, to retention or a deletion: "
@@ -142,8 +146,3 @@ class Bookmarks:
             self._metrics.note_lost_inputs(lost)
             mark = Bookmark(span.start)
         return mark._replace(topic_id=topic_id)
-
-
-def _kept_until(span: leaders.Span) -> int:
-    """From this offset on, the partition does not hold the records that the bookmark had passed."""
-    return span.end if span.epoch_end is None else span.epoch_end

@@ -18,12 +18,12 @@ from pipeline.streaming.intake.plan_steps import PlanSteps
 from pipeline.streaming.progress import SILENCE_S, Intake, Progress
 
 _LONGEST_SLICE_MS, _SHORTEST_SLICE_MS = MINUTE_MS, 1_000
-_MOST_LEAD_MS = 5 * MINUTE_MS  # over the slowest worker
-_ROLL_CALL_S = 5.0
+_MOST_LEAD_MS = 5 * MINUTE_MS  # how far a worker may be ahead of the slowest one
+_ROLL_CALL_S = 5.0  # how long to wait for the other workers' first notes after a rebalance
 _LONG_PAST_MS = 2 * DAY_MS  # Records this far behind the planner's clock have no bearing on live pacing.
 
 _OLD_RECORD_MS = 2_000
-# Event time that gains this much in this long is a file sent at full speed, and no sped-up live stream.
+# If event time gains this much in this long, a file is being sent at full speed. A live stream is slower.
 _RUSH_MS, _RUSH_S = HOUR_MS, 0.5
 
 
@@ -33,27 +33,26 @@ class Wait(StrEnum):
     PARTITION = "partition"  # unread records of one of this worker's partitions
     WORKER = "worker"  # another intake worker, which is further behind or has not yet spoken
     PLAN = "plan"
-    SOLVER = "solver"  # which is warming
+    SOLVER = "solver"  # the solver, while it starts
 
 
 class Backlog(NamedTuple):
     """The partition that is furthest behind."""
 
     time_ms: int
-    span_ms: int  # of the records that are queued
+    span_ms: int  # the event time that its queued records cover
     has_unread: bool
     published_age_ms: int
 
 
 class Lockstep:
-    def __init__(self, topics: Topics, progress: Progress, needs_plans: bool) -> None:
+    def __init__(self, topics: Topics, progress: Progress, *, needs_plans: bool) -> None:
         self._progress, self._needs_plans = progress, needs_plans
-        inputs = topics.impressions, topics.outcomes
-        self._inputs = {(topic, number) for topic in inputs for number in range(topics.partitions[topic])}
+        self._inputs = set(topics.places(topics.impressions, topics.outcomes))
         self.steps = PlanSteps(progress)
         self._partitions: list[tuple[str, int]] = []
         self._roll_call_until = self._rush_until = 0.0
-        self._mark = -math.inf, 0  # a recent moment, and the event time at it
+        self._noted_at, self._noted_ms = -math.inf, 0  # a recent moment, and the event time then
         self.is_catching_up = False
         self.wait: Wait | None = None
         self._time_ms: int | None = None
@@ -70,7 +69,7 @@ class Lockstep:
     def give_up_partitions(self) -> None:
         self.is_catching_up, self.wait = False, None
         self._progress.say_intake(None)
-        self._progress.forget_peers()
+        self._progress.peers.clear()
 
     @property
     def state(self) -> str | None:
@@ -124,16 +123,16 @@ class Lockstep:
             self.steps.restart()
 
     def announce(self) -> None:
-        """Tell the other workers and the planner where this one stands."""
+        """Tell the other workers and the planner how far this one has come."""
         is_waiting = self.wait not in (None, Wait.PARTITION)
         awaited = self.steps.awaited if is_waiting else {}
         self._progress.say_intake(Intake(self._partitions, self._time_ms, is_waiting, awaited))
 
     def _shows_lag(self, backlog: Backlog) -> bool:
         now = time.monotonic()
-        if now - self._mark[0] > _RUSH_S:
-            self._mark = now, backlog.time_ms
-        if backlog.time_ms + backlog.span_ms - self._mark[1] > _RUSH_MS:
+        if now - self._noted_at > _RUSH_S:
+            self._noted_at, self._noted_ms = now, backlog.time_ms
+        if backlog.time_ms + backlog.span_ms - self._noted_ms > _RUSH_MS:
             self._rush_until = now + 2 * _RUSH_S
             return True
         is_deep = backlog.has_unread or backlog.span_ms >= MINUTE_MS
@@ -146,15 +145,15 @@ class Lockstep:
         now = time.monotonic()
         times_ms = [
             peer.intake.time_ms
-            for peer in self._progress.peers()
+            for peer in self._progress.peers.values()
             if peer.intake.time_ms is not None and now - peer.moved_at < SILENCE_S
         ]
         lead_ms = min(max(self._progress.planning.interval_ms or _MOST_LEAD_MS, MINUTE_MS), _MOST_LEAD_MS)
         return min(times_ms, default=math.inf) + lead_ms
 
     def _misses_a_worker(self) -> bool:
-        """Whether, just after an assignment, some partition's owner has yet to say where it stands."""
+        """Whether, just after an assignment, some partition's owner has yet to send a note."""
         if time.monotonic() >= self._roll_call_until:
             return False
-        others = (peer.intake.partitions for peer in self._progress.peers())
+        others = (peer.intake.partitions for peer in self._progress.peers.values())
         return bool(self._inputs.difference(self._partitions, *others))

@@ -18,26 +18,27 @@ from pipeline.streaming.intake.lockstep import Backlog, Lockstep, Wait
 from pipeline.streaming.intake.partition_queue import Part, PartitionQueue, rows_of
 
 _LIVE_MS = 5 * MINUTE_MS  # Records this close to the wall clock never wait.
-# An early outcome waits for its impression, but a late one is money lost. So outcomes go ahead.
+# Outcomes go this far ahead. An early one waits for its impression, but a late one is not billed.
 _OUTCOME_LEAD_MS = 5 * MINUTE_MS
 _DELIVERY_S = 5.0  # how long a partition may hold up the others without delivering
 
 
 class _Place(NamedTuple):
-    """Where a partition stands in the merge. With nothing `ready`, the others wait for it there."""
+    """The time that a partition has reached in the merge."""
 
     time_ms: int
     tp: TP
-    ready: int
+    ready: int  # how many of its records may be released. With none, later partitions wait for it.
 
 
 class Merge:
     def __init__(
         self,
         outcomes_topic: str,
+        lockstep: Lockstep,
+        *,
         has_unread: Callable[[TP], bool],
         release: Callable[[Part], None],
-        lockstep: Lockstep,
     ) -> None:
         self._outcomes_topic, self._has_unread, self._release = outcomes_topic, has_unread, release
         self._lockstep = lockstep
@@ -66,7 +67,7 @@ class Merge:
         while places:
             first, *others = sorted(places.values())
             if not may_go_on():
-                self._awaited_since = {}  # Nothing may be fetched meanwhile, which is no partition's fault.
+                self._awaited_since = {}  # Fetching may be held meanwhile, so restart each wait.
                 return True
             if not first.ready:
                 self._lockstep.wait_at(first.time_ms, Wait.PARTITION)
@@ -84,7 +85,7 @@ class Merge:
         return False
 
     def _place_of(self, tp: TP) -> _Place | None:
-        """Release the partition's live records, and say where the rest stand. None if nothing waits."""
+        """Release the partition's live records, and return the place of the rest. None if nothing waits."""
         queue, is_awaited, wall_ms = self.queues[tp], self._is_awaited(tp), _wall_ms()
         ready = queue.settled() if is_awaited else len(queue)
         if ready and abs(queue.steady_ms.item(0) - wall_ms) <= _LIVE_MS:
@@ -95,7 +96,7 @@ class Merge:
         if ready:
             return _Place(queue.steady_ms.item(0) - self._lead_ms(tp), tp, ready)
         if not is_awaited:
-            # Its last times had nothing after them to bear them out, so they must not bind the next.
+            # No later records confirmed its last times, so the next records are not judged against them.
             queue.floor_ms = NO_FLOOR
             return None
         if abs(queue.floor_ms - wall_ms) <= _LIVE_MS:
@@ -128,9 +129,8 @@ class Merge:
             count = min(count, int(queue.steady_ms.searchsorted(int(limit_ms) + lead_ms, "right")))
         for part in queue.take(count):
             self._release(part)
-            self._lockstep.note_admitted(
-                part.records.size if isinstance(part.records, Batch) else 0, queue.floor_ms - lead_ms
-            )
+            impressions = part.records.size if isinstance(part.records, Batch) else 0
+            self._lockstep.note_admitted(impressions, queue.floor_ms - lead_ms)
 
 
 def _wall_ms() -> int:

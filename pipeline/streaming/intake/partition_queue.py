@@ -16,6 +16,7 @@ from pipeline.offline.order import (
     measure_outcomes,
     steady_times,
 )
+from pipeline.streaming.intake.bookmarks import Bookmark
 
 Records = Batch | np.ndarray  # impressions or outcomes
 
@@ -31,7 +32,7 @@ class Part(NamedTuple):
 
     source: Source
     records: Records
-    published_ms: int  # about when, by the Kafka timestamps
+    published_ms: int  # the Kafka timestamp of the first record of their fetch
 
 
 class PartitionQueue:
@@ -39,8 +40,8 @@ class PartitionQueue:
 
     def __init__(self) -> None:
         self._parts: deque[Part] = deque()
-        self._taken = 0  # of the first part
-        # One for each record. A total is the look-ahead that the record and those before it take up.
+        self._taken = 0  # how many records of the first part have left
+        # These have an item for each record. `_totals` is the running sum of their shares of the look-ahead.
         self._times_ms = self._totals = self.steady_ms = np.empty(0, np.int64)
         self.floor_ms = NO_FLOOR  # the steady time of the last record to leave
 
@@ -57,10 +58,9 @@ class PartitionQueue:
         return self._parts[0].published_ms
 
     @property
-    def first_record(self) -> tuple[Source, int]:
-        """Its source and offset."""
-        part = self._parts[0]
-        return part.source, int(rows_of(part.records)["offset"][self._taken])
+    def first_record(self) -> Bookmark:
+        source, rows = self._parts[0].source, rows_of(self._parts[0].records)
+        return Bookmark(int(rows["offset"][self._taken]), source.topic_id, source.leader_epoch)
 
     def add(self, part: Part) -> None:
         records = part.records
@@ -79,8 +79,8 @@ class PartitionQueue:
             return 0
         looked_past = self._totals.searchsorted(self._totals[-1] - LOOK_AHEAD_BYTES, "right")
         if self._times_ms[-1] < self.floor_ms - MINUTE_MS:
-            return int(looked_past)  # The floor itself may be wrong, and only a long run can show that.
-        # Times that just carry on from the floor need no look ahead, so dense traffic is not kept back.
+            return int(looked_past)  # The floor may be wrong, and only a whole look-ahead can show that.
+        # Times within a minute of the floor need no look-ahead, so dense traffic is not kept back.
         return int(max(looked_past, self.steady_ms.searchsorted(self.floor_ms + MINUTE_MS, "right")))
 
     def take(self, count: int) -> list[Part]:

@@ -9,7 +9,7 @@ from pipeline.streaming.progress import SILENCE_S, Progress
 
 # Steps start short and double, since a planner that starts cold learns most from its first traffic.
 _FIRST_STEP_MS = MINUTE_MS
-# Well over SILENCE_S, so that a worker gains on the wall clock however slow the solver is.
+# A step is much longer than the longest wait, SILENCE_S, so a worker catches up however slow the solver is.
 _SHORTEST_STEP_MS = 20_000
 _UNPACED_STEP_MS = DAY_MS  # With nothing paced, steps soon grow too long to cost anything.
 _FEWEST_IMPRESSIONS = 250
@@ -19,7 +19,7 @@ _WARMING_S = 120.0
 class PlanSteps:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
-        # By shard, where the planner stood when it was given up on. It is awaited again once it has moved.
+        # By shard, the planner's position when a wait timed out. No step waits again until that has moved.
         self._given_up: dict[int, int | None] = {}
         self._unstored: dict[int, Entry] = {}  # the last entry for each shard, until its offset is known
         self._positions: dict[int, int] = {}
@@ -45,11 +45,8 @@ class PlanSteps:
 
     def note_admitted(self, impressions: int, time_ms: int) -> None:
         self._impressions += impressions
-        if (
-            self._start_ms is not None
-            and self._impressions >= _FEWEST_IMPRESSIONS
-            and time_ms > self._end_ms()
-        ):
+        is_past_the_end = self._start_ms is not None and time_ms > self._end_ms()
+        if is_past_the_end and self._impressions >= _FEWEST_IMPRESSIONS:
             self._ended_at = time.monotonic()
             self._give_up_at = self._ended_at + SILENCE_S
 
@@ -61,7 +58,7 @@ class PlanSteps:
         return {shard: position for shard, position in self._positions.items() if shard not in self._given_up}
 
     def limit_ms(self, time_ms: int, slice_ms: int) -> int | None:
-        """How far records may go, if the next has this time. None while the last step is being planned."""
+        """The end of the step that a record at `time_ms` is in. None while the last step is being planned."""
         if self._ended_at is not None:
             if self._must_wait(self._ended_at):
                 return None

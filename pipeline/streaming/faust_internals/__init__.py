@@ -1,0 +1,11 @@
+"""Private. Overrides of the internals of Faust and aiokafka, whose versions are pinned for that reason.
+
+Faust still assigns partitions, runs the agents and recovers the tables. Four things change:
+
+- An event is a run: all that one fetch brought of one partition. Faust costs hundreds of microseconds an
+  event, which is too much for each record.
+- The consumer runs on the event loop. In a thread, it would compete with the loop for the interpreter.
+- Faust commits and acknowledges nothing, because it would commit past failed sends and exceptions. The
+  worker says where each partition resumes.
+- Tables write through the worker's one producer, so that their acknowledgements can be awaited.
+"""
