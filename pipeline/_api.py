@@ -15,14 +15,14 @@ from pipeline.engine.batch import NO_USER
 from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import Change, Edit, Plan
-from pipeline.engine.reasons import ANSWER_REASONS
+from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import PACE, Rule
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import read_sheet, resolve, sheet_of
 
 _INT64 = np.dtype(np.int64)
-_REASONS = [reason.name.lower() for reason in ANSWER_REASONS]
+_REASONS = [reason.name.lower() for reason in Reason]
 _RULES = {"greedy": Rule.GREEDY, "fixed": Rule.FIXED, "rolling": Rule.ROLLING}
 _DECISIONS_PER_BINDING = 4096
 _new_tuple = tuple.__new__  # Makes a Decision without the cost of its Python-level constructor.

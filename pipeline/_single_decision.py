@@ -10,14 +10,16 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
+from pipeline.engine.auction import Market
 from pipeline.engine.batch import IMPRESSION, Batch, audience_hash, mix
 from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS
 from pipeline.engine.clock import observe
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.engine.decide import DECISION, Market, decide, note_clock
+from pipeline.engine.decide import DECISION, decide
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.engine.forgetting import sweep
 from pipeline.engine.reasons import Reason
+from pipeline.engine.screening import note_clock
 from pipeline.engine.shard import Shard
 
 BAD_INPUT = -1

@@ -12,6 +12,7 @@ from pipeline.engine.rules import Rule
 from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.settlements import write_settlements
 from pipeline.offline.network import Network
 
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000
@@ -61,7 +62,8 @@ class Scenario:
 
     def __init__(self, *campaigns, shards=1, rule=Rule.GREEDY, format=FORMAT_VERSION):
         self.network = Network(shards, rule, self._note, format)
-        self.answers, self.rejects, self._offset = {}, [], 0
+        self.network.on_settled = self._note_settled
+        self.answers, self.rejects, self.settlements, self._offset = {}, [], [], 0
         self.edit(*campaigns)
 
     def _note(self, shard, decided):
@@ -69,6 +71,9 @@ class Scenario:
         self.rejects += answers.rejects
         for key, value in zip(answers.keys, answers.values, strict=True):
             self.answers[key.decode()] = json.loads(value)
+
+    def _note_settled(self, shard, settled):
+        self.settlements += map(json.loads, write_settlements(shard, settled)[1])
 
     def _decoded(self, decode, records):
         self._offset += len(records)

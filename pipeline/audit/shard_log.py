@@ -104,7 +104,7 @@ class ShardLog:
         self.latest_ms = max(self.latest_ms, transfer.clock_ms)
         for balance in transfer.balances:
             own_version = self.version_at(balance.key, position)
-            if balance.given_micros and balance.version > own_version:
+            if balance.given and balance.version > own_version:
                 funded = self.funded_under[balance.key]
                 funded[own_version] = max(funded.get(own_version, 0), balance.version)
         if transfer.purpose == Purpose.REPLY:

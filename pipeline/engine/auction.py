@@ -68,7 +68,9 @@ def _score(
             return np.int64(b)  # type: ignore[return-value]
         score, payable = bids.value[b] - cost * quote.price, cost < quote.refused_from_micros
         scores[b] = (score if score > 0 else 0.0) * payable
-        hurdle = quote.refusal + payable * (Reason.PRICE.value + _PRICE_TO_RIVAL * (score > 0) - quote.refusal)
+        hurdle = quote.refusal + payable * (
+            Reason.PRICE.value + _PRICE_TO_RIVAL * (score > 0) - quote.refusal
+        )
         marks[b] = np.int64(campaign) * FUNNEL_STEPS + hurdle
     return len(bids.campaign)
 
@@ -87,7 +89,7 @@ def _best(scores: np.ndarray) -> int:
 
 @kernel
 def _best_by_lot(scores: np.ndarray, first: int, lots: np.ndarray, id_hash: int) -> int:
-    """One of the bids that tie with the bid `first`, chosen by the impression's id. `lots` tell them apart."""
+    """One of the bids that tie with the bid `first`, by the impression's id. `lots` tell them apart."""
     bits, ties = scores.view(np.int64), 0
     for b in range(len(bits)):
         ties += bits[b] == bits[first]
@@ -143,9 +145,14 @@ def _take_off(scores: np.ndarray, marks: np.ndarray, b: int, micros: float, hurd
 
 @kernel
 def user_hurdle(
-    wins: JournalView, roster: RosterView, known: np.ndarray, payer: int, impression: np.record, moment: Moment
+    wins: JournalView,
+    roster: RosterView,
+    known: np.ndarray,
+    payer: int,
+    impression: np.record,
+    moment: Moment,
 ) -> int:
-    """OPEN if the frequency caps and the exclusion key allow a campaign to win, or else the Reason why not."""
+    """OPEN if the frequency caps and the exclusion key allow a campaign to win, or else the Reason."""
     time_ms = moment.time_ms
     while True:
         terms = roster.terms[payer]
@@ -170,7 +177,7 @@ def user_hurdle(
 
 @kernel
 def shortage(quotes: np.ndarray, terms: np.ndarray, payer: int, cost_micros: int) -> int:
-    """OPEN if this shard can pay for a bid without asking the others, or else the Reason of a limit that cannot."""
+    """OPEN if this shard can pay for a bid by itself, or else the Reason of a limit that cannot."""
     while payer:
         if cost_micros >= quotes[payer].waits_from_micros:
             return quotes[payer].refusal

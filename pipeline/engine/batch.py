@@ -140,7 +140,7 @@ def make_batch(
     value: np.ndarray,
     cost: np.ndarray,
 ) -> Batch:
-    """Build a batch from checked columns. `impressions` starts as zeros, with all but its hashes and sizes set."""
+    """Build a batch from checked columns. It fills in the hashes and sizes of the ids and users."""
     text, text_first = _interleave(impressions, ids, users)
     return Batch(
         impressions=impressions,
@@ -239,7 +239,7 @@ def audience_hash(impression: np.record) -> int:
 
 @kernel
 def bucket_of(audience: int) -> int:
-    """The few bits of an audience's hash that stored rows keep, so that they can follow it to another shard."""
+    """The bits of an audience's hash that stored rows keep, so that they can follow it to another shard."""
     return audience & (1 << BUCKET_BITS) - 1
 
 

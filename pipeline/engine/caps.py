@@ -60,7 +60,9 @@ def _has_room(wins: JournalView, first: int, count: int, period_ms: int, time_ms
 
 
 @kernel
-def caps_allow(wins: JournalView, terms: np.record, calendar: np.ndarray, user_hash: int, time_ms: int) -> bool:
+def caps_allow(
+    wins: JournalView, terms: np.record, calendar: np.ndarray, user_hash: int, time_ms: int
+) -> bool:
     first = newest(wins, _key(terms, user_hash))
     for cap in range(terms.caps_first, terms.caps_end):
         if not _has_room(wins, first, calendar[cap, 0], calendar[cap, 1], time_ms):

@@ -90,4 +90,6 @@ def bill_click(
         note_click(books.accounts[payer_at(payers, level)[0]], cost, billed + counted, took_ms, clock_ms)
     clicked = clickables.cells[append(clickables, cells[KEY], max(cells[EXPIRES_MS], clock_ms))]
     clicked[WINNER], clicked[CLICK_COST] = cells[WINNER] | 1, cost
-    return Settlement(cells[KEY], time_ms, result, payers.campaign, payers.day, cost, billed, cost - billed, 0, 0)
+    return Settlement(
+        cells[KEY], time_ms, result, payers.campaign, payers.day, cost, billed, cost - billed, 0, 0
+    )

@@ -29,7 +29,9 @@ _REMEMBERED_CLICKS = 400  # At this many, all that has been learnt is halved, so
 @kernel
 def delay_ms(account: np.record) -> float:
     """The mean time from a win to its click."""
-    return max((account.click_delays_ms + _FIRST_DELAY_SHARE * account.hold_ms) / (account.clicks + 1), 1000.0)
+    return max(
+        (account.click_delays_ms + _FIRST_DELAY_SHARE * account.hold_ms) / (account.clicks + 1), 1000.0
+    )
 
 
 @kernel
@@ -43,7 +45,9 @@ def _correction(account: np.record, awaited: float) -> float:
     if not account.clicks:
         return 1.0
     prior_micros = _PRIOR_CLICKS * account.clicked_micros / account.clicks + 1
-    return (account.clicked_micros + prior_micros) / (max(account.expected_micros - awaited, 0) + prior_micros)
+    return (account.clicked_micros + prior_micros) / (
+        max(account.expected_micros - awaited, 0) + prior_micros
+    )
 
 
 @kernel
@@ -64,7 +68,9 @@ def note_clickable(account: np.record, cost_micros: int, now_ms: int) -> None:
 
 
 @kernel
-def note_click(account: np.record, cost_micros: int, committed_micros: int, took_ms: int, now_ms: int) -> None:
+def note_click(
+    account: np.record, cost_micros: int, committed_micros: int, took_ms: int, now_ms: int
+) -> None:
     """`committed_micros` is the part of the cost that has gone into the purses."""
     account.awaited_micros, account.awaited_at_ms = awaited_micros(account, now_ms), now_ms
     account.pace_offset_micros -= committed_micros

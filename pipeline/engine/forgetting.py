@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.engine import caps, expiry, format1, holds, periods
-from pipeline.engine.bounds import CLOSED_HOLD_COUNT, CLOSED_HOLD_MS, EXCLUSION_MS, HOUR_MS, LATE_CLICK_MS, REPEAT_COUNT
+from pipeline.engine.bounds import (
+    CLOSED_HOLD_COUNT,
+    CLOSED_HOLD_MS,
+    EXCLUSION_MS,
+    HOUR_MS,
+    LATE_CLICK_MS,
+    REPEAT_COUNT,
+)
 from pipeline.engine.clock import UNSET
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
 from pipeline.engine.ledger import find_slot
@@ -41,7 +48,9 @@ def sweep(shard: "Shard") -> None:
     if len(wins) and shard.format != format1.FORMAT:
         last_time_ms, last_expiry_ms = int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max())
         note_lost_wins(shard, last_time_ms, last_expiry_ms)
-        _note_lost_slots(shard, min(last_time_ms + EXCLUSION_MS, last_expiry_ms - caps.grace_ms(EXCLUSION_MS)))
+        _note_lost_slots(
+            shard, min(last_time_ms + EXCLUSION_MS, last_expiry_ms - caps.grace_ms(EXCLUSION_MS))
+        )
     _note_lost_periods(shard, shard.past_purses.drop_expired(forget_ms))
     largest = max(map(len, (shard.ids, shard.wins, shard.holds, shard.clickables)))
     progress.sweep_at_rows = written + largest // 3 + Journal.page_rows

@@ -31,7 +31,7 @@ from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import RosterView, limits_of
 
-# A HELD or LAPSED row has the allocation's payers, COST and VALUE. The others have the outcome's WON and COST.
+# A HELD or LAPSED row has the allocation's payers, COST and VALUE. Others have the outcome's WON and COST.
 STATE, CAMPAIGN, DAY, COST, VALUE, WON, PARENTS, LENGTH_MS, BUCKET = range(2, 11)
 COLUMNS = 11
 OWN_DUE_MS = WON  # If a HELD row's expiry was brought forward, this has the original time. Otherwise 0.
@@ -116,7 +116,9 @@ def copy_to_back(holds: JournalView, index: int) -> int:
 
 
 @kernel
-def add_outcome(holds: JournalView, earlier: int, state: int, won: int, cost_micros: int, hold_micros: int) -> None:
+def add_outcome(
+    holds: JournalView, earlier: int, state: int, won: int, cost_micros: int, hold_micros: int
+) -> None:
     """Put an outcome in place of an earlier row. The hold tells whether a repeat with no cost agrees."""
     cells = holds.cells[append(holds, holds.cells[earlier, KEY], holds.cells[earlier, EXPIRES_MS])]
     cells[STATE], cells[WON], cells[COST], cells[VALUE] = state, won, cost_micros, hold_micros

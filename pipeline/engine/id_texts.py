@@ -4,6 +4,8 @@ The rest of the engine knows an id only by its hash. Here a row holds up to 39 b
 byte that gives their number and says whether the text goes on in the next older row.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from pipeline.engine.batch import Texts
@@ -54,4 +56,4 @@ def read_ids(id_texts: Journal, id_hashes: list[int]) -> list[str | None]:
     """None stands for an id that is not kept, as none was in format 1."""
     data, first = _read(id_texts.with_room(0), np.array(id_hashes, np.int64))
     text, ends = data.tobytes(), first.tolist()
-    return [text[start:end].decode() or None for start, end in zip(ends, ends[1:], strict=False)]
+    return [text[start:end].decode() or None for start, end in pairwise(ends)]

@@ -30,7 +30,10 @@ class BrokenInvariant(AssertionError):
 @kernel
 def _adds_up(books: Books, campaign: int) -> bool:
     account = books.accounts[campaign]
-    own, below = (account.spend_micros, account.held_micros), (account.below_spend_micros, account.below_held_micros)
+    own, below = (
+        (account.spend_micros, account.held_micros),
+        (account.below_spend_micros, account.below_held_micros),
+    )
     committed_micros = sum(own) + sum(below) + account.counted_late_micros
     return min(*own, *below) >= 0 and committed_micros == committed_in_flight(books.purses[campaign])
 

@@ -166,7 +166,7 @@ def committed_in_flight(purses: np.ndarray) -> int:
 
 @kernel
 def delivered_in_flight(purses: np.ndarray) -> int:
-    """The impressions that count towards a goal: the wins, less those that are known not to have been shown."""
+    """The impressions that count towards a goal: the wins, less those that were lost or expired."""
     return purses[_GOAL_SLOT].committed
 
 
@@ -210,7 +210,9 @@ def cost_thresholds(
     waits_from_micros = refused_from_micros = 1 << 62
     refusal = Reason.BUDGET.value
     if not len(limits) or limits[0].kind != LimitKind.BUDGET.value:
-        waits_from_micros = refused_from_micros = MAX_BUDGET_MICROS - committed_in_flight(purses)  # No overflow.
+        waits_from_micros = refused_from_micros = MAX_BUDGET_MICROS - committed_in_flight(
+            purses
+        )  # No overflow.
     for limit in limits:
         slot = find_slot(purses, limit.kind, period_of(limit.kind, day))
         waits = refused = 0  # Nothing can be paid in a period that has been forgotten.

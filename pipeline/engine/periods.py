@@ -52,7 +52,9 @@ def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hol
         purse.solvent_at,
     )
     if amounts != _amounts_in(past, find_past_purse(past, campaign, kind, purse.period)):
-        expires_ms = (day_after(kind, purse.period) + _DAYS_KEPT) * DAY_MS + hold_ms  # An outcome may come so late.
+        expires_ms = (
+            day_after(kind, purse.period) + _DAYS_KEPT
+        ) * DAY_MS + hold_ms  # An outcome may come so late.
         cells = past.cells[append(past, _key(campaign, kind, purse.period), expires_ms)]
         cells[CAMPAIGN], cells[KIND], cells[PERIOD] = campaign, kind, purse.period
         cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT] = amounts

@@ -60,7 +60,9 @@ def requote(
 
     open_purses(books, past_purses, campaign, quote.day, moment.clock_ms, moment.format)
     aside_micros = set_aside_micros(books.accounts[campaign], moment.clock_ms)
-    thresholds = cost_thresholds(books.purses[campaign], limits_of(roster, campaign), quote.day, 1, aside_micros)
+    thresholds = cost_thresholds(
+        books.purses[campaign], limits_of(roster, campaign), quote.day, 1, aside_micros
+    )
     quote.waits_from_micros, quote.refused_from_micros, quote.refusal = thresholds
     if moment.format == format1.FORMAT and quote.refusal == Reason.TOO_LATE.value:
         quote.refusal = Reason.DAILY_CAP.value

@@ -80,7 +80,7 @@ def exp(x: float) -> float:
 
 @kernel
 def paced_micros(books: Books, campaign: int) -> float:
-    """The spend that a pace goes by. It is the money committed, but for clicks it is what they should cost."""
+    """The spend that a pace goes by. It is the money committed, with clicks at what they should cost."""
     return committed_in_flight(books.purses[campaign]) + books.accounts[campaign].pace_offset_micros
 
 

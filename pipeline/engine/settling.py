@@ -32,7 +32,7 @@ from pipeline.engine.compiling import allocating_kernel, kernel
 from pipeline.engine.entries import Referral, Source
 from pipeline.engine.exchange import MAX_ROUNDS, Claim
 from pipeline.engine.holds import COST, EARLY, HELD, STATE, WON, Settlement
-from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal, JournalView, append, before, newest
+from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Journal, JournalView, append, before, newest
 from pipeline.engine.ledger import Books
 from pipeline.engine.limits import KIND_COUNT
 from pipeline.engine.positions import note_seen, seen_until
@@ -89,7 +89,14 @@ def _settle(
         is_held = holds.is_pending(held, totals, index, HELD)
         if clickable != NOT_FOUND and not is_held:
             settlement = clickables.bill_click(
-                books, roster, journals.past_purses, journals.clickables, clickable, outcome, clock_ms, may_wait
+                books,
+                roster,
+                journals.past_purses,
+                journals.clickables,
+                clickable,
+                outcome,
+                clock_ms,
+                may_wait,
             )
             waits[j] = settlement.result == clickables.WAITS
             if waits[j]:
@@ -119,11 +126,11 @@ def _settle(
 
 @kernel
 def _claim_early(held: JournalView, totals: np.record, index: int, outcome: np.record) -> bool:
-    """If the row at `index` is an early outcome, copy it into `outcome`. It must then be settled or sent on."""
+    """If the row at `index` is an early outcome, copy it into `outcome`. The caller must deal with it."""
     if not holds.is_pending(held, totals, index, EARLY):
         return False
     cells = held.cells[index]
-    outcome.id_hash, outcome.time_ms = cells[0], cells[EXPIRES_MS] - cells[holds.LENGTH_MS]
+    outcome.id_hash, outcome.time_ms = cells[KEY], cells[EXPIRES_MS] - cells[holds.LENGTH_MS]
     outcome.won, outcome.cost_micros = cells[WON], cells[COST]
     if newest(held, outcome.id_hash) == index:
         holds.add_outcome(held, index, holds.CLAIMED, 0, 0, 0)
@@ -245,7 +252,10 @@ class Settler:
     def finish_entry(self) -> Settled | None:
         if not (self._ids or len(self._settlements)):
             return None
-        progress, settlements = self._shard.progress, list(map(Settlement._make, self._settlements.cells.tolist()))
+        progress, settlements = (
+            self._shard.progress,
+            list(map(Settlement._make, self._settlements.cells.tolist())),
+        )
         ids, self._ids = self._ids, {}
         self._settlements.clear()
         if not settlements or self._shard.format == format1.FORMAT:
@@ -263,7 +273,9 @@ class Settler:
             holds=shard.holds.with_room(inputs),
             clickables=shard.clickables.with_room(inputs),
             id_texts=shard.id_texts.with_room(id_texts.rows_for(inputs, text_bytes)),
-            past_purses=shard.past_purses.with_room(inputs * MAX_LEVELS * KIND_COUNT * bool(len(shard.clickables))),
+            past_purses=shard.past_purses.with_room(
+                inputs * MAX_LEVELS * KIND_COUNT * bool(len(shard.clickables))
+            ),
             settlements=self._settlements.with_room(inputs),
             hold_totals=shard.hold_totals,
         )
@@ -277,7 +289,16 @@ class Settler:
         has_room = sum(len(each.outcomes) for each in self.waiting) < MAX_WAITING_IMPRESSIONS
         waits = np.full(len(outcomes), has_room and rounds < MAX_ROUNDS)
         journals, books = self._journals(len(outcomes), len(texts.data)), shard.ledger.for_kernels
-        _settle(books, shard.roster.view, journals, numbers_of(outcomes), texts, shard.sure_ms, shard.format, waits)
+        _settle(
+            books,
+            shard.roster.view,
+            journals,
+            numbers_of(outcomes),
+            texts,
+            shard.sure_ms,
+            shard.format,
+            waits,
+        )
         if waits.any():
             clicks = outcomes[waits]
             rows = shard.clickables.cells[_rows_in(shard.clickables, clicks)]

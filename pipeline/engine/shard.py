@@ -10,8 +10,8 @@ from pipeline.engine import caps, clickables, format1, holds, id_texts, invarian
 from pipeline.engine.auction import Market
 from pipeline.engine.batch import Batch, numbers_of, take, with_ids
 from pipeline.engine.bounds import (
-    MAX_BIDS,
     MAX_AMOUNT_MICROS,
+    MAX_BIDS,
     MAX_BUDGET_MICROS,
     MAX_LEVELS,
     MAX_WAITING_BIDS,
@@ -20,9 +20,6 @@ from pipeline.engine.bounds import (
 )
 from pipeline.engine.clock import CLOCK, UNSET
 from pipeline.engine.decide import DECISION, decide
-from pipeline.engine.screening import note_again, screen
-from pipeline.engine.goals import GOAL_PACE
-from pipeline.engine.settling import REFERRAL_COLUMNS, Settled, Settler
 from pipeline.engine.entries import (
     FORMAT_VERSION,
     Edit,
@@ -39,6 +36,7 @@ from pipeline.engine.entries import (
 )
 from pipeline.engine.exchange import MAX_ROUNDS, Claim, Exchange, PurseId
 from pipeline.engine.forgetting import sweep
+from pipeline.engine.goals import GOAL_PACE
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import Books, Ledger
 from pipeline.engine.limits import KIND_COUNT, KIND_OF_SLOT
@@ -46,6 +44,8 @@ from pipeline.engine.positions import Positions, note_seen, seen_until
 from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, relist
 from pipeline.engine.rules import PACE, Rule, paced_micros, unclipped_price
+from pipeline.engine.screening import note_again, screen
+from pipeline.engine.settling import REFERRAL_COLUMNS, Settled, Settler
 from pipeline.engine.upgrading import judge_old_clock, upgrade
 
 
@@ -233,7 +233,10 @@ class Shard:
         rule, room = int(self.progress.rule), self._waiting_room(rounds)
         at, size = 0, batch.size
         while at < size:
-            start, at = at, decide(self.market(size), batch, campaigns, rule, self.format, room, at, decisions)
+            start, at = (
+                at,
+                decide(self.market(size), batch, campaigns, rule, self.format, room, at, decisions),
+            )
             invariants.check_wins(self, decisions[start:at])
             self.settler.follow_wins(batch, decisions, start, at)
             if at < size:
@@ -259,7 +262,7 @@ class Shard:
         return self.exchange.needs_of(claim for waiting in queues for claim in waiting.claims)
 
     def _serve_waiting(self) -> None:
-        """When a round is over, try the waiting clicks and impressions again, and ask again if any is short."""
+        """When a round is over, try the waiting clicks and impressions again, and ask if any is short."""
         while (self.waiting or self.settler.waiting) and self.open_round is None:
             if self.exchange.rounds.asked is None:
                 self.exchange.ask(self._needs())
@@ -288,7 +291,9 @@ class Shard:
         if len(fresh):
             note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
             # An entry that never went through the log still has the ids that format 1 would have dropped.
-            self.settler.take_outcomes(with_ids(numbers_of(fresh), None) if format == format1.FORMAT else fresh)
+            self.settler.take_outcomes(
+                with_ids(numbers_of(fresh), None) if format == format1.FORMAT else fresh
+            )
 
     def _take_edit(self, edit: Edit) -> None:
         listings = []
@@ -330,10 +335,14 @@ class Shard:
         campaigns, paces = self._usable(plan.keys, plan.versions, plan.paces)
         self.ledger.change(campaigns).paces[campaigns] = paces
         if len(goals := plan.goals) and self.format != format1.FORMAT:
-            campaigns, paces = self._usable(goals["key"], goals["version"], goals[list(GOAL_PACE.names or ())])
+            campaigns, paces = self._usable(
+                goals["key"], goals["version"], goals[list(GOAL_PACE.names or ())]
+            )
             self.ledger.change(campaigns).goal_paces[campaigns] = paces
 
-    def _usable(self, keys: np.ndarray, versions: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _usable(
+        self, keys: np.ndarray, versions: np.ndarray, paces: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The campaigns and paces of a plan, without those that are outdated or wild."""
         campaigns = self.roster.indexes_of(keys)
         usable = (campaigns != UNKNOWN_CAMPAIGN) & (self.roster.terms["version"][campaigns] == versions)

@@ -56,7 +56,7 @@ def widen_holds(cells: np.ndarray) -> None:
 
 
 def _count_months_and_goals(shard: "Shard", old_ms: int) -> None:
-    """Format 1 kept no months, so all that a campaign has committed is taken to be of the last that it served in."""
+    """Format 1 kept no months. All that a campaign has committed goes to the last one that it served in."""
     books, slot = shard.ledger.for_kernels, FIRST_SLOTS[_MONTHLY]
     books.purses["committed"][:, FIRST_SLOTS[LimitKind.GOAL]] = books.accounts["wins"]
     for campaign in np.flatnonzero(books.accounts["wins"]).tolist():

@@ -8,7 +8,7 @@ import numpy as np
 from pipeline.engine.batch import Batch, Texts
 from pipeline.engine.bounds import DAY_MS, MAX_DISTANCE_MS
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.engine.reasons import ANSWER_REASONS, Reason
+from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import Roster
 from pipeline.engine.shard import Decided
 from pipeline.formats.rejects import Reject, RejectReason
@@ -18,7 +18,7 @@ _QUOTE, _BACKSLASH, _ZERO = b'"\\0'
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 
 _PHRASES = Texts.of(
-    [f',"reason":"{reason.name.lower()}"}}' for reason in ANSWER_REASONS]
+    [f',"reason":"{reason.name.lower()}"}}' for reason in Reason if reason < Reason.UNDECIDED]
     + [
         '{"id":',
         ',"user":',
@@ -30,9 +30,7 @@ _PHRASES = Texts.of(
         "\\u00",
     ]
 )
-_ID, _USER, _NULL, _TIME, _CAMPAIGN, _VALUE, _COST, _ESCAPE = range(
-    len(ANSWER_REASONS), len(_PHRASES.first) - 1
-)
+_ID, _USER, _NULL, _TIME, _CAMPAIGN, _VALUE, _COST, _ESCAPE = range(Reason.UNDECIDED, len(_PHRASES.first) - 1)
 _MOST_FIXED_BYTES = 200
 
 

@@ -37,7 +37,7 @@ def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hin
     """Build the LP without the bids that could never win. Repeated ids are not looked for."""
     roster = Roster(map(Listing, campaigns))
     gates, shut_out_prices = np.zeros((len(roster.terms), 3), np.int64), np.zeros(len(roster.terms))
-    budgets = roster.amounts_micros(LimitKind.BUDGET)
+    budgets = roster.amounts(LimitKind.BUDGET)
     counts, campaign = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
     value, cost = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for batch in batches:

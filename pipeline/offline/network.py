@@ -5,16 +5,19 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from pipeline.engine import format1
 from pipeline.engine.batch import Batch
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import FORMAT_VERSION, Change, Edit, Entry, Source
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
+from pipeline.engine.settling import Settled
 from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement, statement_of
 
 IMPRESSIONS, OUTCOMES = Source("impressions", 0), Source("outcomes", 0)
 OnDecided = Callable[[Shard, Decided], None]
+OnSettled = Callable[[Shard, Settled], None]
 
 
 class Network:
@@ -22,6 +25,7 @@ class Network:
         self.shards = [Shard(number, shards, format) for number in range(shards)]
         self.format = format  # the format in which entries are applied
         self._rule, self._on_decided = rule, on_decided
+        self.on_settled: OnSettled | None = None
         self._versions: dict[str, int] = {}
         self._version = 0
 
@@ -33,6 +37,8 @@ class Network:
 
     def send_impressions(self, batch: Batch, wall_ms: int = 0) -> None:
         """Positions must rise from call to call, as in a topic."""
+        if self.format == format1.FORMAT:
+            batch = format1.without_optional_fields(batch)
         self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards), wall_ms))
 
     def send_outcomes(self, outcomes: np.ndarray) -> None:
@@ -46,6 +52,8 @@ class Network:
             effects = self.shards[number].apply(entry, self.format)
             for decided in effects.decided:
                 self._on_decided(self.shards[number], decided)
+            if effects.settled and self.on_settled:
+                self.on_settled(self.shards[number], effects.settled)
             queue.extend((transfer.receiver, transfer) for transfer in effects.transfers)
 
     def statements(self) -> list[Statement]:

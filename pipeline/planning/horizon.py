@@ -41,8 +41,8 @@ def horizons(roster: Roster, accounts: Accounts, curve: Curve, now_ms: int) -> n
     """A HORIZON record for each campaign index."""
     found = np.zeros(len(roster.terms), HORIZON)
     _find_opening(roster.terms, roster.calendar, now_ms, found)
-    found["budget"] = roster.amounts_micros(LimitKind.BUDGET)
-    found["daily_cap"] = roster.amounts_micros(LimitKind.DAILY_CAP)
+    found["budget"] = roster.amounts(LimitKind.BUDGET)
+    found["daily_cap"] = roster.amounts(LimitKind.DAILY_CAP)
     found["used"] = accounts.committed.sum(axis=0)
     _measure(roster.terms, roster.calendar, curve, now_ms, accounts.committed_on(found["day"]), found)
     return found

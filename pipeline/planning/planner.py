@@ -41,6 +41,11 @@ class Projection(NamedTuple):
     forecast_micros: int  # the spend expected by the end of the flight
     clock_ms: int = 0
     planned_micros_per_s: float = 0.0
+    # The rest are for a campaign with a goal.
+    planned_impressions: int | None = None  # what should be delivered by clock_ms
+    forecast_impressions: int | None = None  # what is expected to be delivered by the end of the flight
+    bonus_micros: float = 0.0  # what its goal adds to the score of each bid
+    rivals: tuple[str, ...] = ()  # the few campaigns that are planned to win most of what it bids for
 
     def planned_by(self, time_ms: int) -> int:
         elapsed_ms = min(max(time_ms - self.clock_ms, 0), 2 * LONGEST_INTERVAL_MS)

@@ -16,12 +16,12 @@ from msgspec.structs import astuple
 
 from pipeline.engine.entries import Source
 from pipeline.engine.exchange import Claim, PeerBalance, Rounds
-from pipeline.engine.settling import WaitingClicks
-from pipeline.engine.upgrading import widen_holds
 from pipeline.engine.journal import Journal, page_spans
 from pipeline.engine.ledger import Books
 from pipeline.engine.roster import Listing
+from pipeline.engine.settling import WaitingClicks
 from pipeline.engine.shard import Progress, Shard, Waiting
+from pipeline.engine.upgrading import widen_holds
 from pipeline.errors import DualpaceError
 from pipeline.storage import format1
 from pipeline.storage.envelope import Kind, format_of, raw, seal, unseal
@@ -170,7 +170,9 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
         journal = _journals(shard)[key.part]
         start = key.page * Journal.page_rows - journal.head
         cells = journal.cells[start : start + key.version, : _columns(journal, key.part, shard.format)]
-        return seal(Kind.PAGE, raw(cells.T), shard.format, compress=True)  # By column it compresses far better.
+        return seal(
+            Kind.PAGE, raw(cells.T), shard.format, compress=True
+        )  # By column it compresses far better.
     campaigns = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
     is_old = shard.format == format1.FORMAT
     if key.part == "roster":

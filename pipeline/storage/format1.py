@@ -88,7 +88,7 @@ def _copy_fields(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Copy between an old layout and the present one, by name. What the old one lacks is left as it is."""
     is_packing = source.itemsize > target.itemsize
     for name in (target if is_packing else source).dtype.names or ():
-        kept = {"funnel": _FUNNEL, "results": slice(_RESULTS)}.get(name, slice(None))
+        kept: Any = {"funnel": _FUNNEL, "results": slice(_RESULTS)}.get(name, slice(None))
         if is_packing:
             target[name] = source[name][..., kept]
         else:

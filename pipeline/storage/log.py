@@ -4,16 +4,25 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pipeline.engine.batch import IMPRESSION, OUTCOME_NUMBERS, REQUIRED_WORDS, Batch, numbers_of, take, with_ids, words_of
+from pipeline.engine.batch import (
+    IMPRESSION,
+    OUTCOME_NUMBERS,
+    REQUIRED_WORDS,
+    Batch,
+    numbers_of,
+    take,
+    with_ids,
+    words_of,
+)
 from pipeline.engine.entries import (
     FORMAT_VERSION,
     PLANNED_GOAL,
-    Referral,
     Edit,
     Entry,
     Impressions,
     Outcomes,
     Plan,
+    Referral,
     Source,
     Timeout,
     Transfer,

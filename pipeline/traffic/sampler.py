@@ -88,6 +88,7 @@ def _record(
         for b in range(first[j], first[j + 1]):
             bid = bids[cursor.bids]
             bid.key, bid.value, bid.cost = batch.keys[batch.campaign[b]], batch.value[b], batch.cost[b]
+            bid.value -= impression.floor_micros  # A win gives up what the impression could earn elsewhere.
             cursor.bids += 1
         cursor.sampled += 1
         cursor.passed_over = 0

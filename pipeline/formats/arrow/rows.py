@@ -1,6 +1,7 @@
 """Turns the rows of an Arrow table into impressions or outcomes, for Kafka records and Parquet files."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,8 @@ def to_outcomes(
     outcomes["id_hash"], outcomes["user_hash"] = hash_texts(ids.values), hash_texts(users.values)
     outcomes["won"], outcomes["cost_micros"] = won.values, costs.values
     kept, rejects = _sift([ids, users, times, won, costs], ids.values, origin)
+    text, first = ids.values.data.tobytes(), ids.values.first.tolist()
+    outcomes["id"] = [text[start:end].decode(errors="replace") for start, end in pairwise(first)]
     return outcomes if kept is None else outcomes[kept], rejects
 
 

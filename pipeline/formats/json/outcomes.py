@@ -26,6 +26,7 @@ def _from_records(records: list[Outcome], times_ms: list[int], run: Run) -> np.n
     outcomes = np.zeros(len(records), OUTCOME)
     outcomes["time_ms"], outcomes["offset"] = int64s(times_ms), int64s(run.offsets)
     outcomes["id_hash"], outcomes["user_hash"] = hashes[0::2], hashes[1::2]
+    outcomes["id"] = [record.id for record in records]
     outcomes["won"] = int64s([record.won for record in records])
     costs = [COST_OF_HOLD if record.cost_micros is None else record.cost_micros for record in records]
     outcomes["cost_micros"] = int64s(costs)

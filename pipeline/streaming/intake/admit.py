@@ -15,6 +15,7 @@ from faust.types import TP
 
 from pipeline.engine.batch import Batch
 from pipeline.engine.entries import Entry, Source
+from pipeline.engine.format1 import without_optional_fields
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
 from pipeline.formats.arrow.records import decode_arrow
@@ -135,6 +136,8 @@ class Admit:
             source = Source(*source.without_epoch)
         entries: Mapping[int, Entry]
         if isinstance(records, Batch):
+            if self._outlets.format == format1.FORMAT:
+                records = without_optional_fields(records)
             entries = route_impressions(source, self._rule, records, shards, time.time_ns() // 1_000_000)
         else:
             entries = route_outcomes(source, records, shards)
