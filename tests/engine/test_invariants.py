@@ -24,7 +24,7 @@ def test_a_win_beyond_the_allowance_is_never_answered():
 def test_money_that_nobody_gave_stops_the_shard():
     scenario = Scenario(campaign("a", budget=10), shards=2)
     for shard in scenario.network.shards:
-        shard.ledger.for_kernels.purses["transferred_micros"][1, 0] = 1
+        shard.ledger.for_kernels.purses["transferred"][1, 0] = 1
     with pytest.raises(BrokenInvariant, match="given and taken"):
         scenario.send([impression(a=9)])
 

@@ -99,7 +99,11 @@ def test_caps_stack_and_a_parent_shares_them(shards):
 def test_a_monthly_cap_renews_for_ever_in_local_months(shards):
     terms = {"monthly_cap_micros": 5, "timezone": "Etc/GMT+8", "utc_offsets": ((0, -8 * HOUR),)}
     scenario = Scenario(campaign("a", None, end=None, **terms), shards=shards)
-    answers = [each for day in range(0, 400, 10) for each in scenario.send(traffic(START + day * DAY, 40, 6 * HOUR, a=1))]
+    answers = [
+        each
+        for day in range(0, 400, 10)
+        for each in scenario.send(traffic(START + day * DAY, 40, 6 * HOUR, a=1))
+    ]
     months = Counter(month_of((each["time"] - 8 * HOUR) // DAY) for each in answers if each["campaign"])
     assert list(months.values()) == [5] * 14
     assert {each["reason"] for each in answers} == {"allocated", "monthly_cap"}
@@ -115,7 +119,7 @@ def test_a_monthly_cap_that_is_added_after_an_upgrade_counts_what_came_before():
     scenario = Scenario(campaign("a"), format=1)
     scenario.send(traffic(START, 30, a=1))
     scenario.upgrade()
-    scenario.edit(campaign("a", monthly_cap_micros=40, goal=45))
+    scenario.edit(campaign("a", monthly_cap_micros=40, goal=45, pacing="asap"))
     assert scenario.winners(traffic(START + HOUR, 30, a=1)).count("a") == 10
 
 
@@ -139,8 +143,12 @@ def test_with_no_plan_a_goal_is_met_in_step_and_where_it_costs_least(shards, rul
     values = [rng.randint(1000, 9000) for _ in range(8000)]
     deal, rival = campaign("deal", None, goal=1600, **flight), campaign("open", pacing="asap", **flight)
     scenario = Scenario(deal, rival, shards=shards, rule=rule)
-    stream = [impression(START + n * DAY // 8000, f"u{n}", deal=0, open=value) for n, value in enumerate(values)]
-    winners = [winner for start in range(0, 8000, 50) for winner in scenario.winners(stream[start : start + 50])]
+    stream = [
+        impression(START + n * DAY // 8000, f"u{n}", deal=0, open=value) for n, value in enumerate(values)
+    ]
+    winners = [
+        winner for start in range(0, 8000, 50) for winner in scenario.winners(stream[start : start + 50])
+    ]
     assert winners.count("deal") == 1600 and 700 <= winners[:4000].count("deal") <= 900
     assert scenario.total("value") >= (0.97 if shards == 1 else 0.92) * sum(sorted(values)[1600:])
 

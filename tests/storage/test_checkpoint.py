@@ -78,7 +78,13 @@ def test_a_checkpoint_writes_only_the_pages_that_changed(log):
     save(shard, table, {})
     one = decoded(decode_json, [impression(shard.clock_ms, "new", c299=7)], 10**6)
     shard.apply(Impressions(Source("i", 0), Rule.ROLLING, one))
-    assert sorted(key.part for key in checkpoint_of(shard, table).pages) == ["books", "holds", "ids", "wins"]
+    assert sorted(key.part for key in checkpoint_of(shard, table).pages) == [
+        "books",
+        "holds",
+        "id_texts",
+        "ids",
+        "wins",
+    ]
     assert len(table) > 20
 
 

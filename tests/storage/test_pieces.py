@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from pipeline.engine.batch import OUTCOME
+from pipeline.engine.batch import OUTCOME_NUMBERS, with_ids
 from pipeline.engine.entries import (
     Balance,
     Change,
@@ -55,7 +55,7 @@ def test_a_table_gives_only_the_values_that_have_every_piece():
 
 def entries():
     rng, source, numbers = np.random.default_rng(1), Source("t", 0), np.arange(300)
-    outcomes, keys = np.zeros(300, OUTCOME), rng.integers(1 << 62, size=300)
+    outcomes, keys = with_ids(np.zeros(300, OUTCOME_NUMBERS), ["id"] * 300), rng.integers(1 << 62, size=300)
     outcomes["offset"] = numbers
     batch = decoded(decode_json, traffic(START, 300, a=1, b=2))
     changes = [Change(campaign(rng.bytes(20).hex())) for _ in numbers]
