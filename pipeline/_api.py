@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from pipeline import lp
 from pipeline._single_decision import BAD_INPUT, bind_shard, decide_one
 from pipeline.engine.batch import NO_USER
-from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS, NO_END_MS
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Change, Edit, Plan
+from pipeline.engine.entries import Change, Edit, Plan, Tuning
 from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import PACE, Rule
 from pipeline.engine.shard import Shard
@@ -100,6 +100,7 @@ class Allocator:
         self.campaign_ids = tuple(campaign.id for campaign in terms)
         self._ids_by_index = (None, *self.campaign_ids)
         self._rule, self._shard = _RULES[rule], Shard()
+        self._shard.tune(Tuning(retire_after_ms=NO_END_MS))  # Callers name campaigns by index.
         self._shard.apply(Edit(1, list(map(Change, terms))))
         self.set_prices([0.0] * len(terms))
 

@@ -33,6 +33,7 @@ class Market(NamedTuple):
     holds: JournalView
     past_purses: JournalView
     hold_totals: np.ndarray
+    most_wins: int
     # Working space, with room for one impression's bids.
     scores: np.ndarray  # float64
     marks: np.ndarray  # uint32
@@ -165,6 +166,8 @@ def user_hurdle(
                 return Reason.TOO_LATE.value
             if not caps_allow(wins, terms, roster.calendar, impression.user_hash, time_ms):
                 return Reason.FREQUENCY_CAP.value
+            if moment.caps_are_full:
+                return Reason.CAP_MEMORY.value
         if not terms.parent:
             break
         payer = terms.parent
@@ -172,7 +175,9 @@ def user_hurdle(
         return OPEN
     if time_ms < known[payer].exclusions_from_ms:
         return Reason.TOO_LATE.value
-    return Reason.EXCLUSION.value if is_excluded(wins, terms, impression) else OPEN
+    if is_excluded(wins, terms, impression):
+        return Reason.EXCLUSION.value
+    return Reason.CAP_MEMORY.value if moment.caps_are_full else OPEN
 
 
 @kernel

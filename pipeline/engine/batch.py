@@ -35,7 +35,7 @@ _OUTCOME_NUMBERS = ("time_ms", "offset", "id_hash", "user_hash", "won", "cost_mi
 OUTCOME_NUMBERS = np.dtype([(name, "i8") for name in _OUTCOME_NUMBERS])
 OUTCOME = np.dtype([*OUTCOME_NUMBERS.descr, ("id", "O")])  # The id is a str, or None from format 1.
 
-BUCKET_BITS = 16
+BUCKET_BITS, NO_BUCKET = 12, -1
 
 
 class Texts(NamedTuple):
@@ -244,8 +244,9 @@ def bucket_of(audience: int) -> int:
 
 
 @kernel
-def shard_of(audience: int, shards: int) -> int:
-    return audience % shards
+def shard_of(audience: int, shards: int, generation: int) -> int:
+    """The first generation of shards routes as format 1 did. After a reshard, routing goes by the bucket."""
+    return (bucket_of(audience) if generation else audience) % shards
 
 
 @allocating_kernel
@@ -256,11 +257,15 @@ def audience_hashes(impressions: np.ndarray) -> np.ndarray:
     return hashes
 
 
+def outcome_audiences(outcomes: np.ndarray) -> np.ndarray:
+    return np.where(outcomes["user_hash"] == NO_USER, outcomes["id_hash"], outcomes["user_hash"])
+
+
 @allocating_kernel
-def _order_by_shard(audiences: np.ndarray, shards: int) -> tuple[np.ndarray, np.ndarray]:
+def _order_by_shard(audiences: np.ndarray, shards: int, generation: int) -> tuple[np.ndarray, np.ndarray]:
     owners, first = np.empty(len(audiences), np.int64), np.zeros(shards + 1, np.int64)
     for j in range(len(audiences)):
-        owners[j] = shard_of(audiences[j], shards)
+        owners[j] = shard_of(audiences[j], shards, generation)
         first[owners[j] + 1] += 1
     first = first.cumsum()
     order, filled = np.empty(len(audiences), np.int64), first.copy()
@@ -270,9 +275,9 @@ def _order_by_shard(audiences: np.ndarray, shards: int) -> tuple[np.ndarray, np.
     return order, first
 
 
-def route(audiences: np.ndarray, shards: int) -> dict[int, np.ndarray]:
+def route(audiences: np.ndarray, shards: int, generation: int) -> dict[int, np.ndarray]:
     """The indexes, in order, of the audiences' hashes that go to each shard that gets any."""
-    order, first = _order_by_shard(audiences, shards)
+    order, first = _order_by_shard(audiences, shards, generation)
     return {
         shard: order[start:end] for shard, (start, end) in enumerate(pairwise(first.tolist())) if start < end
     }

@@ -13,12 +13,13 @@ from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.engine.holds import Settlement, countable_micros, repeat_result, unbooked
 from pipeline.engine.journal import EXPIRES_MS, KEY, JournalView, append
 from pipeline.engine.ledger import Books, cost_thresholds
-from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post
+from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post, renumber_parents
 from pipeline.engine.periods import open_purses
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import RosterView, limits_of
 
 # WINNER packs the campaign, its day, the user's bucket and whether there has been a click, in that order.
+# It is 0 in a row that only hides an earlier one.
 WINNER, PARENTS = 2, 3
 CLICK_COST = PARENTS  # in a row that has been clicked
 COLUMNS = 4
@@ -32,6 +33,21 @@ def add_clickable(clickables: JournalView, impression: np.record, decision: np.r
     cells = clickables.cells[append(clickables, impression.id_hash, due_ms)]
     winner = (decision.campaign << _DAY_BITS | decision.day) << BUCKET_BITS
     cells[WINNER], cells[PARENTS] = (winner | bucket_of(audience_hash(impression))) << 1, decision.parents
+
+
+@kernel
+def is_unclicked(cells: np.ndarray) -> bool:
+    return cells[WINNER] != 0 and not cells[WINNER] & 1
+
+
+def renumber(cells: np.ndarray, new_indexes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with other indexes for their payers, and the bucket of each."""
+    cells, shift = cells[cells[:, WINNER] != 0], _DAY_BITS + BUCKET_BITS + 1
+    has_payers = cells[:, WINNER] & 1 == 0
+    old = cells[has_payers, WINNER] >> shift
+    cells[has_payers, WINNER] ^= (old ^ new_indexes[old]) << shift
+    cells[has_payers, PARENTS] = renumber_parents(cells[has_payers, PARENTS], new_indexes)
+    return cells, cells[:, WINNER] >> 1 & (1 << BUCKET_BITS) - 1
 
 
 @kernel

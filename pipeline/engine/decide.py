@@ -70,11 +70,13 @@ def _award(market: Market, impression: np.record, decision: np.record, format: i
             account.below_wins += 1
             account.revision += 1
         if terms[payer].cap_count:
-            count_win(market.wins, terms[payer], impression.user_hash, impression.time_ms)
+            count_win(market.wins, terms[payer], impression)
         if impression.exclusion_hash and not terms[payer].parent:
             count_slot(market.wins, terms[payer], impression)
         if (own.billed_on_outcome or own.billed_on_click) and format != format1.FORMAT:
             account.hold_ms = max(account.hold_ms, own.hold_ms)
+            due_ms = max(impression.time_ms, decision.sure_ms) + own.hold_ms
+            account.last_due_ms = max(account.last_due_ms, due_ms)
         if own.billed_on_click:
             note_clickable(account, cost, decision.clock_ms)
         payer = terms[payer].parent
@@ -114,8 +116,8 @@ def decide(
         for campaign in range(len(terms) if decision.side == JUMPED else 0):
             quotes[campaign].until_ms = 0
             market.books.accounts[campaign].revision += 1
-        is_stale = decision.side == STALE
-        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
+        is_stale, is_full = decision.side == STALE, market.wins.used[0] >= market.most_wins
+        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale, is_full)
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
@@ -123,6 +125,7 @@ def decide(
         marks = market.marks[: end - first]
         if best == NO_BID:
             decision.campaign = _pick_house(market, impression, moment)
+            decision.day = quotes[decision.campaign].day
             decision.reason = (
                 _furthest_hurdle(marks) if decision.campaign == UNKNOWN_CAMPAIGN else Reason.HOUSE.value
             )

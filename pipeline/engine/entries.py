@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from pipeline.engine.batch import Batch
-from pipeline.engine.bounds import HOUR_MS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.goals import GOAL_PACE
 
@@ -129,6 +129,8 @@ class Tuning(Struct, frozen=True, array_like=True):
     stale_votes: int = 1_000_000  # the most that it takes to move the clock back by days
     future_wins: int = 2_000_000  # with fewer capped wins, nothing is forgotten ahead of the wall clock
     clickables: int = 5_000_000  # the wins that a shard remembers for their clicks
+    capped_wins: int = 40_000_000  # with so many, a shard refuses what it would have to remember
+    retire_after_ms: int = DAY_MS  # from the end of a campaign's flight
 
 
 class Upgrade(Struct, frozen=True, array_like=True):
@@ -137,4 +139,8 @@ class Upgrade(Struct, frozen=True, array_like=True):
     tuning: Tuning = Tuning()
 
 
-Entry = Impressions | Outcomes | Edit | Plan | Transfer | Referral | Timeout | Upgrade
+class Seal(Struct, frozen=True, array_like=True):
+    """Ends a shard before a reshard. It answers what is waiting, and ignores every later entry."""
+
+
+Entry = Impressions | Outcomes | Edit | Plan | Transfer | Referral | Timeout | Upgrade | Seal

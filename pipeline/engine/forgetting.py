@@ -17,13 +17,22 @@ from pipeline.engine.bounds import (
     REPEAT_COUNT,
 )
 from pipeline.engine.clock import UNSET
-from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, Journal
+from pipeline.engine.journal import NOT_FOUND, Journal
 from pipeline.engine.ledger import find_slot
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
 _SWEEP_MS = 12 * HOUR_MS
+
+
+def forget_by_ms(shard: "Shard") -> int:
+    """The time by which state is dropped."""
+    wall_ms = int(shard.clocks["wall_ms"][0])
+    if wall_ms != UNSET and len(shard.wins) < shard.progress.tuning.future_wins:
+        # Traffic from the future may be a simulation, or every producer wrong at once for a long time.
+        return min(shard.forget_ms, wall_ms)
+    return shard.forget_ms
 
 
 def sweep(shard: "Shard") -> None:
@@ -33,10 +42,7 @@ def sweep(shard: "Shard") -> None:
     if written < progress.sweep_at_rows and forget_ms < progress.sweep_at_ms:
         return
     progress.sweep_at_ms = forget_ms + _SWEEP_MS
-    wall_ms = int(shard.clocks["wall_ms"][0])
-    if wall_ms != UNSET and len(shard.wins) < progress.tuning.future_wins:
-        # Traffic from the future may be a simulation, or every producer wrong at once for a long time.
-        forget_ms = min(forget_ms, wall_ms)
+    forget_ms = forget_by_ms(shard)
 
     shard.ids.drop_front(max(len(shard.ids) - REPEAT_COUNT, shard.ids.expired_front(forget_ms)))
     _drop_closed_holds(shard, forget_ms)
@@ -44,16 +50,26 @@ def sweep(shard: "Shard") -> None:
     for journal in (shard.clickables, shard.referrals):
         journal.drop_expired(forget_ms - LATE_CLICK_MS)
         journal.drop_front(len(journal) - progress.tuning.clickables)
-    wins = shard.wins.drop_expired(forget_ms)
-    if len(wins) and shard.format != format1.FORMAT:
-        last_time_ms, last_expiry_ms = int(wins[:, caps.TIME_MS].max()), int(wins[:, EXPIRES_MS].max())
+    _drop_old_wins(shard, forget_ms)
+    note_lost_periods(shard, shard.past_purses.drop_expired(forget_ms))
+    largest = max(map(len, (shard.ids, shard.wins, shard.holds, shard.clickables)))
+    progress.sweep_at_rows = written + largest // 3 + Journal.page_rows
+
+
+def _drop_old_wins(shard: "Shard", forget_ms: int) -> None:
+    wins = shard.wins
+    if shard.format == format1.FORMAT:
+        wins.drop_expired(forget_ms)
+        return
+    is_alive = caps.alive_at(wins.cells, forget_ms)
+    # Near the limit, even a tenth that is dead is worth moving all the rest for.
+    is_crowded = len(wins) > 0.8 * shard.progress.tuning.capped_wins and is_alive.mean() < 0.9
+    if len(dropped := wins.keep_only(is_alive) if is_crowded else wins.drop_dead(is_alive)):
+        last_time_ms, last_expiry_ms = caps.latest_of(dropped)
         note_lost_wins(shard, last_time_ms, last_expiry_ms)
         _note_lost_slots(
             shard, min(last_time_ms + EXCLUSION_MS, last_expiry_ms - caps.grace_ms(EXCLUSION_MS))
         )
-    _note_lost_periods(shard, shard.past_purses.drop_expired(forget_ms))
-    largest = max(map(len, (shard.ids, shard.wins, shard.holds, shard.clickables)))
-    progress.sweep_at_rows = written + largest // 3 + Journal.page_rows
 
 
 def _drop_closed_holds(shard: "Shard", forget_ms: int) -> None:
@@ -95,10 +111,12 @@ def _note_lost_slots(shard: "Shard", from_ms: int) -> None:
 
 
 def _has_won(shard: "Shard") -> np.ndarray:
-    return shard.books.accounts["wins"] + shard.books.accounts["below_wins"] > 0
+    """A reshard marks those whose wins may have moved here by giving them a `caps_from_ms`."""
+    accounts = shard.books.accounts
+    return accounts["wins"] + accounts["below_wins"] + shard.books.known["caps_from_ms"] > 0
 
 
-def _note_lost_periods(shard: "Shard", dropped: np.ndarray) -> None:
+def note_lost_periods(shard: "Shard", dropped: np.ndarray) -> None:
     campaigns = np.unique(dropped[:, periods.CAMPAIGN]).tolist()
     books, past = shard.ledger.change(campaigns), shard.past_purses.with_room(0)
     first_periods = books.known["first_periods"]

@@ -23,8 +23,8 @@ from pipeline.engine import format1
 from pipeline.engine.batch import COST_OF_HOLD, audience_hash, bucket_of
 from pipeline.engine.bounds import DAY_MS, HOLD_MS, MAX_BUDGET_MICROS
 from pipeline.engine.clock import UNSET
-from pipeline.engine.compiling import kernel
-from pipeline.engine.journal import EXPIRES_MS, KEY, JournalView, append, newest
+from pipeline.engine.compiling import allocating_kernel, kernel
+from pipeline.engine.journal import EXPIRES_MS, KEY, Journal, JournalView, append, newest
 from pipeline.engine.ledger import Books, add_unbounded, committed_in_flight, cost_thresholds, find_slot
 from pipeline.engine.limits import LimitKind
 from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post
@@ -84,6 +84,19 @@ def is_pending(holds: JournalView, totals: np.record, index: int, state: int) ->
     return index >= totals.cursor and holds.cells[index, STATE] == state
 
 
+@allocating_kernel
+def _find_pending(holds: JournalView, totals: np.record) -> np.ndarray:
+    is_held = np.zeros(holds.used[0], np.bool_)
+    for index in range(totals.cursor, holds.used[0]):
+        is_held[index] = holds.cells[index, STATE] == HELD and newest(holds, holds.cells[index, KEY]) == index
+    return is_held
+
+
+def pending_holds(holds: Journal, hold_totals: np.ndarray) -> np.ndarray:
+    """A copy of the rows that hold money now."""
+    return holds.cells[_find_pending(holds.with_room(0), hold_totals[0])]
+
+
 @kernel
 def expiry_is_due(totals: np.record, clock_ms: int) -> bool:
     """Also true if the clock has gone back since holds were last expired."""
@@ -96,7 +109,7 @@ def due_ms(hold: np.ndarray) -> int:
 
 
 @kernel
-def _payers(hold: np.ndarray) -> Payers:
+def payers_of(hold: np.ndarray) -> Payers:
     return Payers(hold[CAMPAIGN], hold[DAY], hold[PARENTS])
 
 
@@ -140,7 +153,7 @@ def add_early(holds: JournalView, outcome: np.record, clock_ms: int) -> int:
 @kernel
 def hold_again(books: Books, roster: RosterView, hold: np.ndarray) -> bool:
     """Commit an expired hold once more, if this shard has the money to spare."""
-    payers = _payers(hold)
+    payers = payers_of(hold)
     for level in range(payer_count(payers)):
         payer, day = payer_at(payers, level)
         if hold[COST] >= cost_thresholds(books.purses[payer], limits_of(roster, payer), day, 1, 0)[0]:
@@ -153,7 +166,7 @@ def hold_again(books: Books, roster: RosterView, hold: np.ndarray) -> bool:
 @kernel
 def release(books: Books, totals: np.record, hold: np.ndarray, billed_micros: int, is_won: int) -> None:
     """End a hold. What is billed stays on the day of the impression."""
-    payers = _payers(hold)
+    payers = payers_of(hold)
     post(books, payers, Posting(billed_micros, -hold[COST], hold[VALUE] * is_won, 0, 0, is_won - 1))
     _note_returned(books, payers, hold[COST] - billed_micros)
     books.accounts[hold[CAMPAIGN]].revision += 1
@@ -196,8 +209,8 @@ def close(
     if format == format1.FORMAT:
         add_unbounded(books.accounts[hold[CAMPAIGN]].late, cost - billed)
     elif cost > billed or (won and not is_in_time):
-        counted = countable_micros(books, _payers(hold), cost - billed)
-        post(books, _payers(hold), Posting(0, 0, 0, cost - billed, counted, 1 - is_in_time))
+        counted = countable_micros(books, payers_of(hold), cost - billed)
+        post(books, payers_of(hold), Posting(0, 0, 0, cost - billed, counted, 1 - is_in_time))
     elif not won:
         totals.released |= is_held  # Its place in a goal has come back, even if it held no money.
     books.accounts[hold[CAMPAIGN]].revision += 1
@@ -212,7 +225,7 @@ def close(
         billed_micros=billed,
         late_micros=cost - billed,
         value_micros=hold[VALUE] * won * is_in_time,
-        held_micros=hold[COST] * is_held,
+        held_micros=hold[COST] * is_pending(holds, totals, index, HELD),
     )
 
 

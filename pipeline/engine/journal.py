@@ -71,16 +71,17 @@ class Journal:
 
     page_rows = 2048  # part of the stored format; only the simulator makes it smaller
 
-    def __init__(self, columns: int) -> None:
-        self.columns = columns
+    def __init__(self, columns: int, *, is_tight: bool = False) -> None:
+        """A tight journal leaves little room to spare, and so takes less memory and is copied more often."""
+        self.columns, self._is_tight = columns, is_tight
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
-        capacity = len(cells) + room + len(cells) // 2 + self.page_rows
+        capacity = len(cells) + room + len(cells) // (8 if self._is_tight else 2) + self.page_rows
         self.head = head
         self._view = JournalView(
             np.zeros((capacity, self.columns), np.int64),
-            np.full(1 << capacity.bit_length(), NOT_FOUND, np.int32),
+            np.full(1 << capacity.bit_length() - self._is_tight, NOT_FOUND, np.int32),
             np.empty(capacity, np.int32),
             np.array([len(cells)]),
         )
@@ -122,16 +123,24 @@ class Journal:
         return int(alive.argmax()) if alive.any() else len(self)
 
     def drop_expired(self, now_ms: int) -> np.ndarray:
-        """Forget expired rows wherever they are, and return those that went.
+        return self.drop_dead(self.cells[:, EXPIRES_MS] > now_ms)
 
-        The rest move to new pages only if they are the fewer.
+    def drop_dead(self, is_alive: np.ndarray) -> np.ndarray:
+        """Forget the other rows wherever they are, and return those that went.
+
+        The living move to new pages only if they are the fewer.
         """
-        cells = self.cells
-        alive, front = cells[:, EXPIRES_MS] > now_ms, self.expired_front(now_ms)
-        if len(self) - front <= max(2 * int(alive.sum()), self.page_rows):
+        cells, alive = self.cells, np.count_nonzero(is_alive)
+        front = int(is_alive.argmax()) if alive else len(self)
+        if len(self) - front <= max(2 * alive, self.page_rows):
             return cells[: self.drop_front(front)]
-        self.load(self.tail + -self.tail % self.page_rows, cells[alive])
-        return cells[~alive]
+        return self.keep_only(is_alive)
+
+    def keep_only(self, is_kept: np.ndarray) -> np.ndarray:
+        """Move some rows to new pages, and return the rest."""
+        cells = self.cells
+        self.load(self.tail + -self.tail % self.page_rows, cells.compress(is_kept, axis=0))
+        return cells.compress(~is_kept, axis=0)
 
 
 def page_spans(head: int, tail: int) -> Iterator[tuple[int, int]]:

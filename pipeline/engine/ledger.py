@@ -58,6 +58,7 @@ ACCOUNT = np.dtype(
         ("counted_late_micros", "i8"),  # The late money that has been committed.
         ("returned", "f8"),  # Micros that were held and not billed. Only the planner reads it.
         ("hold_ms", "i8"),  # The longest that an outcome of theirs may take.
+        ("last_due_ms", "i8"),  # When the last of their holds ends.
         # What clicks have cost and may yet cost. clicks.py explains these.
         ("clicks", "i8"),
         ("clicked_micros", "f8"),
@@ -66,6 +67,9 @@ ACCOUNT = np.dtype(
         ("awaited_micros", "f8"),
         ("awaited_at_ms", "i8"),
         ("pace_offset_micros", "f8"),
+        # Its own wins, spend, value, held and late money on one day, not yet handed over. See delivery.py.
+        ("tally_day", "i8"),
+        ("tally", "i8", 5),
         ("revision", "i8"),  # A checkpoint writes a campaign again if this or its funnel has changed.
     ]
 )
@@ -128,14 +132,24 @@ class Ledger:
             books.quotes["until_ms"][campaigns] = 0
         return books
 
+    def clear(self, campaigns: list[int]) -> None:
+        """Empty the books at some indexes, for other campaigns to have."""
+        books = self.for_kernels
+        revisions = books.accounts["revision"][campaigns] + books.funnel[campaigns].sum(axis=1) + 1
+        for array in books:
+            array[campaigns] = np.zeros((), array.dtype)
+        books.accounts["revision"][campaigns] = revisions
+
 
 def extended(array: np.ndarray, length: int) -> np.ndarray:
-    """The array with zeros added to make up `length`."""
+    """The array with zeros added to make up `length`. It keeps room to spare, and so is seldom copied."""
     if len(array) == length:
         return array
-    longer = np.zeros((length, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer
+    whole = array.base
+    if whole is None or len(whole) < length:
+        whole = np.zeros((length + length // 8, *array.shape[1:]), array.dtype)
+        whole[: len(array)] = array
+    return whole[:length]
 
 
 @kernel

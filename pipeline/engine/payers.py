@@ -64,6 +64,18 @@ def each_payer(payers: Payers) -> list[tuple[int, int]]:
     return [payer_at.py_func(payers, level) for level in range(count)]  # type: ignore[attr-defined]
 
 
+def parents_in(packed: np.ndarray) -> list[np.ndarray]:
+    """For each level, the parent's index in each of many packed `parents`."""
+    mask = (1 << _PARENT_BITS) - 1
+    return [(packed >> level * _PARENT_BITS & mask) >> _DAY_BITS for level in range(MAX_LEVELS - 1)]
+
+
+def renumber_parents(packed: np.ndarray, new_indexes: np.ndarray) -> np.ndarray:
+    for level, old in enumerate(parents_in(packed)):
+        packed = packed ^ (old ^ new_indexes[old]) << level * _PARENT_BITS + _DAY_BITS
+    return packed
+
+
 @kernel
 def post(books: Books, payers: Payers, posting: Posting) -> None:
     """Change the account and the purses of every payer. The caller notes the revision of the first."""

@@ -43,6 +43,16 @@ def _amounts_in(past: JournalView, row: int) -> tuple[int, int, int, int, int]:
 
 
 @kernel
+def add_past_purse(past: JournalView, campaign: int, kind: int, period: int, hold_ms: int) -> int:
+    """Add an empty row for a purse. It is kept for as long as an impression or its outcome may be late."""
+    row = append(
+        past, _key(campaign, kind, period), (day_after(kind, period) + _DAYS_KEPT) * DAY_MS + hold_ms
+    )
+    past.cells[row, CAMPAIGN], past.cells[row, KIND], past.cells[row, PERIOD] = campaign, kind, period
+    return row
+
+
+@kernel
 def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hold_ms: int) -> None:
     amounts = (
         purse.committed,
@@ -52,11 +62,7 @@ def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hol
         purse.solvent_at,
     )
     if amounts != _amounts_in(past, find_past_purse(past, campaign, kind, purse.period)):
-        expires_ms = (
-            day_after(kind, purse.period) + _DAYS_KEPT
-        ) * DAY_MS + hold_ms  # An outcome may come so late.
-        cells = past.cells[append(past, _key(campaign, kind, purse.period), expires_ms)]
-        cells[CAMPAIGN], cells[KIND], cells[PERIOD] = campaign, kind, purse.period
+        cells = past.cells[add_past_purse(past, campaign, kind, purse.period, hold_ms)]
         cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT] = amounts
 
 

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from pipeline.engine.batch import route
 from pipeline.engine.entries import NO_EPOCH, Source
 
 _BEFORE_ALL, _AFTER_ALL = (-1, 0), (1 << 62, 0)
@@ -18,6 +21,13 @@ class Position(NamedTuple):
 Positions = dict[tuple[str, int, str], Position]  # by `Source.without_epoch`
 
 
+class EarlierShards(NamedTuple):
+    """How far each shard of an earlier generation had come when it was sealed."""
+
+    generation: int
+    positions: list[Positions]
+
+
 def seen_until(positions: Positions, source: Source) -> tuple[int, int]:
     """The offset and row up to which the inputs of this source are repeats."""
     last = positions.get(source.without_epoch)
@@ -31,3 +41,21 @@ def seen_until(positions: Positions, source: Source) -> tuple[int, int]:
 def note_seen(positions: Positions, source: Source, offset: int, row: int = 0) -> None:
     if (offset, row) > seen_until(positions, source):
         positions[source.without_epoch] = Position(offset, row, source.leader_epoch)
+
+
+def may_be_seen_earlier(earlier: list[EarlierShards], source: Source, first_offset: int) -> bool:
+    return any(seen_until(each, source)[0] >= first_offset for shards in earlier for each in shards.positions)
+
+
+def unseen_earlier(
+    earlier: list[EarlierShards], source: Source, audiences: np.ndarray, offsets: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """The indexes of the inputs that no shard of an earlier generation has taken."""
+    is_new = np.ones(len(audiences), bool)
+    for generation, positions in earlier:
+        for shard, picked in route(audiences, len(positions), generation).items():
+            offset, row = seen_until(positions[shard], source)
+            is_new[picked] &= (offsets[picked] > offset) | (
+                (offsets[picked] == offset) & (rows[picked] > row)
+            )
+    return np.flatnonzero(is_new)

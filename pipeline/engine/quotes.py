@@ -29,6 +29,7 @@ class Moment(NamedTuple):
     rule: int
     format: int
     is_stale: bool  # see clock.STALE
+    caps_are_full: bool = False  # whether the shard can remember no more capped wins
 
 
 @kernel

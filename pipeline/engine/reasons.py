@@ -22,18 +22,19 @@ class Reason(IntEnum):
     GOAL = 10  # It has been met.
     FREQUENCY_CAP = 11
     EXCLUSION = 12
-    TOO_LATE = 13
-    PRICE = 14
-    FLOOR = 15
-    RIVAL = 16  # of a bid only
+    CAP_MEMORY = 13  # The shard has no room to remember another capped win.
+    TOO_LATE = 14
+    PRICE = 15
+    FLOOR = 16
+    RIVAL = 17  # of a bid only
 
-    EXPIRED = 17  # Its `answer_by` had passed, so no bid was looked at.
+    EXPIRED = 18  # Its `answer_by` had passed, so no bid was looked at.
 
     # An impression with one of these gets no allocation record, or none yet.
-    UNDECIDED = 18
-    SEEN = 19  # the same source position again, which was answered the first time
-    REPEATED_ID = 20
-    TOO_DISTANT = 21
+    UNDECIDED = 19
+    SEEN = 20  # the same source position again, which was answered the first time
+    REPEATED_ID = 21
+    TOO_DISTANT = 22
 
 
 ANSWER_REASONS = tuple(reason for reason in Reason if reason < Reason.UNDECIDED and reason != Reason.RIVAL)

@@ -13,7 +13,7 @@ from msgspec import Struct
 from pipeline.engine import format1
 from pipeline.engine.bounds import MAX_LEVELS, NO_END_MS
 from pipeline.engine.campaign import Campaign, campaign_key
-from pipeline.engine.compiling import inline_kernel, kernel
+from pipeline.engine.compiling import allocating_kernel, inline_kernel, kernel
 from pipeline.engine.ledger import extended
 from pipeline.engine.limits import KIND_COUNT, LIMIT, LimitKind, amounts_of
 
@@ -96,17 +96,50 @@ def limits_of(roster: RosterView, campaign: int) -> np.ndarray:
 
 
 class Roster:
-    """Indexes are given in order of arrival, from 1, and never reused. All here follows from `listings`."""
+    """Indexes are given in order of arrival, from 1. A retired campaign leaves its index vacant for another.
+
+    The lowest vacant index is never filled. Its terms are all 0, so it stands for any campaign that has ended.
+    """
 
     def __init__(self, listings: Iterable[Listing] = (), shard: int = 0, shards: int = 1) -> None:
         self._shard, self._shards = shard, shards
         self.listings: dict[int, Listing] = {}  # by index
         self.indexes: dict[int, int] = {}  # by key
         self.terms, self._limits = np.zeros(1, TERMS), np.zeros((1, KIND_COUNT), LIMIT)
+        self.revisions = np.zeros(1, np.int64)  # by index: it rises whenever the listing there changes
+        self._vacant: list[int] = []  # the highest first
+        self.changes = 0  # how often an index has changed hands
         self._children: dict[str | None, set[int]] = defaultdict(set)  # by the parent's id
         self._pairs: list[tuple[int, int]] = []
         self._spans: dict[tuple[tuple[int, int], ...], tuple[int, int]] = {}
+        self.calendar = np.empty((0, 2), np.int64)
         self.update(listings)
+
+    @property
+    def ended_index(self) -> int:
+        return self._vacant[-1]
+
+    def restore(self, listings: list[Listing | None], revisions: list[int]) -> None:
+        """Fill an empty roster. Both lists are by index, from 1."""
+        for index, listing in enumerate(listings, 1):
+            if listing is not None:
+                self.indexes[campaign_key(listing.campaign.id)] = index
+        self._vacant = [index for index in range(len(listings), 0, -1) if listings[index - 1] is None]
+        self.update(filter(None, listings))
+        self.revisions[1:] = revisions
+
+    def strike_off(self, campaigns: list[int]) -> None:
+        for index in campaigns:
+            campaign = self.listings.pop(index).campaign
+            del self.indexes[campaign_key(campaign.id)]
+            self._children[campaign.parent].discard(index)
+            if not self._children[campaign.parent]:
+                del self._children[campaign.parent]
+        self.terms[campaigns] = np.zeros((), TERMS)
+        self.revisions[campaigns] += 1
+        self._vacant = sorted([*self._vacant, *campaigns], reverse=True)
+        self.changes += 1
+        self._refresh()
 
     def index_of(self, campaign_id: str) -> int:
         return self.indexes.get(campaign_key(campaign_id), UNKNOWN_CAMPAIGN)
@@ -133,29 +166,47 @@ class Roster:
     def update(self, listings: Iterable[Listing]) -> list[int]:
         """Add or replace campaigns. Returns their indexes, and then those of the campaigns below them."""
         indexes = [self._list(listing) for listing in listings]
+        listed = list(dict.fromkeys(indexes))
         indexes += self._below(indexes)
         limits = [self._limits_of(self.listings[index]) for index in indexes]
         terms = [self._terms_of(index, len(own)) for index, own in zip(indexes, limits, strict=True)]
-        self.terms, self._limits = (
-            extended(each, len(self.indexes) + 1) for each in (self.terms, self._limits)
+        self.terms, self._limits, self.revisions = (
+            extended(each, 1 + len(self.indexes) + len(self._vacant))
+            for each in (self.terms, self._limits, self.revisions)
         )
+        old_versions = self.terms["version"][listed]
         self.terms[indexes] = np.array(terms, TERMS)
+        self.revisions[listed] += self.terms["version"][listed] - old_versions
         padded = [limit for own in limits for limit in own + [(0, 0, 0, 0)] * (KIND_COUNT - len(own))]
         self._limits[indexes] = np.array(padded, LIMIT).reshape(-1, KIND_COUNT)
-        self.calendar = np.array(self._pairs, np.int64).reshape(-1, 2)
-        self.view = RosterView(
-            terms=self.terms,
-            limits=self._limits,
-            calendar=self.calendar,
-            houses=np.flatnonzero(self.terms["house"]),
-            has_parents_or_goals=bool(self.terms["parent"].any() or self.terms["has_goal"].any()),
-        )
-        self.awaits_outcomes = bool((self.terms["billed_on_outcome"] | self.terms["billed_on_click"]).any())
-        self._by_key = _key_table(self.terms["key"].tolist())
+        self._refresh()
         return indexes
 
+    def _refresh(self) -> None:
+        terms = self.terms
+        if len(self.calendar) < len(self._pairs):
+            added = np.array(self._pairs[len(self.calendar) :], np.int64)
+            self.calendar = np.concatenate([self.calendar, added])
+        self.live = np.flatnonzero(terms["version"])  # the indexes that are not vacant
+        self.view = RosterView(
+            terms=terms,
+            limits=self._limits,
+            calendar=self.calendar,
+            houses=np.flatnonzero(terms["house"]),
+            has_parents_or_goals=bool(terms["parent"].any() or terms["has_goal"].any()),
+        )
+        self.awaits_outcomes = bool((terms["billed_on_outcome"] | terms["billed_on_click"]).any())
+        self._by_key = _key_table(terms["key"][self.live], self.live)
+
     def _list(self, listing: Listing) -> int:
-        index = self.indexes.setdefault(campaign_key(listing.campaign.id), len(self.indexes) + 1)
+        key = campaign_key(listing.campaign.id)
+        if key not in self.indexes:
+            has_spare = len(self._vacant) > 1
+            self.indexes[key] = (
+                self._vacant.pop(-2) if has_spare else 1 + len(self.indexes) + len(self._vacant)
+            )
+            self.changes += 1
+        index = self.indexes[key]
         if index in self.listings:
             self._children[self.listings[index].campaign.parent].discard(index)
         self.listings[index] = listing
@@ -242,15 +293,19 @@ class Roster:
         return self._spans[pairs]
 
 
-def _key_table(keys: list[int]) -> np.ndarray:
+@allocating_kernel
+def _key_table(keys: np.ndarray, indexes: np.ndarray) -> np.ndarray:
     """An open-addressed hash table of (key, index), at most half full. Keys are hashes already."""
-    slots = [(0, UNKNOWN_CAMPAIGN)] * (2 << len(keys).bit_length())
-    for index, key in enumerate(keys[1:], 1):
-        slot = key % len(slots)
-        while slots[slot][1] != UNKNOWN_CAMPAIGN:
-            slot = (slot + 1) % len(slots)
-        slots[slot] = key, index
-    return np.array(slots, np.int64)
+    size = 4
+    while size < 2 * len(keys):
+        size *= 2
+    slots = np.zeros((size, 2), np.int64)
+    for k, key in enumerate(keys):
+        slot = key & size - 1
+        while slots[slot, 1] != UNKNOWN_CAMPAIGN:
+            slot = slot + 1 & size - 1
+        slots[slot, 0], slots[slot, 1] = key, indexes[k]
+    return slots
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.engine import format1
-from pipeline.engine.batch import audience_hash
+from pipeline.engine.batch import BUCKET_BITS, audience_hash, bucket_of
 from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.clock import AHEAD, ON_TIME, STALE, is_too_distant, observe, side_of
 from pipeline.engine.compiling import kernel
@@ -58,7 +58,10 @@ def screen(
         if is_rejected:
             decision.reason = Reason.TOO_DISTANT.value
             continue
-        append(ids, impression.id_hash, max(impression.time_ms, clock.now_ms) + REPEAT_MS)
+        expires_ms = max(impression.time_ms, clock.now_ms) + REPEAT_MS
+        if format != format1.FORMAT:  # The last few seconds of that time give way to the user's bucket.
+            expires_ms = expires_ms >> BUCKET_BITS << BUCKET_BITS | bucket_of(audience_hash(impression))
+        append(ids, impression.id_hash, expires_ms)
         has_expired = 0 < impression.answer_by_ms < clock.wall_ms
         decision.reason = Reason.EXPIRED.value if has_expired else Reason.UNDECIDED.value
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pipeline.engine import clickables, expiry, format1, holds, id_texts
+from pipeline.engine import clickables, delivery, expiry, format1, holds, id_texts
 from pipeline.engine.batch import (
     COST_OF_HOLD,
     NO_USER,
@@ -87,7 +87,7 @@ def _settle(
         outcome, may_wait, waits[j] = outcomes[j], waits[j], False
         index, clickable = newest(held, outcome.id_hash), newest(journals.clickables, outcome.id_hash)
         is_held = holds.is_pending(held, totals, index, HELD)
-        if clickable != NOT_FOUND and not is_held:
+        if clickable != NOT_FOUND and journals.clickables.cells[clickable, clickables.WINNER] and not is_held:
             settlement = clickables.bill_click(
                 books,
                 roster,
@@ -213,8 +213,10 @@ class Settler:
             self._settle(self._with_ids(early), rounds=0)
         by_shard = defaultdict(list)
         for id_hash, audience, due_ms in elsewhere.tolist():
-            by_shard[shard_of(id_hash, shard.shards)].append((id_hash, audience, due_ms))
-        by_shard.pop(shard.number, None)
+            by_shard[shard_of(id_hash, shard.shards, shard.progress.generation)].append(
+                (id_hash, audience, due_ms)
+            )
+        self._note_holders(by_shard.pop(shard.number, []))  # After a reshard, the two may be apart.
         for receiver, wins in by_shard.items():
             self._send(receiver, wins=wins, outcomes=[])
 
@@ -223,17 +225,22 @@ class Settler:
         if referral.sequence <= seen_until(shard.progress.sources, source)[0]:
             return
         note_seen(shard.progress.sources, source, referral.sequence)
-        if wins := referral.wins:
-            early = np.zeros(len(wins), OUTCOME_NUMBERS)
-            referrals, held = shard.referrals.with_room(len(wins)), shard.holds.with_room(len(wins))
-            count = _note_holders(referrals, held, shard.hold_totals, np.array(wins, np.int64), early)
-            self._refer(self._with_ids(early[:count]))
+        self._note_holders(referral.wins)
         self._settle(np.array(referral.outcomes, OUTCOME), rounds=0)
 
-    def try_waiting_again(self) -> None:
+    def _note_holders(self, wins: list[tuple[int, int, int]]) -> None:
+        if wins:
+            shard, early = self._shard, np.zeros(len(wins), OUTCOME_NUMBERS)
+            referrals, held = shard.referrals.with_room(len(wins)), shard.holds.with_room(len(wins))
+            count = _note_holders(referrals, held, shard.hold_totals, np.array(wins, np.int64), early)
+            self.take_outcomes(self._with_ids(early[:count]))
+
+    def try_waiting_again(self, *, for_the_last_time: bool = False) -> None:
         queue, self.waiting = self.waiting, []
         for waiting in queue:
-            self._settle(np.array(waiting.outcomes, OUTCOME), waiting.rounds + 1)
+            self._settle(
+                np.array(waiting.outcomes, OUTCOME), MAX_ROUNDS if for_the_last_time else waiting.rounds + 1
+            )
 
     def expire(self, clock_ms: int) -> None:
         shard, clock = self._shard, self._shard.clocks[0]
@@ -257,6 +264,12 @@ class Settler:
             list(map(Settlement._make, self._settlements.cells.tolist())),
         )
         ids, self._ids = self._ids, {}
+        if (shard := self._shard).format != format1.FORMAT:
+            accounts, journal = (
+                shard.ledger.for_kernels.accounts,
+                shard.deliveries.with_room(len(settlements)),
+            )
+            delivery.note_settlements(accounts, shard.roster.terms, journal, self._settlements.cells)
         self._settlements.clear()
         if not settlements or self._shard.format == format1.FORMAT:
             return None
@@ -315,13 +328,13 @@ class Settler:
         """Send on the outcomes whose wins are on other shards, and return the rest."""
         shard = self._shard
         indexes = _rows_in(shard.referrals, outcomes)
-        by_shard = defaultdict(list)
-        for index, outcome in zip(indexes.tolist(), outcomes.tolist(), strict=True):
-            if index != NOT_FOUND:
-                by_shard[shard_of(shard.referrals.cells.item(index, HOLDER), shard.shards)].append(outcome)
-        for receiver, referred in by_shard.items():
-            self._send(receiver, wins=[], outcomes=referred)
-        return outcomes[indexes == NOT_FOUND]
+        holders = np.full(len(outcomes), shard.number)
+        for j in np.flatnonzero(indexes != NOT_FOUND).tolist():
+            audience = shard.referrals.cells.item(indexes[j], HOLDER)
+            holders[j] = shard_of(audience, shard.shards, shard.progress.generation)
+        for receiver in sorted({*holders.tolist()} - {shard.number}):
+            self._send(receiver, wins=[], outcomes=outcomes[holders == receiver].tolist())
+        return outcomes[holders == shard.number]
 
     def _send(self, receiver: int, *, wins: list, outcomes: list) -> None:
         progress = self._shard.progress

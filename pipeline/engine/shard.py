@@ -1,14 +1,15 @@
 """One shard: a deterministic state machine over its log. The worker, replay and the simulator all run it."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
-from pipeline.engine import caps, clickables, format1, holds, id_texts, invariants, periods
+from pipeline.engine import caps, clickables, delivery, format1, holds, id_texts, invariants, periods
 from pipeline.engine.auction import Market
-from pipeline.engine.batch import Batch, numbers_of, take, with_ids
+from pipeline.engine.batch import Batch, audience_hashes, numbers_of, outcome_audiences, take, with_ids
 from pipeline.engine.bounds import (
     MAX_AMOUNT_MICROS,
     MAX_BIDS,
@@ -18,6 +19,7 @@ from pipeline.engine.bounds import (
     MAX_WAITING_IMPRESSIONS,
     MINUTE_MS,
 )
+from pipeline.engine.campaign import campaign_key
 from pipeline.engine.clock import CLOCK, UNSET
 from pipeline.engine.decide import DECISION, decide
 from pipeline.engine.entries import (
@@ -28,6 +30,7 @@ from pipeline.engine.entries import (
     Outcomes,
     Plan,
     Referral,
+    Seal,
     Source,
     Timeout,
     Transfer,
@@ -40,9 +43,17 @@ from pipeline.engine.goals import GOAL_PACE
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import Books, Ledger
 from pipeline.engine.limits import KIND_COUNT, KIND_OF_SLOT
-from pipeline.engine.positions import Positions, note_seen, seen_until
+from pipeline.engine.positions import (
+    EarlierShards,
+    Positions,
+    may_be_seen_earlier,
+    note_seen,
+    seen_until,
+    unseen_earlier,
+)
 from pipeline.engine.reasons import Reason
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster, relist
+from pipeline.engine.retirement import Archive, RetiredTotals, parent_keys
+from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster, relist
 from pipeline.engine.rules import PACE, Rule, paced_micros, unclipped_price
 from pipeline.engine.screening import note_again, screen
 from pipeline.engine.settling import REFERRAL_COLUMNS, Settled, Settler
@@ -63,6 +74,7 @@ class Effects(NamedTuple):
     decided: list[Decided]
     transfers: list[Transfer | Referral]  # Each goes to the log of its receiver.
     settled: Settled | None
+    closings: list[delivery.Closing]
 
 
 class Waiting(NamedTuple):
@@ -86,6 +98,14 @@ class Progress(Struct, array_like=True):
     old_clock_ms: int = UNSET  # format 1's at the upgrade, until it has been judged
     settlements: int = 0  # how many it has made
     referrals: int = 0  # how many it has sent
+    closings: int = 0  # how many it has made
+    retire_at_ms: int = 0
+    retired: RetiredTotals = field(default_factory=RetiredTotals)
+    ids_from_format_1: int = 0  # the position in the journal of ids before which rows have no bucket
+    # Each reshard seals the shards of one generation, and makes the next from them.
+    generation: int = 0
+    earlier: list[EarlierShards] = field(default_factory=list)
+    is_sealed: bool = False
 
 
 class Shard:
@@ -95,10 +115,11 @@ class Shard:
         self.roster = Roster((), number, shards)
         self.ledger = Ledger(pace=PACE, goal_pace=GOAL_PACE)
         self.clocks, self.hold_totals = np.zeros(1, CLOCK), np.zeros(1, holds.HOLD_TOTALS)
-        self.ids, self.wins, self.holds = Journal(2), Journal(caps.COLUMNS), Journal(holds.COLUMNS)
+        self.ids, self.wins, self.holds = Journal(2), Journal(caps.FORMAT_1_COLUMNS), Journal(holds.COLUMNS)
         self.past_purses, self.id_texts = Journal(periods.COLUMNS), Journal(id_texts.COLUMNS)
         self.clickables, self.referrals = Journal(clickables.COLUMNS), Journal(REFERRAL_COLUMNS)
-        self.exchange, self.settler = Exchange(self), Settler(self)
+        self.deliveries = Journal(delivery.COLUMNS)
+        self.exchange, self.settler, self.archive = Exchange(self), Settler(self), Archive(self)
         self.waiting: list[Waiting] = []
         self._decided: list[Decided] = []
         self._scores, self._marks = np.empty(MAX_BIDS), np.empty(MAX_BIDS, np.uint32)
@@ -146,9 +167,14 @@ class Shard:
 
         If this raises, the shard is in no state to be used again.
         """
+        if self.progress.is_sealed:
+            self.progress.position += 1
+            return Effects([], [], None, [])
         if format > self.format:
             self.format = format
             upgrade(self)
+        if self.format != format1.FORMAT:
+            self.archive.tend()  # This comes first, so that all whom the effects name are on the roster.
         match entry:
             case Impressions():
                 self._take_impressions(entry, format)
@@ -166,16 +192,22 @@ class Shard:
                 self.exchange.time_out(entry.round)
             case Upgrade():
                 self.tune(entry.tuning)
+            case Seal():
+                self._seal()
         self._serve_waiting()
         if self._released.item():
             self._released[0] = 0
             self.exchange.announce_releases()
         settled = self.settler.finish_entry()
+        if self.progress.is_sealed:
+            delivery.flush_tallies(self, self.roster.live.tolist())
+        is_closing = self.progress.is_sealed or len(self.deliveries) >= delivery.CLOSING_ROWS
+        closings = delivery.close(self) if is_closing else []
         sweep(self)
         invariants.check_books(self)
         self.progress.position += 1
         messages: list[Transfer | Referral] = [*self.exchange.outbox, *self.settler.outbox]
-        effects = Effects(self._decided, messages, settled)
+        effects = Effects(self._decided, messages, settled, closings)
         self._decided, self.exchange.outbox, self.settler.outbox = [], [], []
         return effects
 
@@ -188,11 +220,35 @@ class Shard:
         """Give every campaign its place in the books, and tell the clock the span of their flights."""
         terms = self.roster.terms
         self.ledger.extend_to(len(terms))
-        if len(listed := terms[UNKNOWN_CAMPAIGN + 1 :]):
+        if len(live := self.roster.live):
+            listed = {name: terms[name][live] for name in ("start_ms", "end_ms", "has_end")}
             self.clocks["flights_from_ms"] = listed["start_ms"].min()
             self.clocks["flights_until_ms"] = listed["end_ms"].max()
             booked_ms = np.where(listed["has_end"], listed["end_ms"], listed["start_ms"] + 1)
             self.clocks["booked_until_ms"] = booked_ms.max()
+
+    def list_campaigns(self, listings: list[Listing], *, with_parents: bool = True) -> list[int]:
+        """As `Roster.update`. None of them may be retired, and any retired parent of theirs is revived."""
+        if with_parents:
+            self.archive.revive(parent_keys(listings))
+        is_vacant = self.roster.terms["version"] == 0
+        campaigns = self.roster.update(listings)
+        self.fit_to_roster()
+        self.ledger.clear(
+            [campaign for campaign in campaigns if campaign < len(is_vacant) and is_vacant[campaign]]
+        )
+        self.ledger.change(campaigns[len(listings) :])
+        return campaigns
+
+    def strike_off(self, campaigns: list[int]) -> None:
+        self.roster.strike_off(campaigns)
+        self.ledger.clear(campaigns)
+        self.fit_to_roster()
+
+    def claims(self) -> Iterator[Claim]:
+        """What the waiting impressions and clicks need."""
+        queues: list = [*self.waiting, *self.settler.waiting]
+        return (claim for waiting in queues for claim in waiting.claims)
 
     def market(self, impressions: int) -> Market:
         """The kernels' view, with room to decide so many impressions."""
@@ -205,6 +261,7 @@ class Shard:
             holds=self.holds.with_room(2 * impressions),
             past_purses=self.past_purses.with_room(purses),
             hold_totals=self.hold_totals,
+            most_wins=1 << 62 if self.format == format1.FORMAT else self.progress.tuning.capped_wins,
             scores=self._scores,
             marks=self._marks,
         )
@@ -218,6 +275,11 @@ class Shard:
 
     def _take_impressions(self, entry: Impressions, format: int) -> None:
         batch, sources = entry.batch, self.progress.sources
+        if (earlier := self.progress.earlier) and batch.size:
+            offsets, rows = batch.impressions["offset"], batch.impressions["row"]
+            if may_be_seen_earlier(earlier, entry.source, int(offsets[0])):
+                audiences = audience_hashes(batch.impressions)
+                batch = take(batch, unseen_earlier(earlier, entry.source, audiences, offsets, rows))
         self._use_rule(entry.rule)
         if entry.wall_ms and format != format1.FORMAT:
             self._wall_ms[0] = entry.wall_ms
@@ -229,7 +291,7 @@ class Shard:
             judge_old_clock(self)
 
     def _decide(self, source: Source, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
-        campaigns = self.roster.indexes_of(batch.keys)
+        campaigns = self.archive.indexes_for(batch)
         rule, room = int(self.progress.rule), self._waiting_room(rounds)
         at, size = 0, batch.size
         while at < size:
@@ -241,6 +303,9 @@ class Shard:
             self.settler.follow_wins(batch, decisions, start, at)
             if at < size:
                 self.settler.expire(int(decisions["sure_ms"][at]))
+        if self.format != format1.FORMAT:
+            accounts, journal = self.ledger.for_kernels.accounts, self.deliveries.with_room(size)
+            delivery.note_wins(accounts, self.roster.terms, journal, decisions)
         counts = np.bincount(decisions["reason"], minlength=len(Reason)).tolist()
         if counts[Reason.UNDECIDED]:
             undecided = np.flatnonzero(decisions["reason"] == Reason.UNDECIDED)
@@ -258,8 +323,7 @@ class Shard:
         return np.array([impressions, bids])
 
     def _needs(self) -> Counter[PurseId]:
-        queues: list = [*self.waiting, *self.settler.waiting]
-        return self.exchange.needs_of(claim for waiting in queues for claim in waiting.claims)
+        return self.exchange.needs_of(self.claims())
 
     def _serve_waiting(self) -> None:
         """When a round is over, try the waiting clicks and impressions again, and ask if any is short."""
@@ -268,12 +332,22 @@ class Shard:
                 self.exchange.ask(self._needs())
                 continue
             self.exchange.close_round()
-            self.settler.try_waiting_again()
-            queue, self.waiting = self.waiting, []
-            for waiting in queue:
-                decisions = np.zeros(waiting.batch.size, DECISION)
-                note_again(self.clocks, waiting.batch.impressions, self.format, decisions)
-                self._decide(waiting.source, waiting.batch, decisions, waiting.rounds + 1)
+            self._try_waiting_again()
+
+    def _try_waiting_again(self, *, for_the_last_time: bool = False) -> None:
+        self.settler.try_waiting_again(for_the_last_time=for_the_last_time)
+        queue, self.waiting = self.waiting, []
+        for waiting in queue:
+            decisions = np.zeros(waiting.batch.size, DECISION)
+            note_again(self.clocks, waiting.batch.impressions, self.format, decisions)
+            rounds = MAX_ROUNDS if for_the_last_time else waiting.rounds + 1
+            self._decide(waiting.source, waiting.batch, decisions, rounds)
+
+    def _seal(self) -> None:
+        self.progress.is_sealed = True
+        while self.waiting or self.settler.waiting:
+            self._try_waiting_again(for_the_last_time=True)
+        self.exchange.rounds.awaited, self.exchange.rounds.asked = [], None
 
     def _take_transfer(self, transfer: Transfer, format: int) -> None:
         # A shard with no traffic of its own must still let its holds expire, so it goes by the sender's time.
@@ -282,12 +356,18 @@ class Shard:
                 format1.set_clock(self.clocks[0], transfer.clock_ms)
             if transfer.clock_ms >= self.hold_totals["next_expiry_ms"][0]:
                 self.settler.expire(transfer.clock_ms)
+        self.archive.revive([balance.key for balance in transfer.balances])
         self.exchange.receive(transfer, self._needs())
         invariants.check_trades(self, transfer)
 
     def _take_outcomes(self, entry: Outcomes, format: int) -> None:
         last_offset, _ = seen_until(self.progress.sources, entry.source)
         fresh = entry.outcomes[entry.outcomes["offset"] > last_offset]
+        if len(fresh) and may_be_seen_earlier(
+            earlier := self.progress.earlier, entry.source, fresh["offset"][0]
+        ):
+            audiences, rows = outcome_audiences(fresh), np.zeros(len(fresh))
+            fresh = fresh[unseen_earlier(earlier, entry.source, audiences, fresh["offset"], rows)]
         if len(fresh):
             note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
             # An entry that never went through the log still has the ids that format 1 would have dropped.
@@ -296,15 +376,24 @@ class Shard:
             )
 
     def _take_edit(self, edit: Edit) -> None:
+        keys = [campaign_key(change.campaign.id) for change in edit.changes]
+        self.archive.revive([key for key in keys if 0 < self.archive.version_of(key) < edit.version])
         listings = []
-        for change in edit.changes:
+        for key, change in zip(keys, edit.changes, strict=True):
             old = self.roster.listing(change.campaign.id)
-            if old is None or old.version < edit.version:
+            if (old.version if old else self.archive.version_of(key)) < edit.version:
                 listings.append(relist(old, change.campaign, edit.version, change.previous))
         if not listings:
             return
-        campaigns = self.roster.update(listings)
-        self.fit_to_roster()
+        ends_ms = self.roster.terms["end_ms"].copy()
+        campaigns = self.list_campaigns(listings)
+        new_ends_ms = self.roster.terms["end_ms"]
+        extended = [
+            each for each in campaigns if each < len(ends_ms) and 0 < ends_ms[each] < new_ends_ms[each]
+        ]
+        if self.format != format1.FORMAT and new_ends_ms[campaigns].min() < self.forget_ms:
+            self.progress.retire_at_ms = 0
+        self.archive.revive_below(extended)
         books = self.ledger.change(campaigns)
         books.goal_paces["until_ms"][campaigns] = 0
         # A goal that was taking all it could may now have time to choose again.

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine import format1, holds
+from pipeline.engine import caps, delivery, format1, holds
+from pipeline.engine.batch import NO_BUCKET
 from pipeline.engine.bounds import DAY_MS, HOLD_MS, LATE_DAYS
 from pipeline.engine.clock import LATE_MS, UNSET, is_proven
 from pipeline.engine.forgetting import caps_known_from_ms, note_lost_wins
+from pipeline.engine.journal import EXPIRES_MS, Journal
 from pipeline.engine.limits import FIRST_SLOTS, LimitKind, slots_of
 from pipeline.engine.periods import open_purse
 from pipeline.engine.timetable import local_day, month_of
@@ -31,7 +33,14 @@ def upgrade(shard: "Shard") -> None:
     if shard.wins.head:
         note_lost_wins(shard, old_ms, old_ms)
 
+    old_wins, shard.wins = shard.wins, Journal(caps.COLUMNS, is_tight=True)
+    shard.wins.load(old_wins.tail + -old_wins.tail % Journal.page_rows, caps.from_format_1(old_wins.cells))
+    shard.progress.ids_from_format_1 = shard.ids.tail
     widen_holds(shard.holds.cells)
+    wins = shard.holds.cells[shard.holds.cells[:, holds.STATE] == holds.HELD]
+    books.accounts["hold_ms"][wins[:, holds.CAMPAIGN]] = HOLD_MS
+    np.maximum.at(books.accounts["last_due_ms"], wins[:, holds.CAMPAIGN], wins[:, EXPIRES_MS])
+    delivery.open_books(shard)
     _count_months_and_goals(shard, old_ms)
 
     # A day lost its slot only to a later one, and only once it was too old for the clock.
@@ -51,8 +60,7 @@ def upgrade(shard: "Shard") -> None:
 
 def widen_holds(cells: np.ndarray) -> None:
     """Fill the columns that format 1 does not store."""
-    cells[:, holds.PARENTS :] = 0
-    cells[:, holds.LENGTH_MS] = HOLD_MS
+    cells[:, holds.PARENTS], cells[:, holds.LENGTH_MS], cells[:, holds.BUCKET] = 0, HOLD_MS, NO_BUCKET
 
 
 def _count_months_and_goals(shard: "Shard", old_ms: int) -> None:

@@ -1,5 +1,6 @@
 """A shard's decisions as the records that users read. The same decision always gives the same bytes."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -110,17 +111,22 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
     return out[:at], rejects
 
 
+@lru_cache(maxsize=1 << 17)
+def _as_json(campaign_id: str) -> str:
+    return msgspec.json.encode(campaign_id).decode()
+
+
 class AnswerWriter:
     """Writes one shard's answers. It takes the campaigns' ids from that shard's roster."""
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._names = Texts.of([])
+        self._names, self._named_at = Texts.of([]), -1
 
     def write(self, decided: Decided) -> Answers:
-        if len(self._names.first) != len(self._roster.terms) + 1:
-            ids = [None, *(listing.campaign.id for listing in self._roster.listings.values())]
-            self._names = Texts.of([msgspec.json.encode(name).decode() for name in ids])
+        if self._named_at != (roster := self._roster).changes:
+            self._named_at, listings = roster.changes, map(roster.listings.get, range(len(roster.terms)))
+            self._names = Texts.of([_as_json(each.campaign.id) if each else "null" for each in listings])
         out, rejects = _write(decided.batch, decided.decisions, self._names, _PHRASES)
         parts = out.tobytes().split(bytes([_SEPARATOR]))
         return Answers(parts[:-1:2], parts[1::2], rejects_of(decided) if rejects else [])

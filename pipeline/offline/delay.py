@@ -37,6 +37,7 @@ class SpendDelay:
 
     def __init__(self, network: Network, rule: Rule, delay_ms: int) -> None:
         self._network, self._rule, self._delay_ms = network, int(rule), delay_ms
+        network.never_retire()  # The copies go by index.
         self._tick_ms = max(delay_ms // COPIES_A_DELAY, 1)
         self._copies = deque([self._copy(0)])
 

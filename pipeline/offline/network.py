@@ -7,8 +7,11 @@ import numpy as np
 
 from pipeline.engine import format1
 from pipeline.engine.batch import Batch
+from pipeline.engine.bounds import NO_END_MS
 from pipeline.engine.campaign import Campaign
-from pipeline.engine.entries import FORMAT_VERSION, Change, Edit, Entry, Source
+from pipeline.engine.delivery import Closing
+from pipeline.engine.entries import FORMAT_VERSION, Change, Edit, Entry, Seal, Source, Tuning
+from pipeline.engine.resharding import reshard
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
 from pipeline.engine.settling import Settled
@@ -26,8 +29,9 @@ class Network:
         self.format = format  # the format in which entries are applied
         self._rule, self._on_decided = rule, on_decided
         self.on_settled: OnSettled | None = None
+        self.closings: list[Closing] = []
         self._versions: dict[str, int] = {}
-        self._version = 0
+        self._version = self._generation = 0
 
     def edit(self, campaigns: Iterable[Campaign]) -> None:
         self._version += 1
@@ -39,10 +43,23 @@ class Network:
         """Positions must rise from call to call, as in a topic."""
         if self.format == format1.FORMAT:
             batch = format1.without_optional_fields(batch)
-        self.deliver(route_impressions(IMPRESSIONS, self._rule, batch, len(self.shards), wall_ms))
+        self.deliver(
+            route_impressions(
+                IMPRESSIONS, self._rule, batch, len(self.shards), wall_ms, generation=self._generation
+            )
+        )
 
     def send_outcomes(self, outcomes: np.ndarray) -> None:
-        self.deliver(route_outcomes(OUTCOMES, outcomes, len(self.shards)))
+        self.deliver(route_outcomes(OUTCOMES, outcomes, len(self.shards), generation=self._generation))
+
+    def reshard(self, shards: int) -> None:
+        self.deliver(dict.fromkeys(range(len(self.shards)), Seal()))
+        self._generation += 1
+        self.shards = reshard(self.shards, shards, self._generation)
+
+    def never_retire(self) -> None:
+        for shard in self.shards:
+            shard.tune(Tuning(retire_after_ms=NO_END_MS))
 
     def deliver(self, entries: Mapping[int, Entry]) -> None:
         """Apply an entry to each of some shards, and then every transfer that follows."""
@@ -54,6 +71,7 @@ class Network:
                 self._on_decided(self.shards[number], decided)
             if effects.settled and self.on_settled:
                 self.on_settled(self.shards[number], effects.settled)
+            self.closings += effects.closings
             queue.extend((transfer.receiver, transfer) for transfer in effects.transfers)
 
     def statements(self) -> list[Statement]:

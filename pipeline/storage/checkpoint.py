@@ -18,6 +18,7 @@ from pipeline.engine.entries import Source
 from pipeline.engine.exchange import Claim, PeerBalance, Rounds
 from pipeline.engine.journal import Journal, page_spans
 from pipeline.engine.ledger import Books
+from pipeline.engine.retirement import Page
 from pipeline.engine.roster import Listing
 from pipeline.engine.settling import WaitingClicks
 from pipeline.engine.shard import Progress, Shard, Waiting
@@ -29,6 +30,7 @@ from pipeline.storage.log import PackedBatch, pack_batch, unpack_batch
 from pipeline.storage.pieces import whole_values
 
 CAMPAIGNS_PER_PAGE = 128
+# These have a table of their own, which only a shard's owner need read.
 JOURNALS = ("ids", "wins", "holds", "past_purses", "id_texts", "clickables", "referrals")
 
 Writes = dict["Key", bytes | None]  # None deletes
@@ -36,7 +38,7 @@ Writes = dict["Key", bytes | None]  # None deletes
 
 class Key(NamedTuple):
     shard: int
-    part: str  # root, roster, books or one of JOURNALS
+    part: str  # root, roster, books, archive, deliveries or one of JOURNALS
     page: int
     version: int
     piece: int = 0  # A value that is too large for one record goes on under further keys.
@@ -60,7 +62,14 @@ class _Root(Struct, array_like=True):
     roster_versions: list[int]
     books_versions: list[int]
     journals: dict[str, tuple[int, int]]  # head and tail
-    waiting_clicks: list[WaitingClicks] = []  # absent in format 1
+    # The rest are absent in format 1.
+    waiting_clicks: list[WaitingClicks] = []
+    archive_pages: int = 0
+
+
+class _RosterPage(Struct, array_like=True):
+    listings: list[Listing | None]
+    revisions: list[int]
 
 
 class _BooksPage(Struct, array_like=True):
@@ -95,10 +104,13 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
             )
             for each in shard.waiting
         ],
-        roster_versions=np.add.reduceat(shard.roster.terms["version"], starts).tolist(),
-        books_versions=np.add.reduceat(books.accounts["revision"] + books.funnel.sum(1), starts).tolist(),
+        roster_versions=np.add.reduceat(shard.roster.revisions, starts).tolist(),
+        books_versions=(
+            np.add.reduceat(books.accounts["revision"], starts) + _funnel_sums(books, starts)
+        ).tolist(),
         journals={name: (journal.head, journal.tail) for name, journal in _journals(shard).items()},
         waiting_clicks=shard.settler.waiting,
+        archive_pages=len(shard.archive.pages),
     )
     root_key = Key(shard.number, "root", 0, shard.progress.position)
     keys = _page_keys(shard.number, root)
@@ -111,7 +123,7 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
 
     return Checkpoint(
         {key: _encode_page(shard, key) for key in keys if key not in stored},
-        {root_key: seal(Kind.ROOT, astuple(root)[:-1] if is_old else root, shard.format, compress=True)},
+        {root_key: seal(Kind.ROOT, astuple(root)[:-2] if is_old else root, shard.format, compress=True)},
         dict.fromkeys(filter(is_outdated, stored)),
     )
 
@@ -147,8 +159,12 @@ def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: 
     return Shard(number, shards, format1.FORMAT)
 
 
+def _funnel_sums(books: Books, starts: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(books.funnel.reshape(-1), starts * books.funnel.shape[1])
+
+
 def _journals(shard: Shard) -> dict[str, Journal]:
-    names = format1.JOURNALS if shard.format == format1.FORMAT else JOURNALS
+    names = format1.JOURNALS if shard.format == format1.FORMAT else (*JOURNALS, "deliveries")
     return {name: getattr(shard, name) for name in names}
 
 
@@ -159,6 +175,7 @@ def _columns(journal: Journal, name: str, format: int) -> int:
 def _page_keys(number: int, root: _Root) -> list[Key]:
     keys = [Key(number, "roster", *page) for page in enumerate(root.roster_versions)]
     keys += [Key(number, "books", *page) for page in enumerate(root.books_versions)]
+    keys += [Key(number, "archive", page, 0) for page in range(root.archive_pages)]
     for name, span in root.journals.items():
         for start, end in page_spans(*span):
             keys.append(Key(number, name, start // Journal.page_rows, end - start))
@@ -166,7 +183,9 @@ def _page_keys(number: int, root: _Root) -> list[Key]:
 
 
 def _encode_page(shard: Shard, key: Key) -> bytes:
-    if key.part in JOURNALS:
+    if key.part == "archive":
+        return seal(Kind.PAGE, shard.archive.pages[key.page], shard.format)
+    if key.part in _journals(shard):
         journal = _journals(shard)[key.part]
         start = key.page * Journal.page_rows - journal.head
         cells = journal.cells[start : start + key.version, : _columns(journal, key.part, shard.format)]
@@ -176,10 +195,11 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
     campaigns = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
     is_old = shard.format == format1.FORMAT
     if key.part == "roster":
-        listings = list(filter(None, map(shard.roster.listings.get, campaigns)))
-        return seal(
-            Kind.PAGE, format1.pack_listings(listings) if is_old else listings, shard.format, compress=True
-        )
+        indexes = range(max(campaigns.start, 1), min(campaigns.stop, len(shard.roster.terms)))
+        listings = list(map(shard.roster.listings.get, indexes))
+        roster = _RosterPage(listings, shard.roster.revisions[indexes].tolist())
+        body = format1.pack_listings(list(filter(None, listings))) if is_old else roster
+        return seal(Kind.PAGE, body, shard.format, compress=True)
     books = Books(*(array[campaigns.start : campaigns.stop] for array in shard.books))
     balances = {at: each for at in campaigns if (each := shard.exchange.peer_balances.get(at)) is not None}
     page = _BooksPage(
@@ -193,9 +213,12 @@ def _pages_of(keys: list[Key], stored: Mapping[Key, bytes], part: str) -> list[b
     return [stored[key] for key in keys if key.part == part]
 
 
-def _listings_in(page: bytes) -> list[Listing]:
+def _roster_page(page: bytes) -> _RosterPage:
     """A page that has not changed since the upgrade is still in the old format."""
-    return format1.unpack_listings(page) if format_of(page) == format1.FORMAT else unseal(page, list[Listing])
+    if format_of(page) != format1.FORMAT:
+        return unseal(page, _RosterPage)
+    listings = format1.unpack_listings(page)
+    return _RosterPage(list(listings), [listing.version for listing in listings])
 
 
 def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], journals: bool) -> None:
@@ -212,7 +235,13 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
         claims = format1.unpack_claims(stored_claims) if is_old else list(map(Claim._make, stored_claims))
         shard.waiting.append(Waiting(source, unpack_batch(batch), claims, rounds))
     shard.settler.waiting = root.waiting_clicks
-    shard.roster.update(listing for page in pages_of("roster") for listing in _listings_in(page))
+    roster = list(map(_roster_page, pages_of("roster")))
+    shard.roster.restore(
+        [listing for page in roster for listing in page.listings],
+        [revision for page in roster for revision in page.revisions],
+    )
+    for stored_page in pages_of("archive"):
+        shard.archive.add_page(unseal(stored_page, Page))
     shard.fit_to_roster()
     books = [unseal(page, _BooksPage) for page in pages_of("books")]
     stored = [b"".join(parts) for parts in zip(*(page.arrays for page in books), strict=True)]
@@ -224,7 +253,9 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
     for page in books:
         balances = page.peer_balances
         shard.exchange.peer_balances |= format1.unpack_peer_balances(balances) if is_old else balances
-    for name, journal in _journals(shard).items() if journals else ():
+    for name, journal in _journals(shard).items():
+        if name in JOURNALS and not journals:
+            continue
         pages = [_cells_in(page, journal, name) for page in pages_of(name)]
         journal.load(root.journals[name][0], np.concatenate([journal.cells, *pages]))
 

@@ -33,6 +33,10 @@ class Kind(IntEnum):
     UPGRADE = 11
     PIECE = 12
     REFERRAL = 13
+    SEAL = 14
+    CLOSING = 15
+    LAYOUT = 16
+    CATALOGUE = 17
 
 
 _KINDS = 32

@@ -18,6 +18,7 @@ from pipeline.engine.format1 import FORMAT, LIMIT_KINDS
 from pipeline.engine.ledger import PURSE, Books
 from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, LimitKind
 from pipeline.engine.reasons import OutcomeResult, Reason
+from pipeline.engine.retirement import RetiredTotals
 from pipeline.engine.roster import Listing
 from pipeline.engine.shard import Progress
 from pipeline.engine.statement import LINE, Statement
@@ -72,7 +73,7 @@ _QUOTE_FIELDS = [
     *((name, name, 0) for name in ("from_ms", "until_ms", "price", "refusal", "day")),
     *(("most_payable", "refused_from_micros", 1), ("most_here", "waits_from_micros", 1)),
 ]
-_PROGRESS_FIELDS, _STATEMENT_TOTALS = 7, 9
+_PROGRESS_FIELDS, _STATEMENT_TOTALS, _NEWER_COUNTS = 7, 9, 5
 
 
 def _old_counts(counts: list[int]) -> list[int]:
@@ -216,6 +217,6 @@ def unpack_statement(totals: list[Any], stored: bytearray) -> Statement:
     old = np.frombuffer(stored, _LINE)
     lines = _copy_fields(old, np.zeros(len(old), LINE))
     lines["delivered"] = lines["wins"]
-    statement = Statement._make([*totals, FORMAT, 0, 0, lines])
+    statement = Statement._make([*totals, FORMAT, *[0] * _NEWER_COUNTS, RetiredTotals(), lines])
     results = statement.outcome_results + [0] * (len(OutcomeResult) - _RESULTS)
     return statement._replace(reasons=_new_counts(statement.reasons), outcome_results=results)

@@ -23,6 +23,7 @@ from pipeline.engine.entries import (
     Outcomes,
     Plan,
     Referral,
+    Seal,
     Source,
     Timeout,
     Transfer,
@@ -139,6 +140,8 @@ def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
             return seal(Kind.REFERRAL, entry, format)
         case Timeout():
             return seal(Kind.TIMEOUT, entry, format)
+        case Seal():
+            return seal(Kind.SEAL, entry, format)
         case Upgrade():
             return seal(Kind.UPGRADE, entry, format)
 
@@ -207,6 +210,8 @@ def decode_entry(record: bytes) -> Entry:
             return unseal(record, Referral)
         case Kind.TIMEOUT:
             return unseal(record, Timeout)
+        case Kind.SEAL:
+            return Seal()
         case Kind.UPGRADE:
             return unseal(record, Upgrade)
     raise ValueError(f"a record of kind {kind.name} is no log entry")

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, convert
 
+from pipeline.engine.retirement import RetiredTotals
 from pipeline.engine.statement import LINE, Statement
 from pipeline.storage import format1
 from pipeline.storage.envelope import Kind, format_of, raw, seal, unseal
@@ -41,4 +42,5 @@ def decode_report(record: bytes) -> Report:
         statement = format1.unpack_statement(packed.totals, packed.lines)
     else:
         statement = Statement._make([*packed.totals, np.frombuffer(packed.lines, LINE)])
+        statement = statement._replace(retired=convert(statement.retired, RetiredTotals))
     return Report(statement, np.frombuffer(packed.counts, COUNT), Sample.from_bytes(packed.rows, packed.bids))

@@ -105,7 +105,7 @@ class Traffic:
             counts, sample = self._unknown_part(report)
         else:
             accepted = sum(report.statement.reasons[: Reason.UNDECIDED])
-            counts, sample = self._unreported_part(report, report.statement.shard, accepted)
+            counts, sample = self._unreported_part(report, report.statement.reporter, accepted)
             self._follow_clock(report.statement, int(counts["impressions"].sum()))
         counts = counts[counts["tick"] != NO_TICK]
         if not len(counts):

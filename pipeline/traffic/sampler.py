@@ -115,7 +115,7 @@ class Sampler:
 
     def report(self, shard: Shard) -> Report:
         """Hand over what was gathered. Call this between entries, once every Decided has been observed."""
-        statement = statement_of(shard)
+        statement = statement_of(shard, live_only=True)
         if shard.clock_ms == UNSET:  # the first few impressions have no time to be counted at yet
             return Report(statement, np.empty(0, COUNT), Sample.empty())
         self._empty_buffers()
