@@ -2,7 +2,7 @@
 
 A shard keeps changes and not totals, so that it can hand them over and forget them. Each account has a tally
 for the day that it last won on. A change to any other day is a row of a journal, and so is a tally whose day
-is over. When the journal is long enough it becomes a numbered closing, which the shard's owner stores for good.
+is over. When the journal is long enough it becomes a numbered closing, which the shard's owner keeps.
 
 So the delivery up to a checkpoint is the sum of the closings before it, its journal and its tallies. A
 closing that is stored twice has the same number. Day 0 stands for all that came before an upgrade.

@@ -44,7 +44,7 @@ def reshard(old: Sequence[Shard], count: int, generation: int) -> list[Shard]:
         raise DualpaceError("some holds from before the upgrade are still open, and name no user")
     new = [Shard(number, count) for number in range(count)]
     _carry_progress(old, new, generation)
-    retired = list(dict.fromkeys(key for shard in old for key in shard.archive.keys()))
+    retired = list(dict.fromkeys(key for shard in old for key in shard.archive.retired_keys()))
     moved: set[int] = set()
     _move_campaigns(old, new, [key for shard in old for key in shard.roster.indexes], moved)
     _move_users(old, new)

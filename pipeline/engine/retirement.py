@@ -123,7 +123,7 @@ class Archive:
         _add_rows(self._index.with_room(len(rows)), rows)
         self.pages.append(page)
 
-    def keys(self) -> list[int]:
+    def retired_keys(self) -> list[int]:
         """Those of the retired campaigns, in the order in which they were first retired."""
         listed = self._shard.roster.indexes
         return [key for key in dict.fromkeys(self._index.cells[:, KEY].tolist()) if key not in listed]

@@ -98,7 +98,7 @@ def limits_of(roster: RosterView, campaign: int) -> np.ndarray:
 class Roster:
     """Indexes are given in order of arrival, from 1. A retired campaign leaves its index vacant for another.
 
-    The lowest vacant index is never filled. Its terms are all 0, so it stands for any campaign that has ended.
+    The lowest vacant index is never filled. Its terms are all 0, so it stands for any that has ended.
     """
 
     def __init__(self, listings: Iterable[Listing] = (), shard: int = 0, shards: int = 1) -> None:

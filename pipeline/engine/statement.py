@@ -115,7 +115,7 @@ def statement_of(shard: Shard, *, live_only: bool = False) -> Statement:
     live, terms, clock_ms = shard.roster.live, shard.roster.terms, shard.clock_ms
     keys, versions = terms["key"][live], terms["version"][live]
     parts = [_lines(shard.ledger.for_kernels, live, keys=keys, versions=versions, clock_ms=clock_ms)]
-    for listings, stored, _ in () if live_only else shard.archive.read(shard.archive.keys()):
+    for listings, stored, _ in () if live_only else shard.archive.read(shard.archive.retired_keys()):
         keys = np.array([campaign_key(each.campaign.id) for each in listings])
         versions = np.array([each.version for each in listings])
         parts.append(

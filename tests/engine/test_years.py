@@ -14,11 +14,12 @@ from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, Scenario, campaign, impression, traffic
 
+HASTY = Tuning(proof_votes=5)
 SHORT = {"end": START + DAY}
 ALWAYS = {"end": None}
 
 
-def tuned(*campaigns, tuning=Tuning(proof_votes=5), **options):
+def tuned(*campaigns, tuning=HASTY, **options):
     scenario = Scenario(*campaigns, **options)
     scenario.network.deliver(dict.fromkeys(range(len(scenario.network.shards)), Upgrade(tuning)))
     return scenario
@@ -67,7 +68,7 @@ def test_a_bid_from_within_its_flight_or_a_parents_extension_revives_a_campaign(
 
 def test_a_clock_that_ran_ahead_retires_nothing_for_good():
     scenario = tuned(campaign("a", 10), campaign("other", end=START + 200 * DAY))
-    scenario.send(traffic(START, 50, a=0) + [impression(a=6)])
+    scenario.send([*traffic(START, 50, a=0), impression(a=6)])
     pass_days(scenario, 100, 104)
     assert live(scenario) == {"other"}
     assert scenario.winners(traffic(START + HOUR, 9, a=1)).count("a") == 4
