@@ -5,7 +5,14 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_BIDS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import (
+    MAX_AMOUNT_MICROS,
+    MAX_BIDS,
+    MAX_ID_BYTES,
+    MAX_REPLY_PARTITION,
+    MAX_TIME_MS,
+    MIN_TIME_MS,
+)
 
 ARROW_CONTENT_TYPE = "application/vnd.apache.arrow.stream"
 
@@ -15,6 +22,7 @@ User = Annotated[str, Meta(max_length=MAX_ID_BYTES)]
 Micros = Annotated[int, Meta(ge=0, le=MAX_AMOUNT_MICROS)]
 EpochMs = Annotated[int, Meta(ge=MIN_TIME_MS, le=MAX_TIME_MS)]
 Position = Annotated[int, Meta(ge=0)]
+Partition = Annotated[int, Meta(ge=0, le=MAX_REPLY_PARTITION)]
 Time = Annotated[
     EpochMs | str | None,
     Meta(description="Epoch milliseconds, or ISO 8601 (UTC if no offset). Default: the record's timestamp."),
@@ -40,10 +48,22 @@ class Impression(Struct, gc=False, omit_defaults=True):
         User | None, Meta(description="Whom frequency caps count. Absent, null or empty: no user.")
     ] = None
     time: Time = None
+    floor_micros: Annotated[
+        Micros | None, Meta(description="What the publisher can earn elsewhere. A bid must score above it.")
+    ] = None
+    exclusion_key: Annotated[
+        User | None, Meta(description="Impressions with the same key and user go to different advertisers.")
+    ] = None
+    answer_by: Annotated[
+        EpochMs | str | None, Meta(description="If it is not admitted by this wall-clock time, it expires.")
+    ] = None
+    reply_partition: Annotated[
+        Partition | None, Meta(description="The partition that gets the answer, modulo their number.")
+    ] = None
 
 
 class Outcome(Struct, gc=False, omit_defaults=True):
-    """What became of an allocation to a campaign that is billed on outcome."""
+    """What became of an allocation to a campaign that is billed on outcome or on click."""
 
     id: Annotated[Id, Meta(description="The impression's id.")]
     won: Annotated[bool, Meta(description="True settles the hold, and false releases it.")]

@@ -10,10 +10,11 @@ from typing import Any
 
 import msgspec
 
-from pipeline.engine.reasons import ANSWER_REASONS
+from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
 from pipeline.formats.prices import PriceRecord
 from pipeline.formats.records import Allocation, Impression, Outcome, RejectRecord
 from pipeline.formats.rejects import RejectReason
+from pipeline.formats.settlements import SettlementRecord
 
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 _RECORDS = {
@@ -22,10 +23,13 @@ _RECORDS = {
     "allocation": Allocation,
     "reject": RejectRecord,
     "price": PriceRecord,
+    "settlement": SettlementRecord,
 }
-_REASONS = {
-    "allocation": [reason.name.lower() for reason in ANSWER_REASONS],
-    "reject": [reason.value for reason in RejectReason],
+# The field of a record that holds one of a few words, and those words.
+_WORDS = {
+    "allocation": ("reason", [reason.name.lower() for reason in ANSWER_REASONS]),
+    "reject": ("reason", [reason.value for reason in RejectReason]),
+    "settlement": ("result", [result.name.lower() for result in OutcomeResult]),
 }
 
 
@@ -35,8 +39,9 @@ def schemas() -> dict[str, dict[str, Any]]:
     for name, kind in _RECORDS.items():
         definitions = msgspec.json.schema(kind)["$defs"]
         record = definitions.pop(kind.__name__)
-        if name in _REASONS:
-            record["properties"]["reason"]["enum"] = _REASONS[name]
+        if name in _WORDS:
+            field, words = _WORDS[name]
+            record["properties"][field]["enum"] = words
         found[name] = {"$schema": _DIALECT, **record, "title": name.title()}
         if definitions:
             found[name]["$defs"] = definitions

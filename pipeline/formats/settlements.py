@@ -28,9 +28,7 @@ class SettlementRecord(Struct, gc=False):
     late_micros: Annotated[Micros, Meta(description="What was spent and cannot be charged.")]
     value_micros: Annotated[Micros, Meta(description="What is earned by it.")]
     held_micros: Annotated[Micros, Meta(description="The hold that it ended.")]
-    shard: Annotated[
-        Position, Meta(description="With `number`, it names this record and its repeats.")
-    ]
+    shard: Annotated[Position, Meta(description="With `number`, it names this record and its repeats.")]
     number: Annotated[Position, Meta(description="Its place among the settlements of its shard.")]
 
 

@@ -12,9 +12,13 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Change, Edit, Upgrade
+from pipeline.engine.format1 import can_store
 from pipeline.engine.roster import Listing
+from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.kafka.reading import read_topic
@@ -41,6 +45,7 @@ class Catalogue:
         self._current: dict[str, _Stored] = {}  # It is replaced whole, so other threads need no lock.
         self._reading = threading.Lock()
         self._pieces = Assembler()
+        self._offsets: dict[tuple, tuple] = {}
         self._has_upgrade = False
         self.version = 0
         self.format = format1.FORMAT
@@ -62,10 +67,19 @@ class Catalogue:
                 self._has_upgrade |= kind_of(record) == Kind.UPGRADE
                 changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
                 if changes and all(each.previous == _version(current, each.campaign) for each in changes):
+                    changes = list(map(self._sharing_offsets, changes))
                     current.update((change.campaign.id, _Stored(version, change)) for change in changes)
                     if on_edit:
                         on_edit(Edit(version, changes))
             self._current, self.version, self._pieces = current, version, pieces
+
+    def _sharing_offsets(self, change: Change) -> Change:
+        """Each campaign is decoded with its own copy of its zone's offsets, which can be most of its size."""
+        offsets = change.campaign.utc_offsets
+        shared = self._offsets.setdefault(offsets, offsets)
+        if shared is offsets:
+            return change
+        return Change(replace(change.campaign, utc_offsets=shared), change.previous)
 
     def campaigns(self) -> dict[str, Campaign]:
         return {name: stored.change.campaign for name, stored in self._current.items()}
@@ -84,7 +98,10 @@ class Catalogue:
     def preview(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
         """Each campaign that `resolve` makes from the stored ones, as (before, after)."""
         stored = self.campaigns()
-        return [(stored.get(campaign.id), campaign) for campaign in resolve(stored)]
+        campaigns = resolve(stored)
+        if self.format == format1.FORMAT:
+            _refuse_later_terms(campaigns)
+        return [(stored.get(campaign.id), campaign) for campaign in campaigns]
 
     def apply(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
         """Store all the changes that `preview` gives, as one edit, and return the preview."""
@@ -134,6 +151,17 @@ class Catalogue:
             for _, record in encode_in_parts(edit, self.format):
                 for shard in range(self.topics.shards):
                     publisher.send(self.topics.log, record, partition=shard)
+
+
+def _refuse_later_terms(campaigns: list[Campaign]) -> None:
+    if refused := [campaign.id for campaign in campaigns if not can_store(campaign)]:
+        others = f" and {len(refused) - 1:,} more" if len(refused) > 1 else ""
+        raise DualpaceError(
+            f"This prefix is in format 1, which cannot store the terms of {refused[0]!r}{others}, so nothing "
+            "was changed. It has no parent, monthly_cap, goal, priority or hold, no budget or end of none, "
+            "no front pacing or click billing, and only one frequency cap, with a period. "
+            "Once all workers are new, run: dualpace upgrade"
+        )
 
 
 def _version(current: Mapping[str, _Stored], campaign: Campaign) -> int:

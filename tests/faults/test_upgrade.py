@@ -11,6 +11,7 @@ from confluent_kafka.admin import NewTopic
 
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
+from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.topic_plan import plan_topics
 from tests.commands import ROOT, run
 from tests.faults.test_processes import shares_shards
@@ -63,6 +64,21 @@ def overview(deployment):
 def test_a_new_prefix_starts_in_the_newest_format(deployment):
     assert overview(deployment)["format"] == 2
     assert "in format 2 already" in deployment.command("upgrade").stdout
+
+
+def test_the_order_book_is_refused_until_an_upgrade(old_prefix):
+    old_prefix.apply("id,budget,start,end,timezone\nbrand,5,2026-03-02,2026-03-09,Europe/Oslo\n")
+    book = "id,budget,start,end,timezone,parent,goal\n"
+    book += "".join(f"{name},none,2026-03-02,none,Europe/Oslo,brand,700\n" for name in "ab")
+    for flags in ([], ["--dry-run"]):
+        refusal = old_prefix.command("campaigns", "apply", "-", *flags, input=book, status=1).stderr
+        assert "'a' and 1 more" in refusal and "dualpace upgrade" in refusal
+    old_prefix.command("upgrade")
+    assert "+ b: budget: none, " in old_prefix.apply(book)
+    assert "3 unchanged" in old_prefix.apply(old_prefix.command("campaigns", "export").stdout)
+    stored = Catalogue(old_prefix.cluster, old_prefix.topics).refresh().campaigns()
+    assert (stored["a"].parent, stored["a"].goal) == ("brand", 700)
+    assert stored["a"].utc_offsets is stored["b"].utc_offsets
 
 
 def test_workers_keep_to_the_old_format_until_an_upgrade_under_load(old_prefix):

@@ -16,10 +16,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.engine.batch import Texts
-from pipeline.engine.bounds import MAX_AMOUNT_MICROS, MAX_CAMPAIGNS, MAX_ID_BYTES, MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import (
+    MAX_AMOUNT_MICROS,
+    MAX_CAMPAIGNS,
+    MAX_ID_BYTES,
+    MAX_REPLY_PARTITION,
+    MAX_TIME_MS,
+    MIN_TIME_MS,
+)
 from pipeline.formats.arrow.bounds import Expansion
 from pipeline.formats.campaign_ids import keys_of, times_forgotten
-from pipeline.formats.fields import check_amount, check_id, check_time, check_timestamp
+from pipeline.formats.fields import (
+    NOBODY,
+    check_amount,
+    check_id,
+    check_partition,
+    check_time,
+    check_timestamp,
+)
 from pipeline.formats.rejects import Fault, malformed, over_limit
 
 Values = TypeVar("Values")
@@ -34,6 +48,7 @@ _AS_BINARY = {
 }
 _TICKS_A_MILLISECOND = {"ms": 1, "us": 1_000, "ns": 1_000_000}
 _PLAIN_ISO_TIME = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)?$"
+_LONGEST_INTEGER = 20
 _MAX_CACHED_DICTIONARY_BYTES = 2 << 20
 
 
@@ -59,9 +74,12 @@ def either(*marks: np.ndarray | None) -> np.ndarray | None:
 
 
 def read_texts(field: str, array: pa.Array, expansion: Expansion, *, required: bool) -> Column[Texts]:
-    """Read ids or users. A null or bad entry reads as empty."""
+    """Read ids, users or exclusion keys. A null or bad entry reads as empty, as does the user NOBODY."""
     entries, index = _read_entries(field, array, expansion)
     sizes = np.diff(_offsets_of(entries))
+    if field == "user" and (sizes == len(NOBODY)).any():
+        entries = pc.if_else(pc.equal(entries, pa.scalar(NOBODY.encode(), entries.type)), b"", entries)
+        sizes = np.diff(_offsets_of(entries))
     bad = (sizes > MAX_ID_BYTES) | (required & (sizes == 0))
     if not _is_utf8(entries):
         bad |= np.array([_decode(entry) is None for entry in entries.to_pylist()], bool)
@@ -101,26 +119,41 @@ def read_campaigns(array: pa.Array, expansion: Expansion) -> Column[dict[str, np
 
 def read_amounts(field: str, array: pa.Array, default: np.ndarray | int | None) -> Column[np.ndarray]:
     """Read amounts in micros. A null takes the default, and is bad if there is none."""
-    numbers, nulls = _read_numbers(field, array, "an integer")
-    bad = None
-    if numbers.dtype.kind == "f":
-        bad = ~((numbers >= 0) & (numbers <= MAX_AMOUNT_MICROS) & (numbers == np.floor(numbers)))
-        numbers = np.where(bad, 0, numbers)
-    elif numbers.min(initial=0) < 0 or numbers.max(initial=0) > MAX_AMOUNT_MICROS:
-        bad = (numbers < 0) | (numbers > MAX_AMOUNT_MICROS)
-    amounts = numbers.astype(np.int64)
-    if default is None:
-        bad = either(bad, nulls)
-    elif nulls is not None:
-        np.copyto(amounts, default, where=nulls)
+    amounts, bad = _read_whole_numbers(field, array, default, most=MAX_AMOUNT_MICROS)
     return Column(amounts, bad, lambda j: check_amount(field, array[j].as_py()))
 
 
-def read_times(array: pa.Array, timestamp_ms: int, expansion: Expansion) -> Column[np.ndarray]:
-    """Read times in epoch milliseconds. A null takes the record's timestamp."""
+def read_partitions(field: str, array: pa.Array) -> Column[np.ndarray]:
+    """A null reads as -1."""
+    partitions, bad = _read_whole_numbers(field, array, -1, most=MAX_REPLY_PARTITION)
+    return Column(partitions, bad, lambda j: check_partition(field, array[j].as_py()))
+
+
+def _read_whole_numbers(
+    field: str, array: pa.Array, default: np.ndarray | int | None, *, most: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    numbers, nulls = _read_numbers(field, array, "an integer")
+    bad = None
+    if numbers.dtype.kind == "f":
+        bad = ~((numbers >= 0) & (numbers <= most) & (numbers == np.floor(numbers)))
+        numbers = np.where(bad, 0, numbers)
+    elif numbers.min(initial=0) < 0 or numbers.max(initial=0) > most:
+        bad = (numbers < 0) | (numbers > most)
+    whole = numbers.astype(np.int64)
+    if default is None:
+        bad = either(bad, nulls)
+    elif nulls is not None:
+        np.copyto(whole, default, where=nulls)
+    return whole, bad
+
+
+def read_times(
+    field: str, array: pa.Array, timestamp_ms: int | None, expansion: Expansion
+) -> Column[np.ndarray]:
+    """Read times in epoch milliseconds. A null takes the record's timestamp, or is 0 if none is given."""
     stated: Callable[[int], float | str]
     if array.type.id in _AS_BINARY or pa.types.is_dictionary(array.type):
-        entries, index = _read_entries("time", array, expansion)
+        entries, index = _read_entries(field, array, expansion)
         numbers, nulls = _parse_times(entries), nulls_of(array)
         if index is not None:
             numbers = numbers[index]
@@ -130,20 +163,24 @@ def read_times(array: pa.Array, timestamp_ms: int, expansion: Expansion) -> Colu
     else:
         is_timestamp = pa.types.is_timestamp(array.type)
         ticks = array.view(pa.int64()) if is_timestamp else array
-        numbers, nulls = _read_numbers("time", ticks, "an integer, a timestamp or a string")
+        numbers, nulls = _read_numbers(field, ticks, "an integer, a timestamp or a string")
         if is_timestamp and array.type.unit == "s":
             numbers = numbers.clip(0, MAX_TIME_MS) * 1000
         elif is_timestamp:
             numbers = numbers // _TICKS_A_MILLISECOND[array.type.unit]
         stated = numbers.item
+
+    def default_ms() -> int:
+        return 0 if timestamp_ms is None else check_timestamp(timestamp_ms)
+
     bad = ~((numbers >= MIN_TIME_MS) & (numbers < MAX_TIME_MS + 1))
     times_ms = np.where(bad, 0, numbers).astype(np.int64)
     if nulls is not None:
         with suppress(Fault):
-            times_ms[nulls], bad[nulls] = check_timestamp(timestamp_ms), False
+            times_ms[nulls], bad[nulls] = default_ms(), False
 
     def check(j: int) -> int:
-        return check_timestamp(timestamp_ms) if nulls is not None and nulls[j] else check_time(stated(j))
+        return default_ms() if nulls is not None and nulls[j] else check_time(stated(j), field)
 
     return Column(times_ms, bad if bad.any() else None, check)
 
@@ -177,8 +214,12 @@ def _read_entries(field: str, array: pa.Array, expansion: Expansion) -> tuple[pa
 
 
 def _to_binary(field: str, array: pa.Array, expansion: Expansion) -> pa.Array:
+    if pa.types.is_integer(array.type):
+        array.validate(full=True)
+        expansion.add(len(array) * (8 + _LONGEST_INTEGER))
+        array = array.cast(pa.large_string())
     if array.type.id not in _AS_BINARY and not pa.types.is_null(array.type):
-        raise wrong_type(field, array, "a string")
+        raise wrong_type(field, array, "a string or an integer")
     if not len(array):  # its buffers may be missing
         return pa.array([], pa.large_binary())
     if pa.types.is_null(array.type):  # with no buffers, it could claim any length

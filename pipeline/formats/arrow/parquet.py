@@ -11,7 +11,7 @@ from pipeline.formats.arrow.bounds import Expansion
 from pipeline.formats.arrow.parquet_pieces import count_bids, read_pieces
 from pipeline.formats.arrow.rows import Origin, to_batch, to_outcomes
 from pipeline.formats.confinement import ReaderDied, confined
-from pipeline.formats.fields import NO_TIME
+from pipeline.formats.fields import NO_TIME, camel_case
 from pipeline.formats.lines import Unreadable
 from pipeline.formats.records import Impression, Outcome
 from pipeline.formats.rejects import Fault, Reject
@@ -31,9 +31,10 @@ class Piece(NamedTuple):
 
 def read_parquet(file: IO[bytes], *, are_outcomes: bool) -> Iterator[Piece]:
     kind, convert = (Outcome, to_outcomes) if are_outcomes else (Impression, to_batch)
+    names = dict.fromkeys([*kind.__struct_fields__, *map(camel_case, kind.__struct_fields__)])
     rows_read = 0
     try:
-        for table, rows_in_file in _read_tables(file, kind.__struct_fields__):
+        for table, rows_in_file in _read_tables(file, tuple(names)):
             origin = Origin(offset=rows_read + 1, first_row=None, timestamp_ms=NO_TIME)
             accepted, rejects = convert(table, origin, Expansion("the next piece"))
             rows_read += len(table)

@@ -9,6 +9,7 @@ from pipeline.formats.arrow.bounds import Expansion, check_nesting, check_stream
 from pipeline.formats.arrow.rows import Origin, to_batch
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.optional_fields import optional_fields_of
 from pipeline.formats.records import ARROW_CONTENT_TYPE
 from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
 
@@ -78,6 +79,7 @@ def encode_arrow(batch: Batch) -> bytes:
     }
     if batch.impressions["user_bytes"].any():
         columns["user"] = users
+    columns |= {name: pa.array(values) for name, values in optional_fields_of(batch).items()}
 
     table, sink = pa.record_batch(columns), pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:

@@ -25,11 +25,13 @@ from pipeline.formats.arrow.columns import (
     nulls_of,
     read_amounts,
     read_campaigns,
+    read_partitions,
     read_texts,
     read_times,
     wrong_type,
 )
-from pipeline.formats.fields import check_bid_count
+from pipeline.formats.fields import camel_case, check_bid_count
+from pipeline.formats.optional_fields import hash_keys
 from pipeline.formats.rejects import Fault, Reject, malformed
 
 
@@ -53,8 +55,11 @@ def to_batch(table: pa.RecordBatch, origin: Origin, expansion: Expansion) -> tup
     impressions["time_ms"], impressions["published_ms"] = times.values, origin.timestamp_ms
     offsets, rows = origin.position(np.arange(len(table)))
     impressions["offset"], impressions["row"] = offsets, 0 if rows is None else rows
+    optional = _read_optional(table, expansion)
+    for name, column in optional.items():
+        impressions[name] = column.values
     batch = make_batch(impressions, ids.values, users.values, **bids.values)
-    kept, rejects = _sift([ids, users, times, bids], ids.values, origin)
+    kept, rejects = _sift([ids, users, times, bids, *optional.values()], ids.values, origin)
     return batch if kept is None else take(batch, kept), rejects
 
 
@@ -78,7 +83,8 @@ def to_outcomes(
 def _field(parent: pa.RecordBatch | pa.StructArray, name: str, *, required: bool = False) -> pa.Array:
     """A column of the table, or a field of the bids. An optional one that is absent reads as nulls."""
     is_table = isinstance(parent, pa.RecordBatch)
-    found = (parent.schema if is_table else parent.type).get_all_field_indices(name)
+    fields = parent.schema if is_table else parent.type
+    found = fields.get_all_field_indices(name) or fields.get_all_field_indices(camel_case(name))
     label = name if is_table else f"bids.{name}"
     if len(found) > 1:
         raise malformed(f"the column {label} appears {len(found)} times")
@@ -96,8 +102,31 @@ def _read_identity(
     return (
         read_texts("id", _field(table, "id", required=True), expansion, required=True),
         read_texts("user", _field(table, "user"), expansion, required=False),
-        read_times(_field(table, "time"), timestamp_ms, expansion),
+        read_times("time", _field(table, "time"), timestamp_ms, expansion),
     )
+
+
+def _read_optional(table: pa.RecordBatch, expansion: Expansion) -> dict[str, Column[np.ndarray]]:
+    """The optional columns that have any value, by their names in IMPRESSION."""
+    columns: dict[str, Column[np.ndarray]] = {}
+    if (array := _field_if_used(table, "floor_micros")) is not None:
+        columns["floor_micros"] = read_amounts("floor_micros", array, 0)
+    if (array := _field_if_used(table, "exclusion_key")) is not None:
+        keys = read_texts("exclusion_key", array, expansion, required=False)
+        columns["exclusion_hash"] = Column(hash_keys(keys.values), keys.bad, keys.check)
+    if (array := _field_if_used(table, "answer_by")) is not None:
+        columns["answer_by_ms"] = read_times("answer_by", array, None, expansion)
+    if (array := _field_if_used(table, "reply_partition")) is not None:
+        partitions = read_partitions("reply_partition", array)
+        columns["reply_to"] = partitions._replace(values=partitions.values + 1)
+    return columns
+
+
+def _field_if_used(table: pa.RecordBatch, name: str) -> pa.Array | None:
+    if {name, camel_case(name)}.isdisjoint(table.schema.names):
+        return None
+    array = _field(table, name)
+    return array if array.null_count < len(array) else None
 
 
 def _read_won(array: pa.Array) -> Column[np.ndarray]:

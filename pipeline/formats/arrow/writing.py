@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 from pipeline.engine.batch import Batch
 from pipeline.formats.arrow.records import ids_and_users
 from pipeline.formats.campaign_ids import ids_of
+from pipeline.formats.optional_fields import optional_fields_of
 
 _BID = pa.struct(
     {
@@ -17,7 +18,16 @@ _BID = pa.struct(
         "cost_micros": pa.int64(),
     }
 )
-_SCHEMA = pa.schema({"id": pa.string(), "user": pa.string(), "time": pa.int64(), "bids": pa.list_(_BID)})
+# A file's columns are fixed before its first row is written, so the optional ones are always there.
+_OPTIONAL = {
+    "floor_micros": pa.int64(),
+    "exclusion_key": pa.string(),
+    "answer_by": pa.int64(),
+    "reply_partition": pa.int32(),
+}
+_SCHEMA = pa.schema(
+    {"id": pa.string(), "user": pa.string(), "time": pa.int64(), "bids": pa.list_(_BID), **_OPTIONAL}
+)
 
 
 def write_parquet(batches: Iterable[Batch], file: IO[bytes]) -> None:
@@ -32,6 +42,11 @@ def _columns(batch: Batch) -> pa.RecordBatch:
     campaigns = pa.DictionaryArray.from_arrays(batch.campaign, pa.array(ids_of(batch.keys), pa.string()))
     bids = pa.StructArray.from_arrays([campaigns, batch.value, batch.cost], fields=list(_BID))
     lists = pa.ListArray.from_arrays(batch.first.astype("i4"), bids)
+    given = optional_fields_of(batch)
+    optional = [
+        pa.array(given[name], kind) if name in given else pa.nulls(batch.size, kind)
+        for name, kind in _OPTIONAL.items()
+    ]
     return pa.record_batch(
-        [*ids_and_users(batch), batch.impressions["time_ms"].copy(), lists], schema=_SCHEMA
+        [*ids_and_users(batch), batch.impressions["time_ms"].copy(), lists, *optional], schema=_SCHEMA
     )

@@ -8,7 +8,7 @@ from functools import lru_cache
 from pipeline.formats.campaigns.money import CURRENCY_CODES
 
 MAX_COLUMNS = 16_384  # A spreadsheet has no more.
-COLUMNS = (
+FIRST_COLUMNS = (
     "id",
     "budget",
     "start",
@@ -22,7 +22,11 @@ COLUMNS = (
     "house",
     "billing",
 )
-_BY_LETTERS = {column.replace("_", ""): column for column in COLUMNS}
+# The first release ignored most headings like these, and the files that it read must still be read.
+LATER_COLUMNS = ("parent", "monthly_cap", "goal", "priority", "hold")
+COLUMNS = FIRST_COLUMNS + LATER_COLUMNS
+_BY_LETTERS = {column.replace("_", ""): column for column in FIRST_COLUMNS}
+_ALL_BY_LETTERS = {column.replace("_", ""): column for column in COLUMNS}
 _CURRENCIES = {code.lower() for code in CURRENCY_CODES}
 
 # Other ad servers' words for our columns. The first match wins, so `daily budget` is not `budget`.
@@ -69,9 +73,9 @@ def _words(heading: str) -> list[str]:
 def column_named(heading: str) -> str | None:
     """The column that a heading names, ignoring case, spacing, punctuation and a currency code."""
     words = _words(heading)
-    if words and words[-1] in _CURRENCIES and "".join(words[:-1]) in ("budget", "dailycap"):
+    if words and words[-1] in _CURRENCIES and "".join(words[:-1]) in ("budget", "dailycap", "monthlycap"):
         words.pop()
-    return _BY_LETTERS.get("".join(words))
+    return _ALL_BY_LETTERS.get("".join(words))
 
 
 @lru_cache(maxsize=MAX_COLUMNS)

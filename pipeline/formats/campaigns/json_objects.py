@@ -83,8 +83,9 @@ def _cell(column: str, value: Any) -> str:
         return ""
     if isinstance(value, str):
         return trim(value)
-    if isinstance(value, bool) and column != "id":
+    if isinstance(value, bool) and column not in ("id", "parent"):
         return "true" if value else "false"
-    if column == "dayparts" and isinstance(value, list) and all(isinstance(part, str) for part in value):
+    is_list_of_texts = isinstance(value, list) and all(isinstance(part, str) for part in value)
+    if is_list_of_texts and column in ("dayparts", "frequency_cap"):
         return ";".join(value)
     return Unusable("must be text or a number.")

@@ -1,6 +1,7 @@
 """Merges a sheet's rows with the stored campaigns, and checks the result."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -8,44 +9,85 @@ from msgspec.structs import asdict
 
 from pipeline.engine.bounds import MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import Campaign, campaign_key
+from pipeline.formats.campaigns.cautions import cautions
 from pipeline.formats.campaigns.faults import CellError, Fault, Place, quote, refusal
-from pipeline.formats.campaigns.sheet import Row, Sheet
-from pipeline.formats.campaigns.times import format_time
+from pipeline.formats.campaigns.namesakes import without_namesakes
+from pipeline.formats.campaigns.parents import parent_faults
+from pipeline.formats.campaigns.sheet import Limit, Row, Sheet
+from pipeline.formats.campaigns.times import Moment, format_time
+from pipeline.formats.campaigns.words import NOTHING, WORDS_FOR_NO_LIMIT
 from pipeline.formats.campaigns.zones import parse_zone, utc_offsets
 
 NONE_STORED: Mapping[str, Campaign] = MappingProxyType({})
 
 _REQUIRED = {"budget": "budget_micros", "start": "start_ms", "end": "end_ms"}
-_FIELDS = _REQUIRED | {"daily_cap": "daily_cap_micros"}
+_FIELDS = _REQUIRED | {
+    "daily_cap": "daily_cap_micros",
+    "monthly_cap": "monthly_cap_micros",
+    "hold": "hold_ms",
+}
 # Only a house campaign may fall back on the budget and the flight given here.
 _DEFAULTS = asdict(Campaign(id="", budget_micros=0, start_ms=MIN_TIME_MS, end_ms=MAX_TIME_MS))
+_NOT_FOR_HOUSE = {
+    "daily_cap": "a house campaign spends nothing, so it cannot have a daily cap.",
+    "monthly_cap": "a house campaign spends nothing, so it cannot have a monthly cap.",
+    "billing": "a house campaign spends nothing, so it cannot be billed on outcomes or clicks.",
+    "goal": "a house campaign takes only what is left over, so it cannot have a goal.",
+}
+
+_log = logging.getLogger(__name__)
 
 
 def resolve(sheet: Sheet, stored: Mapping[str, Campaign] = NONE_STORED) -> list[Campaign]:
-    """Return the sheet's campaigns in order, or raise one DualpaceError that lists every fault."""
+    """Return the sheet's campaigns in order, or raise one DualpaceError that lists every fault.
+
+    Warnings are logged, so they go to standard error unless the program has set up logging.
+    """
+    known_ids = {*stored, *(row.values.get("id") or "" for row in sheet.rows)}
+    sheet = without_namesakes(_with_no_parent_as_empty(sheet, known_ids), known_ids)
+    _warn(sheet, sheet.warnings)
     faults = [*sheet.faults, *_id_faults(sheet, stored)]
-    merged = []
+    rows: dict[str, Row] = {}
+    book = dict(stored)
     for row in sheet.rows:
         old = stored.get(row.values.get("id") or "")
         terms = _merge(row, old)
-        if not terms["house"]:
-            faults += _omission_faults(row, old, sheet.misnamed)
-        faults += _flight_faults(row, terms) + _house_faults(row, terms)
-        merged.append(terms)
+        faults += _house_faults(row, terms) if terms["house"] else _omission_faults(row, old, sheet.misnamed)
+        faults += _flight_faults(row, terms)
+        if terms["id"] and terms["id"] not in rows:
+            if not faults:
+                terms["utc_offsets"] = utc_offsets(terms["timezone"], terms["start_ms"], terms["end_ms"])
+            rows[terms["id"]], book[terms["id"]] = row, Campaign(**terms)
+    faults += parent_faults(rows, book)
     if faults:
         raise refusal(sheet.name, faults)
-    for terms in merged:
-        terms["utc_offsets"] = utc_offsets(terms["timezone"], terms["start_ms"], terms["end_ms"])
-    return [Campaign(**terms) for terms in merged]
+    _warn(sheet, cautions(rows, book))
+    return [book[name] for name in rows]
+
+
+def _warn(sheet: Sheet, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        _log.warning("Warning: %s: %s", sheet.name, warning)
+
+
+def _with_no_parent_as_empty(sheet: Sheet, known_ids: set[str]) -> Sheet:
+    """A parent such as `none` or `-` means that there is none, unless a campaign has that id."""
+
+    def emptied(row: Row) -> Row:
+        parent = row.values.get("parent")
+        is_nothing = parent and parent.lower() in NOTHING and parent not in known_ids
+        return row._replace(values=row.values | {"parent": None}) if is_nothing else row
+
+    return sheet._replace(rows=list(map(emptied, sheet.rows)))
 
 
 def _merge(row: Row, old: Campaign | None) -> dict[str, Any]:
     terms = asdict(old) if old else dict(_DEFAULTS)
     for column, value in row.values.items():
         field = _FIELDS.get(column, column)
-        terms[field] = _DEFAULTS[field] if value is None else value
+        terms[field] = _DEFAULTS[field] if value is None else None if value is Limit.NONE else value
     for column in ("start", "end"):
-        if moment := row.values.get(column):
+        if isinstance(moment := row.values.get(column), Moment):
             terms[_FIELDS[column]] = moment.instant_ms(_known_zone(terms), is_end=column == "end")
     return terms
 
@@ -90,7 +132,9 @@ def _omission_faults(row: Row, old: Campaign | None, misnamed: set[str]) -> list
     for column, field in _REQUIRED.items():
         if column in row.values:
             if row.values[column] is None:
-                faults.append(Fault(row.place, column, "is empty. Only a house campaign can do without it."))
+                advice = " If it has no limit, write none." if column in WORDS_FOR_NO_LIMIT else ""
+                cause = f"is empty. Only a house campaign can do without it.{advice}"
+                faults.append(Fault(row.place, column, cause))
         elif campaign_id and column not in reported:
             if old is None:
                 cause = f"is missing. {quote(campaign_id)} is a new campaign, so it is required."
@@ -108,11 +152,12 @@ def _flight_faults(row: Row, terms: dict[str, Any]) -> list[Fault]:
     faults = []
     for column in ("start", "end"):
         time_ms = terms[_FIELDS[column]]
-        if not MIN_TIME_MS <= time_ms <= MAX_TIME_MS:
+        if time_ms is not None and not MIN_TIME_MS <= time_ms <= MAX_TIME_MS:
             limits = f"{format_time(MIN_TIME_MS)} to {format_time(MAX_TIME_MS)}"
             cause = f"{_as_given(row, column, terms)} is outside the limits of {limits}."
             faults.append(Fault(row.place, column, cause))
-    if not faults and not row.faulty & {"start", "end"} and terms["end_ms"] <= terms["start_ms"]:
+    is_backwards = terms["end_ms"] is not None and terms["end_ms"] <= terms["start_ms"]
+    if is_backwards and not faults and not row.faulty & {"start", "end"}:
         start, end = (_as_given(row, column, terms) for column in ("start", "end"))
         if "end" in row.values:
             faults.append(Fault(row.place, "end", f"{end} is not after the start, {start}."))
@@ -130,11 +175,8 @@ def _as_given(row: Row, column: str, terms: dict[str, Any]) -> str:
 
 def _house_faults(row: Row, terms: dict[str, Any]) -> list[Fault]:
     faults = []
-    if terms["house"] and "house" not in row.faulty:
-        if terms["daily_cap_micros"] is not None and "daily_cap" not in row.faulty:
-            cause = "a house campaign spends nothing, so it cannot have a daily cap. Give an empty cell."
-            faults.append(Fault(row.place, "daily_cap", cause))
-        if terms["billing"] == "outcome" and "billing" not in row.faulty:
-            cause = "a house campaign spends nothing, so it cannot be billed on outcome. Give an empty cell."
-            faults.append(Fault(row.place, "billing", cause))
+    for column, cause in _NOT_FOR_HOUSE.items():
+        field = _FIELDS.get(column, column)
+        if terms[field] != _DEFAULTS[field] and not row.faulty & {"house", column}:
+            faults.append(Fault(row.place, column, f"{cause} Give an empty cell."))
     return faults

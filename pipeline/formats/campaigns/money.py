@@ -21,6 +21,8 @@ _WORDS = r"euros?|dollars?|kr\.?|zł|Kč|Ft|lei|Fr\.?|Rs\.?|Rp|\u0440\u0443\u043
 _CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[{_SIGNS}]|{'|'.join(CURRENCY_CODES)}|{_WORDS})"
 _AMOUNT = re.compile(rf"\+? ?(?:{_CURRENCY} ?){{0,2}}(.*?)(?:[.,]-)?(?: ?{_CURRENCY}){{0,2}}", re.I | re.S)
 
+_BARE_NUMBER = re.compile(r"[-+\d\s.,'\u2019_eE]+")
+
 
 def _notation(decimal_mark: str, thousands_marks: str) -> re.Pattern[str]:
     """The pattern of an amount with these marks. Digits are grouped in threes, or as in India: 1,50,000."""
@@ -69,6 +71,13 @@ class MoneyReader:
         if micros.denominator != 1:
             raise CellError("is finer than a micro. Round it to 6 decimal places.")
         return int(micros)
+
+    def read_count(self, text: str, *, is_number: bool = False) -> int | None:
+        """A whole number with no currency, or else None. The mark in `5,000` or `5.000` is for thousands."""
+        readings = _readings(text) if _BARE_NUMBER.fullmatch(text) else {}
+        if is_number:
+            readings = {mark: number for mark, number in readings.items() if mark == "point"}
+        return max((int(number) for number in readings.values() if number.denominator == 1), default=None)
 
     def _mark(self, text: str, readings: dict[str, Fraction]) -> str:
         if self._option in readings:

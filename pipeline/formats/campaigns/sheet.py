@@ -1,16 +1,18 @@
 """Parses a file's cells. Checks that need the stored campaigns are in merging.py."""
 
 import json
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from pipeline.engine.bounds import LOWEST_PRIORITY, MAX_GOAL
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns.dayparts import parse_dayparts
 from pipeline.formats.campaigns.decoding import decode, read_bytes
 from pipeline.formats.campaigns.delimited import read_delimited
+from pipeline.formats.campaigns.durations import parse_hold
 from pipeline.formats.campaigns.faults import CellError, Fault, FileError, Place, quote
 from pipeline.formats.campaigns.frequency_caps import parse_frequency_cap
 from pipeline.formats.campaigns.ids import parse_id
@@ -18,21 +20,20 @@ from pipeline.formats.campaigns.json_objects import is_json, read_json
 from pipeline.formats.campaigns.money import MoneyReader, currency_sign
 from pipeline.formats.campaigns.table import Number, Table, Unusable
 from pipeline.formats.campaigns.times import TimeReader
+from pipeline.formats.campaigns.words import CHOICES, WORDS_FOR_EMPTY, WORDS_FOR_NO_LIMIT, parse_choice
 from pipeline.formats.campaigns.zones import parse_zone
 from pipeline.formats.confinement import ReaderDied, confined
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _READER_MEMORY_BYTES = 768 << 20
 _SMALL_TEXT_BYTES = 1 << 20  # Text this short cannot need much memory, so it is read in this process.
-_MONEY = ("budget", "daily_cap")
-_NOTHING = {"-", "\u2013", "\u2014", "none", "null", "n/a"}
-_WORDS_FOR_EMPTY = {
-    "frequency_cap": _NOTHING | {"no cap", "unlimited"},
-    "daily_cap": _NOTHING | {"no cap", "unlimited"},
-    "dayparts": _NOTHING | {"always", "24/7"},
-}
-_TRUTHS = dict.fromkeys(("true", "yes", "y", "t", "1", "x", "on", "wahr", "vrai", "verdadero"), True)
-_TRUTHS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "falsch", "faux", "falso"), False)
+_MONEY = ("budget", "daily_cap", "monthly_cap")
+
+
+class Limit(Enum):
+    """The value of a budget or an end that says there is none. That of an empty cell is None."""
+
+    NONE = "none"
 
 
 class ReadOptions(NamedTuple):
@@ -61,7 +62,10 @@ class Sheet(NamedTuple):
     name: str
     rows: list[Row]
     faults: list[Fault]
-    misnamed: set[str]  # As in Table.
+    warnings: list[str]
+    # These two are as in Table.
+    misnamed: set[str]
+    doubtful: list[str]
 
 
 def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
@@ -107,7 +111,14 @@ def _yield_sheet(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet
                 faults.append(Fault(place, column, cause))
                 row.faulty.add(column)
         rows.append(row)
-    yield Sheet(name, rows, faults, table.misnamed)
+    yield Sheet(
+        name,
+        rows,
+        faults,
+        warnings=[],
+        misnamed=table.misnamed,
+        doubtful=["parent", "goal", "priority", "hold"],
+    )
 
 
 def _read_table(data: bytes, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
@@ -132,13 +143,15 @@ def _encoding_advice(likely_encodings: tuple[str, ...]) -> str:
 def _parse(column: str, cell: str, parser: Callable[[str], Any], likely_encodings: tuple[str, ...]) -> Any:
     if isinstance(cell, Unusable):
         raise CellError(cell)
-    if not cell or (column in _WORDS_FOR_EMPTY and cell.lower() in _WORDS_FOR_EMPTY[column]):
+    if not cell or cell.lower() in WORDS_FOR_EMPTY.get(column, ()):
         return None
+    if cell.lower() in WORDS_FOR_NO_LIMIT.get(column, ()):
+        return Limit.NONE
     if not likely_encodings or cell.isascii():
         return parser(cell)
     # Under a wrong code page other cells fail to parse, but an id would pass and never match a bid.
     advice = _encoding_advice(likely_encodings)
-    if column == "id":
+    if column in ("id", "parent"):
         raise CellError(f"is a guess, because the file is not UTF-8 and does not name its encoding. {advice}")
     try:
         return parser(cell)
@@ -161,23 +174,19 @@ def _parsers(table: Table, options: ReadOptions) -> dict[str, Callable[[str], An
         "frequency_cap": parse_frequency_cap,
         "timezone": parse_zone,
         "dayparts": parse_dayparts,
-        "pacing": _choice("even", "asap"),
-        "status": _choice("active", "paused"),
-        "house": _choice("true", "false", meanings=_TRUTHS),
-        "billing": _choice("allocation", "outcome"),
+        **{column: partial(parse_choice, column) for column in CHOICES},
+        "parent": parse_id,
+        "goal": partial(_parse_count, money, MAX_GOAL),
+        "priority": partial(_parse_count, money, LOWEST_PRIORITY),
+        "hold": parse_hold,
     }
 
 
-def _choice(first: str, second: str, meanings: Mapping[str, Any] | None = None) -> Callable[[str], Any]:
-    known = meanings or {first: first, second: second}
-
-    def parse(cell: str) -> Any:
-        word = unicodedata.normalize("NFKC", cell).lower().removesuffix(".")
-        if word not in known:
-            raise CellError(f"must be {first} or {second}.")
-        return known[word]
-
-    return parse
+def _parse_count(numbers: MoneyReader, most: int, cell: str) -> int:
+    count = numbers.read_count(cell, is_number=isinstance(cell, Number))
+    if count is None or not 1 <= count <= most:
+        raise CellError(f"is not a whole number from 1 to {most:,}.")
+    return count
 
 
 def _mixed_currencies(table: Table) -> list[Fault]:

@@ -15,6 +15,9 @@ MILLISECOND = timedelta(milliseconds=1)
 _MARGIN_MS = 7 * DAY_MS
 # No zone has kept an offset for less than about a week, so samples this far apart miss no change.
 _STEP_MS = 4 * DAY_MS
+# A flight with no end gets offsets for so many years. If it started long ago, they count from a fixed year
+# and not from today, so that a file always gives the same campaigns.
+_OPEN_ENDED_YEARS, _RECENT_YEAR = 30, 2026
 
 Offsets = tuple[tuple[int, int], ...]
 
@@ -23,6 +26,10 @@ Offsets = tuple[tuple[int, int], ...]
 def _names() -> dict[str, str]:
     names = files("tzdata").joinpath("zones").read_text(encoding="utf-8").split()
     return {name.lower(): name for name in names} | {"z": "UTC"}
+
+
+def zone_named(text: str) -> str | None:
+    return _names().get(text.lower())
 
 
 @lru_cache(maxsize=4096)
@@ -53,12 +60,18 @@ def local_to_utc_ms(zone: str, clock_ms: int) -> int:
     return clock_ms - offset // MILLISECOND
 
 
-def utc_offsets(zone: str, start_ms: int, end_ms: int) -> Offsets:
+def utc_offsets(zone: str, start_ms: int, end_ms: int | None) -> Offsets:
     """A zone's (from_ms, offset_ms) pairs. They cover whole years, so that campaigns can share them."""
     if zone == "UTC":
         return ()
-    first, last = (EPOCH + time_ms * MILLISECOND for time_ms in (start_ms - _MARGIN_MS, end_ms + _MARGIN_MS))
-    return _offsets_over(zone, first.year, last.year)
+    first_year = _year_of(start_ms - _MARGIN_MS)
+    if end_ms is None:
+        return _offsets_over(zone, first_year, max(_year_of(start_ms), _RECENT_YEAR) + _OPEN_ENDED_YEARS)
+    return _offsets_over(zone, first_year, _year_of(end_ms + _MARGIN_MS))
+
+
+def _year_of(time_ms: int) -> int:
+    return (EPOCH + time_ms * MILLISECOND).year
 
 
 @lru_cache(maxsize=1 << 14)

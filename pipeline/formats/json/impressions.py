@@ -2,18 +2,45 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import count
+from itertools import accumulate, count
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from msgspec import Meta, field
 
 from pipeline.engine.batch import IMPRESSION, Batch, Texts, hash_texts
-from pipeline.engine.bounds import MAX_TIME_MS, MIN_TIME_MS
+from pipeline.engine.bounds import MAX_BIDS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.compiling import allocating_kernel, kernel
 from pipeline.formats.campaign_ids import keys_of
-from pipeline.formats.fields import check_amount, check_bid_count, check_id, check_time, check_user
-from pipeline.formats.json.runs import Run, RunDecoder, decode_isolated, encode_ids, int64s
-from pipeline.formats.json.scan import ABSENT, BID_COUNT, ID_BYTES, TIME, USER_BYTES, Fields, scan
+from pipeline.formats.fields import (
+    check_amount,
+    check_bid_count,
+    check_id,
+    check_optional_id,
+    check_partition,
+    check_time,
+)
+from pipeline.formats.json.runs import (
+    Run,
+    RunDecoder,
+    decode_isolated,
+    either_name,
+    encode_ids,
+    int64s,
+    user_of,
+)
+from pipeline.formats.json.scan import (
+    ABSENT,
+    BID_COUNT,
+    ID_BYTES,
+    TIME,
+    USER_BYTES,
+    Fields,
+    OptionalFields,
+    scan,
+)
+from pipeline.formats.optional_fields import hash_keys
 from pipeline.formats.records import Bid, Impression
 from pipeline.formats.rejects import Fault, Reject
 
@@ -26,10 +53,9 @@ def decode_json(
 
 
 def _decode(run: Run) -> tuple[Batch, list[Reject]]:
-    if scanned := scan(run.values):
-        fields, campaign_ids = scanned
-        if _default_times(fields.by_impression[TIME], int64s(run.timestamps_ms)):
-            return _to_batch(fields, keys_of(campaign_ids), run), []
+    scanned = scan(run.values)
+    if scanned and _default_times(scanned.fields.by_impression[TIME], int64s(run.timestamps_ms)):
+        return _to_batch(scanned.fields, scanned.optional, keys_of(scanned.campaign_ids), run), []
     return library_decoder.decode(run)
 
 
@@ -48,7 +74,7 @@ def _from_records(impressions: list[Impression], times_ms: list[int], run: Run) 
     texts: list[str] = []
     bids: list[Bid] = []
     for impression in impressions:
-        texts += impression.id, impression.user or ""
+        texts += impression.id, user_of(impression.user)
         bids += impression.bids
     text, sizes = encode_ids(texts)
     bid_counts = [len(impression.bids) for impression in impressions]
@@ -61,11 +87,35 @@ def _from_records(impressions: list[Impression], times_ms: list[int], run: Run) 
         value=int64s([bid.value_micros for bid in bids]),
         cost=int64s([bid.value_micros if bid.cost_micros is None else bid.cost_micros for bid in bids]),
     )
-    return _to_batch(fields, keys_of(numbers), run)
+    return _to_batch(fields, _optional_fields(impressions), keys_of(numbers), run)
 
 
-def _to_batch(fields: Fields, keys: np.ndarray, run: Run) -> Batch:
+def _optional_fields(impressions: list[Impression]) -> OptionalFields | None:
+    if not any(
+        each.floor_micros
+        or each.exclusion_key
+        or each.answer_by is not None
+        or each.reply_partition is not None
+        for each in impressions
+    ):
+        return None
+    keys, sizes = encode_ids([each.exclusion_key or "" for each in impressions])
+    deadlines = [each.answer_by for each in impressions]
+    partitions = [each.reply_partition for each in impressions]
+    return OptionalFields(
+        floor_micros=int64s([each.floor_micros or 0 for each in impressions]),
+        exclusion_keys=Texts(keys, int64s([0, *accumulate(sizes)])),
+        answer_by_ms=int64s([0 if time is None else check_time(time, "answer_by") for time in deadlines]),
+        reply_to=int64s([0 if partition is None else partition + 1 for partition in partitions]),
+    )
+
+
+def _to_batch(fields: Fields, optional: OptionalFields | None, keys: np.ndarray, run: Run) -> Batch:
     impressions = np.zeros(len(run.offsets), IMPRESSION)
+    if optional:
+        impressions["floor_micros"], impressions["reply_to"] = optional.floor_micros, optional.reply_to
+        impressions["exclusion_hash"] = hash_keys(optional.exclusion_keys)
+        impressions["answer_by_ms"] = optional.answer_by_ms
     impressions["offset"], impressions["published_ms"] = int64s(run.offsets), int64s(run.timestamps_ms)
     text_first, first = _fill_impressions(impressions, fields.by_impression, fields.text)
     return Batch(
@@ -96,25 +146,49 @@ def _fill_impressions(impressions: np.ndarray, found: np.ndarray, text: np.ndarr
     return bounds[::2].copy(), first
 
 
+# The strict types refuse a value under a name in camel case, so that the record is read again.
+class _StrictBid(Bid, gc=False):
+    camel_cost: None = field(default=None, name="costMicros")
+
+
+class _StrictImpression(Impression, gc=False):
+    bids: Annotated[list[_StrictBid], Meta(max_length=MAX_BIDS)]  # type: ignore[assignment]
+    camel_floor: None = field(default=None, name="floorMicros")
+    camel_key: None = field(default=None, name="exclusionKey")
+    camel_deadline: None = field(default=None, name="answerBy")
+    camel_partition: None = field(default=None, name="replyPartition")
+
+
 class _UncheckedBid(msgspec.Struct, gc=False):
-    campaign: str | None
-    value_micros: int | float | None
-    cost_micros: int | float | None = None
+    campaign: Any
+    value_micros: Any = None
+    cost_micros: Any = None
+    camel_value: Any = field(default=None, name="valueMicros")
+    camel_cost: Any = field(default=None, name="costMicros")
 
 
 class _UncheckedImpression(msgspec.Struct, gc=False):
-    id: str | None
+    id: Any
     bids: list[_UncheckedBid]
-    user: str | None = None
-    time: int | float | str | None = None
+    user: Any = None
+    time: Any = None
+    floor_micros: Any = None
+    exclusion_key: Any = None
+    answer_by: Any = None
+    reply_partition: Any = None
+    camel_floor: Any = field(default=None, name="floorMicros")
+    camel_key: Any = field(default=None, name="exclusionKey")
+    camel_deadline: Any = field(default=None, name="answerBy")
+    camel_partition: Any = field(default=None, name="replyPartition")
 
 
 def _check_bid(number: int, bid: _UncheckedBid) -> Bid:
+    cost = either_name(bid.cost_micros, bid.camel_cost)
     try:
         return Bid(
             campaign=check_id("campaign", bid.campaign),
-            value_micros=check_amount("value_micros", bid.value_micros),
-            cost_micros=None if bid.cost_micros is None else check_amount("cost_micros", bid.cost_micros),
+            value_micros=check_amount("value_micros", either_name(bid.value_micros, bid.camel_value)),
+            cost_micros=None if cost is None else check_amount("cost_micros", cost),
         )
     except Fault as fault:
         raise fault.in_bid(number) from None
@@ -122,11 +196,22 @@ def _check_bid(number: int, bid: _UncheckedBid) -> Bid:
 
 def _reread(value: bytes) -> Impression:
     found = msgspec.json.decode(value, type=_UncheckedImpression)
-    impression_id, user = check_id("id", found.id), check_user(found.user)
+    impression_id, user = check_id("id", found.id), check_optional_id("user", found.user)
     time = None if found.time is None else check_time(found.time)
     check_bid_count(len(found.bids))
-    bids = [_check_bid(number, bid) for number, bid in enumerate(found.bids)]
-    return Impression(id=impression_id, bids=bids, user=user, time=time)
+    floor = either_name(found.floor_micros, found.camel_floor)
+    deadline = either_name(found.answer_by, found.camel_deadline)
+    partition = either_name(found.reply_partition, found.camel_partition)
+    return Impression(
+        id=impression_id,
+        user=user,
+        time=time,
+        bids=[_check_bid(number, bid) for number, bid in enumerate(found.bids)],
+        floor_micros=None if floor is None else check_amount("floor_micros", floor),
+        exclusion_key=check_optional_id("exclusion_key", either_name(found.exclusion_key, found.camel_key)),
+        answer_by=None if deadline is None else check_time(deadline, "answer_by"),
+        reply_partition=None if partition is None else check_partition("reply_partition", partition),
+    )
 
 
-library_decoder = RunDecoder(msgspec.json.Decoder(Impression).decode, _reread, _from_records)
+library_decoder = RunDecoder(msgspec.json.Decoder(_StrictImpression).decode, _reread, _from_records)

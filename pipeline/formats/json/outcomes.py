@@ -2,13 +2,23 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec import field
 
 from pipeline.engine.batch import COST_OF_HOLD, OUTCOME, Texts, hash_texts
-from pipeline.formats.fields import check_amount, check_id, check_time, check_user
-from pipeline.formats.json.runs import Run, RunDecoder, decode_isolated, encode_ids, int64s
+from pipeline.formats.fields import check_amount, check_id, check_optional_id, check_time
+from pipeline.formats.json.runs import (
+    Run,
+    RunDecoder,
+    decode_isolated,
+    either_name,
+    encode_ids,
+    int64s,
+    user_of,
+)
 from pipeline.formats.records import Outcome
 from pipeline.formats.rejects import Reject
 
@@ -21,7 +31,7 @@ def decode_outcomes(
 
 
 def _from_records(records: list[Outcome], times_ms: list[int], run: Run) -> np.ndarray:
-    text, sizes = encode_ids([text for record in records for text in (record.id, record.user or "")])
+    text, sizes = encode_ids([text for record in records for text in (record.id, user_of(record.user))])
     hashes = hash_texts(Texts(text, int64s([0, *accumulate(sizes)])))
     outcomes = np.zeros(len(records), OUTCOME)
     outcomes["time_ms"], outcomes["offset"] = int64s(times_ms), int64s(run.offsets)
@@ -33,23 +43,31 @@ def _from_records(records: list[Outcome], times_ms: list[int], run: Run) -> np.n
     return outcomes
 
 
+class _StrictOutcome(Outcome, gc=False):
+    """It refuses a value under the other name, so that the record is read again and nothing is ignored."""
+
+    camel_cost: None = field(default=None, name="costMicros")
+
+
 class _UncheckedOutcome(msgspec.Struct, gc=False):
-    id: str | None
+    id: Any
     won: bool
-    user: str | None = None
-    time: int | float | str | None = None
-    cost_micros: int | float | None = None
+    user: Any = None
+    time: Any = None
+    cost_micros: Any = None
+    camel_cost: Any = field(default=None, name="costMicros")
 
 
 def _reread(value: bytes) -> Outcome:
     found = msgspec.json.decode(value, type=_UncheckedOutcome)
+    cost = either_name(found.cost_micros, found.camel_cost)
     return Outcome(
         id=check_id("id", found.id),
         won=found.won,
-        user=check_user(found.user),
+        user=check_optional_id("user", found.user),
         time=None if found.time is None else check_time(found.time),
-        cost_micros=None if found.cost_micros is None else check_amount("cost_micros", found.cost_micros),
+        cost_micros=None if cost is None else check_amount("cost_micros", cost),
     )
 
 
-_decoder = RunDecoder(msgspec.json.Decoder(Outcome).decode, _reread, _from_records)
+_decoder = RunDecoder(msgspec.json.Decoder(_StrictOutcome).decode, _reread, _from_records)

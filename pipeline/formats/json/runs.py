@@ -16,7 +16,7 @@ import numpy as np
 
 from pipeline.engine.bounds import MAX_JSON_BYTES, MAX_NESTING, MIN_TIME_MS
 from pipeline.engine.compiling import allocating_kernel, kernel
-from pipeline.formats.fields import check_id, check_time, check_timestamp
+from pipeline.formats.fields import NOBODY, check_id, check_time, check_timestamp
 from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
 
 Columns = TypeVar("Columns")  # a Batch, or an OUTCOME array
@@ -48,7 +48,7 @@ class RunDecoder(NamedTuple, Generic[Columns]):
         try:
             return self._decode(run, _screen(run.values))
         except Fault:
-            # An id is too long in bytes, which `strict` misses as it counts characters. Reread every record.
+            # `strict` missed something, such as an id that is too long only in bytes. Reread every record.
             return self._decode(run, [b""] * len(run.values))
 
     def _decode(self, run: Run, screened: Sequence[bytes]) -> tuple[Columns, list[Reject]]:
@@ -71,9 +71,9 @@ class RunDecoder(NamedTuple, Generic[Columns]):
     def _reread(self, value: bytes | None, j: int, faults: dict[int, Fault]) -> Any:
         """Return record j, or add its fault to `faults` and return None."""
         try:
-            return self.reread(_check_text(value))
+            return self.reread(without_envelope(_check_text(value)))
         except msgspec.ValidationError as error:
-            faults[j] = malformed(str(error).replace("int | float | null", "number"))
+            faults[j] = malformed(str(error))
         except msgspec.DecodeError as error:
             faults[j] = malformed(f"not valid JSON: {_explain_syntax(error, value or b'')}")
         except Fault as fault:
@@ -102,6 +102,15 @@ def decode_isolated(
         if not own_rejects:
             accepted.append(j)
     return decode(run.take(accepted))[0], rejects
+
+
+def either_name(snake_case: Any, camel_case: Any) -> Any:
+    """The value of a field that has two names. If a record gives both, the one in snake case counts."""
+    return camel_case if snake_case is None else snake_case
+
+
+def user_of(stated: str | None) -> str:
+    return "" if stated is None or stated == NOBODY else stated
 
 
 def int64s(numbers: Sequence[int]) -> np.ndarray:
@@ -141,13 +150,28 @@ def _explain_syntax(error: msgspec.DecodeError, value: bytes) -> str:
     return cause
 
 
+class _Outside(msgspec.Struct):
+    """The fields that tell a record from Kafka Connect's envelope around one."""
+
+    id: msgspec.Raw = msgspec.Raw()
+    schema: msgspec.Raw = msgspec.Raw()
+    payload: msgspec.Raw = msgspec.Raw()
+
+
+def without_envelope(value: bytes) -> bytes:
+    if b'"payload"' not in value:
+        return value
+    outside = msgspec.json.decode(value, type=_Outside)
+    return bytes(outside.payload) if outside.schema and outside.payload and not outside.id else value
+
+
 class _Identified(msgspec.Struct):
-    id: str
+    id: Any
 
 
 def _id_of(value: bytes | None) -> str | None:
     try:
-        return check_id("id", msgspec.json.decode(_check_text(value), type=_Identified).id)
+        return check_id("id", msgspec.json.decode(without_envelope(_check_text(value)), type=_Identified).id)
     except (Fault, msgspec.DecodeError):
         return None
 

@@ -6,6 +6,7 @@ import msgspec
 
 from pipeline.engine.batch import Batch
 from pipeline.formats.campaign_ids import ids_of
+from pipeline.formats.optional_fields import optional_fields_of
 from pipeline.formats.records import Bid
 
 
@@ -14,6 +15,10 @@ class _Impression(msgspec.Struct, gc=False, omit_defaults=True, kw_only=True):
     user: str = ""
     time: int
     bids: list[Bid]
+    floor_micros: int | None = None
+    exclusion_key: str | None = None
+    answer_by: int | None = None
+    reply_partition: int | None = None
 
 
 def encode_json(batch: Batch) -> list[bytes]:
@@ -21,14 +26,12 @@ def encode_json(batch: Batch) -> list[bytes]:
     campaigns = map(ids_of(batch.keys).__getitem__, batch.campaign.tolist())
     bids = list(map(Bid, campaigns, batch.value.tolist(), batch.cost.tolist()))
     text, encode = batch.text.tobytes(), msgspec.json.Encoder().encode
-    return [
-        encode(
-            _Impression(
-                id=text[start : start + id_bytes].decode(),
-                user=text[start + id_bytes : end].decode(),
-                time=time_ms,
-                bids=bids[first_bid:end_bid],
-            )
+    impressions = [
+        _Impression(
+            id=text[start : start + id_bytes].decode(),
+            user=text[start + id_bytes : end].decode(),
+            time=time_ms,
+            bids=bids[first_bid:end_bid],
         )
         for (start, end), id_bytes, time_ms, (first_bid, end_bid) in zip(
             pairwise(batch.text_first.tolist()),
@@ -38,3 +41,7 @@ def encode_json(batch: Batch) -> list[bytes]:
             strict=True,
         )
     ]
+    for name, values in optional_fields_of(batch).items():
+        for impression, value in zip(impressions, values, strict=True):
+            setattr(impression, name, value)
+    return list(map(encode, impressions))

@@ -174,7 +174,7 @@ BROKEN = {
     "one stream a record": lambda: to_stream(GOOD) * 2,
     "column bids is missing": lambda: to_stream(GOOD.drop_columns("bids")),
     "column user appears 2": lambda: to_stream(GOOD.append_column("user", GOOD["id"])),
-    "id must be a string": lambda: to_stream(with_column(GOOD, "id", pa.array([1, 2, 3]))),
+    "id must be a string": lambda: to_stream(with_column(GOOD, "id", pa.array([1.5, 2.5, 3.5]))),
     "value_micros must be": lambda: to_stream(
         pa.Table.from_pylist([impression(bids=[bid(value_micros=True)])])
     ),

@@ -187,7 +187,7 @@ def test_dayparts(read, one_row, text, hours):
         ("dayparts", "mon-fry", "not a day"),
         ("dayparts", "9-5", "24-hour clock"),
         ("dayparts", "09:00-09:00", "whole day"),
-        ("pacing", "fast", "even or asap"),
+        ("pacing", "fast", "even, asap or front"),
         ("house", "maybe", "true or false"),
     ],
 )

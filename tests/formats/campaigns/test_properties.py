@@ -19,7 +19,9 @@ seeded = settings(
 )
 ids = st.text("ab01 '\"=+-@,;#.|[{é靴", min_size=1, max_size=6).map(str.strip).filter(bool)
 amounts = st.integers(0, bounds.MAX_BUDGET_MICROS) | st.integers(0, 10**6).map(lambda n: n * 1000)
-caps = st.builds(FrequencyCap, st.integers(1, bounds.MAX_CAP_COUNT), st.integers(1, bounds.MAX_CAP_PERIOD_MS))
+counts, periods = st.integers(1, bounds.MAX_CAP_COUNT), st.integers(1, bounds.MAX_CAP_PERIOD_MS)
+caps = st.builds(FrequencyCap, counts, periods)
+caps |= st.tuples(caps, st.builds(FrequencyCap, counts, st.none()))
 minutes = st.integers(0, 7 * 24 * 60) | st.integers(0, 14).map(lambda n: n * 12 * 60)
 times = st.integers(bounds.MIN_TIME_MS, bounds.MAX_TIME_MS) | st.sampled_from(
     [bounds.MIN_TIME_MS, bounds.MAX_TIME_MS]
@@ -30,11 +32,12 @@ times = st.integers(bounds.MIN_TIME_MS, bounds.MAX_TIME_MS) | st.sampled_from(
 def campaigns(draw):
     house = draw(st.booleans())
     start_ms, end_ms = sorted(draw(st.sets(times, min_size=2, max_size=2)))
+    end_ms = draw(st.sampled_from([end_ms, None]))
     zone = draw(st.sampled_from(["UTC", "America/New_York", "Australia/Lord_Howe"]))
     edges = sorted(draw(st.sets(minutes, max_size=8)))
     return Campaign(
         id=draw(ids),
-        budget_micros=draw(amounts),
+        budget_micros=draw(st.none() | amounts),
         start_ms=start_ms,
         end_ms=end_ms,
         frequency_cap=draw(st.none() | caps),
@@ -42,21 +45,26 @@ def campaigns(draw):
         timezone=zone,
         utc_offsets=utc_offsets(zone, start_ms, end_ms),
         dayparts=tuple(zip(edges[::2], edges[1::2], strict=False)),
-        pacing=draw(st.sampled_from(["even", "asap"])),
+        pacing=draw(st.sampled_from(["even", "asap", "front"])),
         status=draw(st.sampled_from(["active", "paused"])),
         house=house,
-        billing="allocation" if house else draw(st.sampled_from(["allocation", "outcome"])),
+        billing="allocation" if house else draw(st.sampled_from(["allocation", "outcome", "click"])),
+        monthly_cap_micros=None if house else draw(st.none() | amounts),
+        goal=None if house else draw(st.none() | st.integers(1, bounds.MAX_GOAL)),
+        priority=draw(st.integers(1, bounds.LOWEST_PRIORITY)),
+        hold_ms=draw(st.integers(1, bounds.MAX_HOLD_MS)),
     )
 
 
 def named(*names):
     flight = {"start_ms": bounds.MIN_TIME_MS, "end_ms": bounds.MAX_TIME_MS}
-    return [Campaign(id=name, budget_micros=0, **flight) for name in names]
+    parents = [Campaign(id=name, budget_micros=0, **flight) for name in names]
+    return parents + [Campaign(id=f"in {name}", budget_micros=0, parent=name, **flight) for name in names]
 
 
 @seeded
 @given(st.lists(campaigns(), max_size=3, unique_by=lambda c: c.id), st.sampled_from([None, "point", "comma"]))
-@example(named("=cmd()", "'=cmd()", "'x", "007", '="a"', "id", "#1"), None)
+@example(named("=cmd()", "'=cmd()", "'x", "007", '="a"', "id", "#1", "none", "-"), None)
 def test_an_export_applies_again_and_holds_no_formula(read, originals, decimal):
     file = io.StringIO()
     write_campaigns(originals, file)
@@ -71,7 +79,10 @@ def assert_read_or_refused(read, content):
     except DualpaceError as error:
         assert "campaigns.csv" in str(error)
     else:
-        assert all(bounds.MIN_TIME_MS <= c.start_ms < c.end_ms <= bounds.MAX_TIME_MS for c in found)
+        assert all(
+            bounds.MIN_TIME_MS <= c.start_ms < (c.end_ms or bounds.MAX_TIME_MS) <= bounds.MAX_TIME_MS
+            for c in found
+        )
 
 
 openings = [b"", b"id,budget\n", b"\xff\xfe", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b'[{"id":']

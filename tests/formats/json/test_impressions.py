@@ -80,18 +80,23 @@ BAD_RECORDS = [
     (b'{"id":"a","bids":[],"x":"\xff"}', "malformed", "UTF-8"),
     (impression("\ud800"), "malformed", "surrogate"),
     (impression(""), "malformed", "id is null or empty"),
-    (impression(7), "malformed", "$.id"),
+    (impression(True), "malformed", "id must be a string or a whole number"),
+    (impression(1.20212e17), "malformed", "may have lost digits"),
+    (impression(bids=[{"campaign": "shoes", "costMicros": 5}]), "malformed", "value_micros is missing"),
     ({"id": "a"}, "malformed", "bids"),
     (impression(bids=None), "malformed", "bids"),
     (impression(bids=[bid(campaign="")]), "malformed", "bids[0].campaign"),
     (impression(bids=[bid(), bid(cost_micros=-1)]), "malformed", "bids[1].cost_micros is negative"),
     (impression(bids=[bid(value_micros=True)]), "malformed", "value_micros"),
-    (impression(bids=[bid(value_micros="5")]), "malformed", "value_micros"),
+    (impression(bids=[bid(value_micros="5.5")]), "malformed", "string of digits"),
     (impression(bids=[bid(value_micros=0.5)]), "malformed", "whole number"),
     (impression(bids=[bid(value_micros=float("nan"))]), "malformed", "NaN"),
     (impression(time=float("-inf")), "malformed", "Infinity"),
     (impression(time="2026-02-30T00:00:00Z"), "malformed", "ISO 8601"),
-    (impression(time=str(NOW)), "malformed", "as a number"),
+    (impression(time=str(NOW // 1000)), "over_limit", "seems to be in seconds"),
+    (impression(time="2026-03-02 00:00:00+01:00 UTC"), "malformed", "not ISO 8601"),
+    (impression(time="2026-03-02T00:00[Mars/Base]"), "malformed", "IANA"),
+    ({"schema": None, "payload": None}, "malformed", "got `null`"),
     (impression(time=NOW // 1000), "over_limit", "in seconds"),
     (impression(time=NOW * 1000), "over_limit", "in microseconds"),
     (impression(time=10**400), "over_limit", "time is outside"),
@@ -150,8 +155,8 @@ def test_outcomes_carry_the_hashes_of_their_impression():
     )
     assert outcomes.dtype == OUTCOME
     assert outcomes.tolist() == [
-        (NOW, 0, shown["id_hash"], shown["user_hash"], 1, 1750),
-        (STAMP, 4, shown["id_hash"], NO_USER, 0, COST_OF_HOLD),
+        (NOW, 0, shown["id_hash"], shown["user_hash"], 1, 1750, "é"),
+        (STAMP, 4, shown["id_hash"], NO_USER, 0, COST_OF_HOLD, "é"),
     ]
     assert [(reject.offset, reject.id) for reject in rejects] == [(1, "é"), (2, "é"), (3, None)]
     assert "won" in rejects[0].detail

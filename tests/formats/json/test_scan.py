@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pipeline.engine.bounds import MAX_BIDS, MAX_ID_BYTES
+from pipeline.formats.fields import NOBODY, camel_case
 from pipeline.formats.json.impressions import decode_json, library_decoder
 from pipeline.formats.json.runs import Run
 from pipeline.formats.json.scan import scan
@@ -23,6 +24,8 @@ PIECES = [bytes([byte]) for byte in b'"\\{}[]:, \n\t\r\0\x0c\x7f\xff09-+.ea'] + 
         b'"time":1,',
         b'"time":null,',
     ),
+    *(b'"costMicros":"4",', b'"valueMicros":5,', b'"floor_micros":null,', b'"floorMicros":6,'),
+    *(b'"exclusionKey":"k",', b'"exclusion_key":7,', b'"reply_partition":0,', b'"answer_by":1,'),
     *(b'"campaign":"z",', b'"value_micros":3,', b'"cost_micros":null,', b"x" * (MAX_ID_BYTES - 2)),
 ]
 
@@ -31,20 +34,27 @@ def usual(rng):
     def shuffled(required, **optional):
         extra = {"note": rng.choice(["text", 12, None, True, False])}
         fields = [*required.items(), *(field for field in (optional | extra).items() if rng.random() < 0.6)]
-        return dict(rng.sample(fields, len(fields)))
+        spell = rng.choice([str, str, camel_case])
+        return {spell(name): value for name, value in rng.sample(fields, len(fields))}
 
     def amount():
-        return rng.choice([0, 7, 2100, 10**12])
+        return rng.choice([0, 7, 2100, 10**12, "0", "2100"])
 
     bids = [
         shuffled(
-            {"campaign": rng.choice(["a", "ab", "café", "a b"]), "value_micros": amount()},
+            {"campaign": rng.choice(["a", "ab", "café", "a b", 1, "1", 12]), "value_micros": amount()},
             cost_micros=amount(),
         )
         for _ in range(rng.randrange(4))
     ]
     record = shuffled(
-        {"id": f"r{rng.randrange(99)}", "bids": bids}, user=rng.choice(["u", "", None]), time=START
+        {"id": rng.choice([f"r{rng.randrange(99)}", 0, 10**30 + 1]), "bids": bids},
+        user=rng.choice(["u", "", None, 41, NOBODY]),
+        time=rng.choice([START, str(START)]),
+        floor_micros=rng.choice([None, amount()]),
+        exclusion_key=rng.choice([None, "", "page", 8]),
+        answer_by=rng.choice([None, START]),
+        reply_partition=rng.choice([None, 0, "3"]),
     )
     layout = rng.choice([{}, {"separators": (",", ":")}, {"indent": "\t"}])
     return json.dumps(record, ensure_ascii=False, **layout).encode()
@@ -80,10 +90,10 @@ def test_a_damaged_record_is_either_left_alone_or_read_as_the_library_reads_it()
 
 @pytest.mark.parametrize("bids", [MAX_BIDS, MAX_BIDS + 1])
 def test_the_shortest_bids_and_the_most_campaigns_fit(bids):
-    for name in (lambda number: "a", hex):
+    for name in (lambda number: 1, hex):
         record = {
             "id": "r",
-            "bids": [{"campaign": name(number), "value_micros": 0} for number in range(bids)],
+            "bids": [{"campaign": name(number), "valueMicros": 0} for number in range(bids)],
         }
         values = [json.dumps(record, separators=(",", ":")).encode()]
         assert (scan(values) is not None) == (bids == MAX_BIDS)
