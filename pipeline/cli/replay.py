@@ -1,8 +1,8 @@
 """`dualpace replay`."""
 
 import json
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -16,6 +16,7 @@ from pipeline.cli.tables import money, printable, table
 from pipeline.engine.bounds import MAX_SHARDS
 
 if TYPE_CHECKING:
+    from pipeline.engine.settling import Settled
     from pipeline.engine.shard import Decided, Shard
     from pipeline.formats.campaigns import ReadOptions
     from pipeline.offline.replay import Totals
@@ -32,6 +33,7 @@ _LISTED_CAMPAIGNS = 20
 @rule_options
 @click.option("--shards", type=click.IntRange(1, MAX_SHARDS), default=1, help="How many shards to run.")
 @click.option("--out", type=FILE, help="Write the allocations here, one a line.")
+@click.option("--settlements", type=FILE, help="Write what became of each outcome and hold here, one a line.")
 @click.option("--json", "as_json", is_flag=True, help="Print the totals as JSON.")
 @campaign_file_options
 def replay(
@@ -43,13 +45,14 @@ def replay(
     settings: "PlannerSettings",
     shards: int,
     out: Path | None,
+    settlements: Path | None,
     as_json: bool,
     read_options: "ReadOptions",
 ) -> None:
     """Run the engine over files, with no broker and no look ahead.
 
-    Rejected lines are reported on standard error. A file named - is standard input, or for --out,
-    standard output.
+    Rejected lines are reported on standard error. A file named - is standard input, or for --out
+    and --settlements, standard output.
 
     \b
     Example:
@@ -60,7 +63,10 @@ def replay(
     from pipeline.offline.disorder import Disorder
     from pipeline.offline.replay import Replay
 
-    check_paths(campaigns, impressions, history, outcomes, out=out)
+    for output in (out, settlements):
+        check_paths(campaigns, impressions, history, outcomes, out=output)
+    if out and settlements and out.resolve() == settlements.resolve():
+        raise click.UsageError("--out and --settlements must be different files.")
     listed = read_campaigns(campaigns, read_options)
     disorder = Disorder()
     with ExitStack() as stack:
@@ -70,7 +76,9 @@ def replay(
         rejects, history_rejects, outcome_rejects = Rejects(stream), Rejects(past), Rejects(settled)
         with writing_to(out):
             allocations = stack.enter_context(click.open_file(out, "wb")) if out else None
-            run = Replay(listed, settings, shards, on_decided=_answer_to(allocations, rejects))  # type: ignore[arg-type]
+            on_decided = _answer_to(allocations, rejects)  # type: ignore[arg-type]
+            on_settled = stack.enter_context(_settling_to(settlements)) if settlements else None
+            run = Replay(listed, settings, shards, on_decided=on_decided, on_settled=on_settled)
             if past:
                 with closing(with_progress(past.batches(), past)) as batches:
                     run.seed(history_rejects.sift(batches))
@@ -86,7 +94,7 @@ def replay(
     totals = totals._replace(rejected=rejects.count + outcome_rejects.count)
     rule = settings.rule.name.lower()
     text = _as_json(totals, rule, shards) if as_json else _summary(totals, rule)
-    click.echo(text, err=out == STANDARD_STREAM)
+    click.echo(text, err=STANDARD_STREAM in (out, settlements))
 
 
 def _answer_to(out: BinaryIO | None, rejects: Rejects) -> "Callable[[Shard, Decided], None]":
@@ -102,6 +110,25 @@ def _answer_to(out: BinaryIO | None, rejects: Rejects) -> "Callable[[Shard, Deci
             out.write(b"\n".join([*writers[shard.number].write(decided).values, b""]))
 
     return answer
+
+
+@contextmanager
+def _settling_to(path: Path) -> "Iterator[Callable[[Shard, Settled], None]]":
+    from pipeline.formats.settlements import write_settlements
+
+    def settle(shard: "Shard", settled: "Settled") -> None:
+        _, values = write_settlements(shard, settled)
+        with writing_to(path):
+            file.write(b"\n".join([*values, b""]))
+
+    # Only this file's own calls are inside `writing_to`, so that a failure names the right output.
+    with writing_to(path):
+        file = click.open_file(path, "wb")
+    try:
+        yield settle
+    finally:
+        with writing_to(path), file:
+            file.flush()
 
 
 def _as_json(totals: "Totals", rule: str, shards: int) -> str:

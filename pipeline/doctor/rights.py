@@ -31,12 +31,14 @@ _WORKERS_OWN = ("log", "ledger", "journal", "reports", "sample", "progress", "pr
 ROLES = {
     "worker": Role(
         reads=("impressions", "outcomes", "campaigns", *_WORKERS_OWN, _GROUP),
-        writes=(*_WORKERS_OWN, "allocations", "rejects"),
+        writes=(*_WORKERS_OWN, "allocations", "settlements", "rejects"),
     ),
     "campaigns apply": Role(reads=("campaigns",), writes=("campaigns", "log")),
     "status": Role(reads=("ledger", "campaigns", "prices")),
     "doctor": Role(reads=("ledger", "campaigns", "prices"), otherwise="cannot make all its checks"),
-    "audit": Role(reads=("impressions", "allocations", "rejects", "log", "ledger", "campaigns")),
+    "audit": Role(
+        reads=("impressions", "allocations", "settlements", "rejects", "log", "ledger", "campaigns")
+    ),
     "publish": Role(writes=("impressions",)),
     "seed": Role(reads=("campaigns",), writes=("reports",)),
 }

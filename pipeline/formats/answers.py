@@ -38,6 +38,7 @@ class Answers(NamedTuple):
     keys: list[bytes]
     values: list[bytes]
     rejects: list[Reject]
+    reply_to: list[int]  # For each answer, 1 + the partition that it asked for, or 0. Empty if none asked.
 
 
 @kernel
@@ -76,20 +77,22 @@ def _put_string(out: np.ndarray, at: int, text: np.ndarray, phrases: Texts) -> i
 
 
 @allocating_kernel
-def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) -> tuple[np.ndarray, int]:
-    """Write each answer's key and value, with the separator after each. Also returns the count of rejects.
+def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) -> tuple[np.ndarray, int, bool]:
+    """Write each answer's key and value, with the separator after each.
 
+    Also returns the count of rejects, and whether any answer is for a reply partition.
     This is compiled because a JSON library would need Python objects for every impression.
     """
     size = len(decisions) * _MOST_FIXED_BYTES + 7 * len(batch.text)
     for decision in decisions:
         size += names.first[decision.campaign + 1] - names.first[decision.campaign]
-    out, at, rejects = np.empty(size, np.uint8), 0, 0
+    out, at, rejects, has_replies = np.empty(size, np.uint8), 0, 0, False
     for j, decision in enumerate(decisions):
         rejects += decision.reason >= Reason.REPEATED_ID.value
         if decision.reason >= Reason.UNDECIDED.value:
             continue
         impression, text = batch.impressions[j], batch.text[batch.text_first[j] : batch.text_first[j + 1]]
+        has_replies |= impression.reply_to != 0
         for i in range(impression.id_bytes):
             out[at + i] = text[i]
         out[at + impression.id_bytes] = _SEPARATOR
@@ -107,7 +110,7 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
         at = _put(out, at, phrases, decision.reason)
         out[at] = _SEPARATOR
         at += 1
-    return out[:at], rejects
+    return out[:at], rejects, has_replies
 
 
 class AnswerWriter:
@@ -121,9 +124,19 @@ class AnswerWriter:
         if len(self._names.first) != len(self._roster.terms) + 1:
             ids = [None, *(listing.campaign.id for listing in self._roster.listings.values())]
             self._names = Texts.of([msgspec.json.encode(name).decode() for name in ids])
-        out, rejects = _write(decided.batch, decided.decisions, self._names, _PHRASES)
+        out, rejects, has_replies = _write(decided.batch, decided.decisions, self._names, _PHRASES)
         parts = out.tobytes().split(bytes([_SEPARATOR]))
-        return Answers(parts[:-1:2], parts[1::2], rejects_of(decided) if rejects else [])
+        return Answers(
+            keys=parts[:-1:2],
+            values=parts[1::2],
+            rejects=rejects_of(decided) if rejects else [],
+            reply_to=_reply_to(decided) if has_replies else [],
+        )
+
+
+def _reply_to(decided: Decided) -> list[int]:
+    is_answered = decided.decisions["reason"] < Reason.UNDECIDED
+    return decided.batch.impressions["reply_to"][is_answered].tolist()
 
 
 def rejects_of(decided: Decided) -> list[Reject]:

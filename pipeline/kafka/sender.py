@@ -8,7 +8,7 @@ from functools import partial
 from itertools import count, repeat
 from typing import Any
 
-from confluent_kafka import KafkaError, Message, Producer
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import QUICK_TO_RECONNECT, Cluster
@@ -92,6 +92,16 @@ class Sender:
         except Exception:
             return False
         return True
+
+    def count_partitions(self, topic: str) -> int:
+        """Have the producer look a topic up again, since it refuses a partition that it has not heard of.
+
+        This blocks for up to a second, and returns 0 if no broker answers.
+        """
+        try:
+            return len(self._producer.list_topics(topic, timeout=1).topics[topic].partitions)
+        except KafkaException:
+            return 0
 
     def use_password(self, username: str, password: str) -> None:
         self._producer.set_sasl_credentials(username, password)

@@ -12,7 +12,7 @@ from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement
 from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
-from pipeline.offline.network import Network, OnDecided
+from pipeline.offline.network import Network, OnDecided, OnSettled
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.status import statuses_of
 from pipeline.traffic.past import Traffic
@@ -61,10 +61,12 @@ class Replay:
         shards: int = 1,
         *,
         on_decided: OnDecided | None = None,
+        on_settled: OnSettled | None = None,
         on_advice: Callable[[Advice], None] | None = None,
         spend_delay_ms: int = 0,
     ) -> None:
         self.network = Network(shards, settings.rule, self._observe)
+        self.network.on_settled = on_settled
         self.traffic = Traffic()
         self._samplers = [Sampler() for _ in range(shards)]
         self._planner = Planner(settings, shards)

@@ -87,6 +87,7 @@ def plan_topics(shards: int, input_partitions: int) -> dict[str, TopicPlan]:
         "impressions": TopicPlan(input_partitions, week, internal=False),
         "outcomes": TopicPlan(input_partitions, week, internal=False),
         "allocations": TopicPlan(shards, week, internal=False, any_policy=True),
+        "settlements": TopicPlan(shards, week, internal=False),
         "rejects": TopicPlan(1, week, internal=False),
         "prices": TopicPlan(1, COMPACTED, internal=False, any_policy=True),
         # An offset here is a version of the campaigns, so none may be dropped.

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_SHARDS = 4
 NAMES = tuple(plan_topics(1, 1))
-FORMAT_1_NAMES = tuple(name for name in NAMES if name != "progress")
+FORMAT_1_NAMES = tuple(name for name in NAMES if name not in ("settlements", "progress"))
 _UNCLEAN = "unclean.leader.election.enable"
 
 
@@ -29,6 +29,7 @@ class Topics:
     impressions: str
     outcomes: str
     allocations: str
+    settlements: str
     rejects: str
     prices: str
     campaigns: str

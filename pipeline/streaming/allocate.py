@@ -81,6 +81,8 @@ class OwnedShard:
         for decided in effects.decided:
             self._outlets.answer(self.shard.number, decided.source, self._writer.write(decided))
             self._sampler.observe(decided)
+        if effects.settled:
+            self._outlets.settle(self.shard, effects.settled)
         if effects.decided:
             self._metrics.note_decided(effects.decided, seconds)
 

@@ -1,12 +1,18 @@
 """Where a worker's records go: the shards' logs, and the topics that users read."""
 
+import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pipeline.engine.entries import Entry, Source
+from pipeline.engine.settling import Settled
+from pipeline.engine.shard import Shard
 from pipeline.formats.answers import Answers
 from pipeline.formats.rejects import Reject, encode_reject
+from pipeline.formats.settlements import write_settlements
+from pipeline.kafka import leaders
 from pipeline.kafka.sender import Sender
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.topics import Topics
@@ -29,6 +35,17 @@ class Outlets:
         self.format = format  # the prefix's format, as this worker last read it
         # These are called for each append once Kafka has stored it, which saves reading it back.
         self.listeners: list[Callable[[Appended], None]] = []
+        # Before an upgrade there is no settlements topic. Its first partition serves until they are counted.
+        self._partitions = {
+            topic: topics.partitions.get(topic, 1) for topic in (topics.allocations, topics.settlements)
+        }
+
+    async def follow_partitions(self, client: Any) -> None:
+        """Start using any partitions that have been added. `client` is the consumer's aiokafka client."""
+        for topic, state in (await leaders.describe(client, self._partitions)).items():
+            if state and len(state.leaders) > self._partitions[topic]:
+                known = await asyncio.to_thread(self.sender.count_partitions, topic)
+                self._partitions[topic] = max(self._partitions[topic], known)
 
     def append(self, shard: int, entry: Entry, format: int | None = None) -> Entry:
         """Append an entry to a shard's log. An entry that a shard made gives that shard's `format`.
@@ -51,10 +68,24 @@ class Outlets:
             self.sender.send(self.topics.reports, record, partition=0)
 
     def answer(self, shard: int, source: Source, answers: Answers) -> None:
-        # A shard's answers stay in one partition, in the order in which they were decided.
-        partition = shard % self.topics.partitions[self.topics.allocations]
-        self.sender.send_all(self.topics.allocations, answers.values, keys=answers.keys, partition=partition)
+        """Answers that ask for no partition go to the shard's own. Each partition gets them in order."""
+        topic = self.topics.allocations
+        partitions = self._partitions[topic]
+        if answers.reply_to:
+            by_partition = defaultdict(list)
+            for j, reply_to in enumerate(answers.reply_to):
+                by_partition[(reply_to - 1 if reply_to else shard) % partitions].append(j)
+            for partition, chosen in by_partition.items():
+                keys, values = [answers.keys[j] for j in chosen], [answers.values[j] for j in chosen]
+                self.sender.send_all(topic, values, keys=keys, partition=partition)
+        else:
+            self.sender.send_all(topic, answers.values, keys=answers.keys, partition=shard % partitions)
         self.reject(source, answers.rejects)
+
+    def settle(self, shard: Shard, settled: Settled) -> None:
+        topic = self.topics.settlements
+        keys, values = write_settlements(shard, settled)
+        self.sender.send_all(topic, values, keys=keys, partition=shard.number % self._partitions[topic])
 
     def reject(self, source: Source, rejects: Iterable[Reject]) -> None:
         for reject in rejects:

@@ -23,7 +23,7 @@ from pipeline.kafka.sign_in import SignIn, restart_process
 from pipeline.monitor.metrics import Metrics
 from pipeline.planning.planner import PlannerSettings
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.topics import ensure_topics
+from pipeline.prefix.topics import NAMES, ensure_topics
 from pipeline.streaming.allocate import Allocate
 from pipeline.streaming.faust_internals.app import RunApp
 from pipeline.streaming.faust_internals.fetching import Run
@@ -191,6 +191,11 @@ class Worker:
         shards = self.allocate.owned.values() if self.allocate else ()
         await asyncio.gather(self._commit(), *(owned.checkpoint() for owned in shards))
 
+    async def _look_at_topics(self) -> None:
+        await asyncio.gather(
+            self.survey.refresh(), self.outlets.follow_partitions(self.consumer.fetcher.client)
+        )
+
     async def _while_serving(self, work: Callable[[], Awaitable[None]], *, every_s: float) -> None:
         while True:
             await asyncio.sleep(every_s)
@@ -230,7 +235,7 @@ class Worker:
         for work in (self.app.start(), self._keep_ticking(), self._keep_in_step()):
             self._spawn(work)
         self._spawn(self._while_serving(self._commit, every_s=_COMMIT_S))
-        self._spawn(self._while_serving(self.survey.refresh, every_s=_SURVEY_S))
+        self._spawn(self._while_serving(self._look_at_topics, every_s=_SURVEY_S))
         if self.admit:
             self._spawn(self.admit.bookmarks.keep_checking())
         self._probes.watchdog.start()
@@ -271,7 +276,7 @@ def run_worker(cluster: Cluster, settings: WorkerSettings) -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # Nothing needs saving before the worker has started.
     catalogue = Catalogue(cluster, topics := ensure_topics(cluster)).refresh()
-    if catalogue.format == FORMAT_VERSION and topics.progress not in topics.partitions:
+    if catalogue.format == FORMAT_VERSION and len(topics.partitions) < len(NAMES):
         catalogue.topics = ensure_topics(cluster, newest=True)
 
     async def main() -> None:

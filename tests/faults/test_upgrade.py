@@ -12,6 +12,7 @@ from confluent_kafka.admin import NewTopic
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
 from pipeline.prefix.topic_plan import plan_topics
+from pipeline.prefix.topics import FORMAT_1_NAMES
 from tests.commands import ROOT, run
 from tests.faults.test_processes import shares_shards
 from tests.live import Deployment, eventually, under_load
@@ -37,7 +38,7 @@ def first_release(tmp_path_factory):
 @pytest.fixture
 def old_prefix(cluster, tmp_path):
     """The topics of the first release, with nothing in them."""
-    plans = {name: plan for name, plan in plan_topics(4, 4).items() if name != "progress"}
+    plans = {name: plan for name, plan in plan_topics(4, 4).items() if name in FORMAT_1_NAMES}
     admin, names = Admin(cluster), [f"{cluster.prefix}.{name}" for name in plans]
     large = dict.fromkeys(["max.message.bytes", "segment.bytes"], str(FORMAT_1_RECORD_BYTES + (64 << 10)))
     admin.create(
@@ -66,13 +67,14 @@ def test_a_new_prefix_starts_in_the_newest_format(deployment):
 
 
 def test_workers_keep_to_the_old_format_until_an_upgrade_under_load(old_prefix):
-    worker = old_prefix.start().ready()
+    worker, added = old_prefix.start().ready(), [old_prefix.topics.progress, old_prefix.topics.settlements]
     with under_load(old_prefix) as load:
         load.caught_up()
         assert formats_in(old_prefix, "campaigns", "log", "ledger", "journal", "reports") == {1}
-        assert Admin(old_prefix.cluster).describe([old_prefix.topics.progress]) == {}
+        assert Admin(old_prefix.cluster).describe(added) == {}
         assert "dualpace upgrade" in old_prefix.command("status").stdout
         assert "from format 1 to format 2" in old_prefix.command("upgrade").stdout
+        assert Admin(old_prefix.cluster).describe(added).keys() == set(added)
         eventually(lambda: worker.metric("dualpace_format") == 2)
         eventually(lambda: old_prefix.records(old_prefix.topics.progress))
         load.caught_up()

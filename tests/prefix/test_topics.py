@@ -26,7 +26,7 @@ def test_first_command_creates_the_topics_and_later_ones_find_the_same(cluster):
     topics = ensure_topics(cluster)
 
     assert (topics.shards, topics.group) == (4, f"{cluster.prefix}.workers")
-    sharded = {"impressions", "outcomes", "allocations", "log", "ledger", "journal"}
+    sharded = {"impressions", "outcomes", "allocations", "settlements", "log", "ledger", "journal"}
     assert topics.partitions == {f"{cluster.prefix}.{name}": 4 if name in sharded else 1 for name in NAMES}
     assert len(set(topics.ids.values())) == len(NAMES)
     settings = Admin(cluster).settings(topics.partitions)
