@@ -81,7 +81,7 @@ def solve_prices(
 
 
 class Allocator:
-    """Decides impressions one at a time, within every budget and cap. For one thread; its state is in memory.
+    """Decides impressions one at a time, within every limit. For one thread; its state is in memory.
 
     `campaigns` is a campaigns file, or its rows as mappings. Under `rolling` each price is corrected as
     spend runs ahead of or behind an even pace; under `fixed` it stays as set; `greedy` has none.
@@ -95,8 +95,10 @@ class Allocator:
         is_path = isinstance(campaigns, str | os.PathLike)
         terms = resolve(read_sheet(Path(campaigns)) if is_path else sheet_of(campaigns))  # type: ignore[arg-type]
         for campaign in terms:
-            if campaign.billing == "outcome":
-                raise DualpaceError(f"{campaign.id!r} is billed on outcome, which needs the worker or replay")
+            if campaign.billing != "allocation":
+                raise DualpaceError(
+                    f"{campaign.id!r} is billed on {campaign.billing}, which needs the worker or replay"
+                )
         self.campaign_ids = tuple(campaign.id for campaign in terms)
         self._ids_by_index = (None, *self.campaign_ids)
         self._rule, self._shard = _RULES[rule], Shard()
@@ -116,11 +118,20 @@ class Allocator:
         self._decisions_left = 0
 
     def spend_micros(self) -> dict[str, int]:
-        spend = self._shard.books.accounts["spend_micros"][1:].tolist()
+        """By campaign. A parent's spend includes that of the campaigns below it."""
+        accounts = self._shard.books.accounts[1:]
+        spend = (accounts["spend_micros"] + accounts["below_spend_micros"]).tolist()
         return dict(zip(self.campaign_ids, spend, strict=True))
 
     def decide(
-        self, time_ms: int, campaigns: ArrayLike, values: ArrayLike, costs: ArrayLike, user: str | None = None
+        self,
+        time_ms: int,
+        campaigns: ArrayLike,
+        values: ArrayLike,
+        costs: ArrayLike,
+        user: str | None = None,
+        floor_micros: int | None = None,
+        exclusion_key: str | None = None,
     ) -> Decision:
         """Allocate and charge one impression. `campaigns` indexes `campaign_ids`; amounts are micros.
 
@@ -139,6 +150,8 @@ class Allocator:
             _integers(costs, "costs"),
             time_ms,
             (hash(user) or 1) if user else NO_USER,
+            0 if floor_micros is None else _floor(floor_micros),
+            (hash(exclusion_key) or 1) if exclusion_key else 0,
         )
         if reason == BAD_INPUT:
             raise DualpaceError(
@@ -152,6 +165,14 @@ def _time(time_ms: object) -> int:
     if isinstance(time_ms, np.integer) and MIN_TIME_MS <= time_ms < MAX_TIME_MS:
         return int(time_ms)
     raise DualpaceError(f"time_ms must be whole epoch milliseconds from 1973 to 2200, not {time_ms!r}")
+
+
+def _floor(micros: object) -> int:
+    if (type(micros) is int or isinstance(micros, np.integer)) and 0 <= micros <= MAX_AMOUNT_MICROS:
+        return int(micros)
+    raise DualpaceError(
+        f"floor_micros must be a whole number from 0 to {MAX_AMOUNT_MICROS:,}, not {micros!r}"
+    )
 
 
 def _integers(numbers: Any, name: str) -> np.ndarray:

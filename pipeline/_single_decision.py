@@ -78,7 +78,14 @@ def _load(batch: Batch, campaigns: int, campaign: np.ndarray, value: np.ndarray,
 
 @allocating_kernel
 def decide_one(
-    bound: Any, campaign: np.ndarray, value: np.ndarray, cost: np.ndarray, time_ms: int, user_hash: int
+    bound: Any,
+    campaign: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+    time_ms: int,
+    user_hash: int,
+    floor_micros: int,
+    exclusion_hash: int,
 ) -> tuple[int, int, int, int]:
     """Returns the Reason or BAD_INPUT, and the winner's index, value and cost."""
     batch, campaigns, decisions, clock = bound.batch, bound.campaigns, bound.decisions, bound.clocks[0]
@@ -86,6 +93,7 @@ def decide_one(
         return BAD_INPUT, 0, 0, 0
     impression, decision = batch.impressions[0], decisions[0]
     impression.time_ms, impression.user_hash = time_ms, user_hash
+    impression.floor_micros, impression.exclusion_hash = floor_micros, exclusion_hash
     # There is no id. A new hash each time lets house campaigns take turns, and each one count for the clock.
     impression.id_hash = mix(clock.seen + clock.strays.sum() + 1)
     note_clock(clock, observe(clock, time_ms, audience_hash(impression)), decision)

@@ -73,3 +73,40 @@ def test_bids_may_come_in_any_order_and_there_may_be_none():
         [150, 1000], ["y", "x", "x", "y"], [1, 0, 1, 0], [60, 100, 90, 100]
     ).value == pytest.approx(195)
     assert solve_prices([1], [], [], []).prices.tolist() == [0]
+
+
+def test_it_keeps_a_parents_limits_a_goal_and_several_caps():
+    always = {"budget": "none", "start": "2026-03-02", "end": "none"}
+    allocator = Allocator(
+        [
+            {"id": "acme", **always, "monthly_cap": "0.00005", "pacing": "asap"},
+            {"id": "a", **always, "parent": "acme", "frequency_cap": "1/1h; 2/flight"},
+            {"id": "b", **always, "parent": "acme"},
+            {"id": "deal", **always, "goal": 3},
+        ]
+    )
+    decisions = [allocator.decide(START + n * HOUR, [1, 2, 3], [9, 5, 0], [10, 10, 0], "u") for n in range(9)]
+    assert [each.campaign for each in decisions] == ["deal"] * 3 + ["a"] * 2 + ["b"] * 3 + [None]
+    assert allocator.spend_micros() == {"acme": 50, "a": 20, "b": 30, "deal": 0}
+    assert allocator.decide(START + 31 * 24 * HOUR, [2], [5], [10]).campaign == "b"
+
+
+def test_floors_and_exclusion_keys_bind_only_their_own_impressions():
+    allocator = Allocator([{"id": name, "budget": 1, **FLIGHT} for name in "ab"], "greedy")
+
+    def decide(**fields):
+        decision = allocator.decide(START, [0, 1], [9, 5], [1, 1], **fields)
+        return decision.campaign or decision.reason
+
+    assert [decide(floor_micros=floor) for floor in (9, np.int64(8), None)] == ["floor", "a", "a"]
+    pages = ["p", "p", "p", "q", None]
+    assert [decide(exclusion_key=page) for page in pages] == ["a", "b", "exclusion", "a", "a"]
+    for floor in (-1, 0.5, 10**13, "9"):
+        with pytest.raises(DualpaceError, match="floor_micros"):
+            decide(floor_micros=floor)
+
+
+@pytest.mark.parametrize("billing", ["outcome", "click"])
+def test_billing_that_needs_outcomes_is_refused(billing):
+    with pytest.raises(DualpaceError, match=f"'a' is billed on {billing}"):
+        Allocator([{"id": "a", "budget": 1, "billing": billing, **FLIGHT}])

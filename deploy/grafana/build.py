@@ -72,6 +72,8 @@ def pacing_panels() -> list[Any]:
     in_flight = of_every_campaign("state", 'state!~"scheduled|ended|house"')
     pace = f"{of_every_campaign('pacing_ratio')} and {paced}"
     used = f"{of_every_campaign('spend_micros')} / ({of_every_campaign('budget_micros')} > 0)"
+    missed = f"{of_every_campaign('shortfall_impressions')} / ({of_every_campaign('goal_impressions')} > 0)"
+    not_ended = of_every_campaign("state", 'state!="ended"')
     return [
         figure("Revenue", MONEY, "The value of all allocations, in currency units.", money("ledger_value")),
         figure("Spend", MONEY, "Billable spend, as `dualpace status` shows it.", money("ledger_spend")),
@@ -92,7 +94,7 @@ def pacing_panels() -> list[Any]:
         chart(
             "Spend against plan",
             MONEY,
-            "All campaigns together, ended ones included.",
+            "All campaigns together, ended ones included. One with no plan counts as on plan.",
             against_plan("ledger", "held"),
         ),
         chart(
@@ -156,6 +158,27 @@ def pacing_panels() -> list[Any]:
             "Shortfall",
             f"topk(10, {of_every_campaign('shortfall_micros')} / 1e6 and {in_flight})",
         ),
+        ranking(
+            "Goals furthest short",
+            SHARE,
+            "Goals that have not ended, by the share that is forecast to be missed.",
+            "Missed",
+            f"topk(10, {missed} and {not_ended})",
+        ),
+        chart(
+            "Goals at risk",
+            COUNT,
+            "Goals that are forecast to be missed by more than 1%. `dualpace status` names their rivals.",
+            {"at risk": latest("goals_at_risk")},
+            width=9,
+        ),
+        chart(
+            "Late money",
+            MONEY,
+            "All that was spent and cannot be billed: late wins, costs above a hold and unpaid clicks.",
+            {"late": money("ledger_late")},
+            width=9,
+        ),
     ]
 
 
@@ -164,15 +187,24 @@ def campaign_panels() -> list[Any]:
         matchers = [f'fate!~"{"|".join(fates)}"'] if fates else []
         return f"sum({latest('campaign_bids_total', *matchers, by='fate')})"
 
-    schedule, limits = ("flight", "paused", "daypart"), ("budget", "daily_cap")
+    # The fates of bids that have fallen by each hurdle.
+    schedule = "flight", "paused", "daypart"
+    limits = *schedule, "budget", "daily_cap", "monthly_cap", "goal"
+    user = *limits, "frequency_cap", "exclusion"
+    goal = latest("campaign_goal_impressions")
     return [
         word("State", "As `dualpace status` shows it.", latest("campaign_state", by="state"), "state"),
         figure("Budget", MONEY, "For the whole flight, in currency units.", money("campaign_budget")),
-        figure("Spend", MONEY, "Billable spend so far.", money("campaign_spend")),
+        figure(
+            "Spend",
+            MONEY,
+            "Billable spend so far, with that of the campaigns below it.",
+            money("campaign_spend"),
+        ),
         figure(
             "Pace",
             SHARE,
-            "Money spent or held, over what should be spent by now.",
+            "Money used, or for a goal impressions delivered, over the plan.",
             latest("campaign_pacing_ratio"),
         ),
         figure("Revenue", MONEY, "The value of its allocations.", money("campaign_value")),
@@ -196,10 +228,11 @@ def campaign_panels() -> list[Any]:
             {
                 "Bids": reaching(),
                 "In flight, active and in a daypart": reaching(*schedule),
-                "Within budget and daily cap": reaching(*schedule, *limits),
-                "Within the frequency cap": reaching(*schedule, *limits, "frequency_cap"),
-                "In time": reaching(*schedule, *limits, "frequency_cap", "too_late"),
-                "Worth the price": reaching(*schedule, *limits, "frequency_cap", "too_late", "price"),
+                "Within budgets, caps and goals": reaching(*limits),
+                "Within frequency caps and exclusions": reaching(*user),
+                "In time": reaching(*user, "too_late"),
+                "Worth the price": reaching(*user, "too_late", "price"),
+                "Above the floor": reaching(*user, "too_late", "price", "floor"),
                 "Won": latest("campaign_bids_total", 'fate="allocated"'),
             },
         ),
@@ -222,8 +255,25 @@ def campaign_panels() -> list[Any]:
         chart(
             "Holds",
             MONEY,
-            "For billing on outcome: money held now, and all that was won too late to be billed.",
+            "For billing on outcome or click: money held now, and all that was spent and cannot be billed.",
             {"held": money("campaign_held"), "late": money("campaign_late")},
+        ),
+        chart(
+            "Goal",
+            COUNT,
+            "For a campaign with a goal, in impressions. A forecast below the goal is a coming shortfall.",
+            {
+                "delivered": latest("campaign_delivered_impressions"),
+                "plan": latest("campaign_planned_impressions"),
+                "forecast": f"{goal} - {latest('campaign_shortfall_impressions')}",
+                "goal": goal,
+            },
+        ),
+        chart(
+            "This month",
+            MONEY,
+            "For a campaign with a monthly cap: what it has used in its local month.",
+            {"used": money("campaign_month"), "cap": money("campaign_monthly_cap")},
         ),
     ]
 
@@ -402,7 +452,7 @@ def board(title: str, description: str, panels: list[Any], *variables: dashboard
 
 def dashboards() -> dict[str, str]:
     """The JSON of each dashboard, by file name."""
-    campaign = choice("campaign", f"dualpace_campaign_budget_micros{{{JOB}}}")
+    campaign = choice("campaign", f"dualpace_campaign_spend_micros{{{JOB}}}")
     return {
         "pacing.json": board("Pacing", "Money and pace over all campaigns.", pacing_panels()),
         "campaign.json": board(

@@ -31,6 +31,27 @@ groups:
           summary: Campaign {{ $labels.campaign }} is forecast to leave {{ $value | humanizePercentage }} of its budget.
           runbook_url: docs/alerts.md#dualpaceshortfallcoming
 
+      - alert: DualpaceGoalAtRisk
+        expr: last_over_time(job_campaign:dualpace_campaign_goal_shortfall:ratio[2m]) > 0.01
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: Campaign {{ $labels.campaign }} is forecast to miss {{ $value | humanizePercentage }} of its goal.
+          runbook_url: docs/alerts.md#dualpacegoalatrisk
+
+      - alert: DualpaceLateMoney
+        expr: |
+          job_campaign:dualpace_campaign_late_micros:delta1h
+          / (job_campaign:dualpace_campaign_late_micros:delta1h + job_campaign:dualpace_campaign_spend_micros:delta1h)
+          > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Campaign {{ $labels.campaign }} cannot bill {{ $value | humanizePercentage }} of what it spent in the last hour.
+          runbook_url: docs/alerts.md#dualpacelatemoney
+
       # Written with `unless`, so that it also fires when there has never been a plan.
       - alert: DualpacePricesStale
         expr: |

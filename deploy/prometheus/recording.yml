@@ -43,3 +43,23 @@ groups:
             and ignoring (state) dualpace_campaign_state{state=~"on_pace|ahead|behind|asap"}
             and dualpace_campaign_planned_spend_micros >= 0.05 * dualpace_campaign_budget_micros
           )
+
+      # A goal is judged before it starts too, and while it is paused.
+      - record: job_campaign:dualpace_campaign_goal_shortfall:ratio
+        expr: |
+          max by (job, campaign) (
+            dualpace_campaign_shortfall_impressions / (dualpace_campaign_goal_impressions > 0)
+            unless ignoring (state) dualpace_campaign_state{state="ended"}
+          )
+
+      # These two are the growth in the last hour, whichever workers exported it. Neither total ever falls.
+      - record: job_campaign:dualpace_campaign_late_micros:delta1h
+        expr: |
+          max by (job, campaign) (max_over_time(dualpace_campaign_late_micros[1h]))
+          - min by (job, campaign) (min_over_time(dualpace_campaign_late_micros[1h]))
+          > 0
+
+      - record: job_campaign:dualpace_campaign_spend_micros:delta1h
+        expr: |
+          max by (job, campaign) (max_over_time(dualpace_campaign_spend_micros[1h]))
+          - min by (job, campaign) (min_over_time(dualpace_campaign_spend_micros[1h]))

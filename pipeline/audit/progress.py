@@ -47,6 +47,8 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
     statements = [statement_of(shard) for shard in shards]
     return {
-        each.campaign.id: Booked(spend_micros=each.spend_micros, held_micros=each.held_micros, wins=each.wins)
+        each.campaign.id: Booked(
+            spend_micros=each.own.spend_micros, held_micros=each.own.held_micros, wins=each.own.wins
+        )
         for each in statuses_of(list(campaigns), statements, {})
     }

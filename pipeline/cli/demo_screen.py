@@ -9,7 +9,7 @@ from rich.spinner import Spinner
 from rich.table import Column, Table
 from rich.text import Text
 
-from pipeline.cli.tables import moment, money
+from pipeline.cli.tables import Money, as_text, moment, money
 from pipeline.local.demo_score import Line, Score, Summary
 
 _BAR_CELLS = 14
@@ -95,10 +95,11 @@ class Screen:
         table = Table(
             "campaign", *amounts, "", Column("greedy", justify="right"), "", box=None, pad_edge=False
         )
-        for line in score.lines:
+        budgets = as_text([Money(line.budget_micros)] for line in score.lines)
+        for line, (budget,) in zip(score.lines, budgets, strict=True):
             table.add_row(
                 line.id,
-                money(line.budget_micros),
+                budget,
                 "-" if line.price is None else f"{line.price:.2f}",
                 "-" if line.planned_micros is None else f"{line.planned_micros / line.budget_micros:.0%}",
                 *self._share(line, line.spend_micros, "green"),

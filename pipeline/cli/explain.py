@@ -19,7 +19,8 @@ def explain(cluster: Cluster, campaign: str, as_json: bool) -> None:
     Example:
       dualpace explain shoes
     """
-    from pipeline.cli.explanation import advice_for, explanation_of
+    from pipeline.cli.advice import advice_for
+    from pipeline.cli.explanation import explanation_of
     from pipeline.prefix.overview import read_overview
     from pipeline.prefix.topics import ensure_topics
 
@@ -29,6 +30,8 @@ def explain(cluster: Cluster, campaign: str, as_json: bool) -> None:
         raise no_such_campaign(campaign, statuses)
     status = statuses[campaign]
     if as_json:
-        click.echo(json.dumps({**status.as_json(), "advice": advice_for(status, answered=overview.answered)}))
+        limits = [limit._asdict() | {"kind": limit.kind.name.lower()} for limit in status.limits]
+        advice = advice_for(status, answered=overview.answered)
+        click.echo(json.dumps({**status.as_json(), "limits": limits, "advice": advice}))
     else:
         click.echo(explanation_of(status, answered=overview.answered))

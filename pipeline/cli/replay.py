@@ -12,14 +12,14 @@ from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.input_files import FILE, STANDARD_STREAM, Rejects, check_paths, writing_to
 from pipeline.cli.progress import with_progress
 from pipeline.cli.rule_options import rule_options
-from pipeline.cli.tables import money, printable, table
+from pipeline.cli.tables import Cell, Money, money, percent, printable, table
 from pipeline.engine.bounds import MAX_SHARDS
 
 if TYPE_CHECKING:
     from pipeline.engine.settling import Settled
     from pipeline.engine.shard import Decided, Shard
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.offline.replay import Totals
+    from pipeline.offline.replay import CampaignTotals, Totals
     from pipeline.planning.planner import PlannerSettings
 
 _LISTED_CAMPAIGNS = 20
@@ -140,34 +140,54 @@ def _summary(totals: "Totals", rule: str) -> str:
     def counts(named: dict[str, int]) -> str:
         return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in named.items() if count)
 
-    budget = sum(campaign.budget_micros for campaign in totals.campaigns)
+    spend = money(totals.spend_micros)
+    if any(campaign.budget_micros is not None for campaign in totals.campaigns):
+        spend = f"{money(totals.spend_micros - totals.unbudgeted_micros)} of {money(totals.budget_micros)}"
+        spend += (
+            f", and {money(totals.unbudgeted_micros)} under no budget" if totals.unbudgeted_micros else ""
+        )
     facts = {
         "Rule": rule,
         "Impressions": f"{totals.impressions:,}"
         + (f" ({counts(totals.reasons)})" * bool(totals.impressions)),
         "Rejected": f"{totals.rejected:,}",
         "Value": money(totals.value_micros),
-        "Spend": f"{money(totals.spend_micros)} of {money(budget)}",
+        "Spend": spend,
         "Held": totals.held_micros and money(totals.held_micros),
         "Late": totals.late_micros and money(totals.late_micros),
         "Outcomes": counts(totals.outcomes),
         "Skipped": totals.unknown_bids and f"{totals.unknown_bids:,} bids for unknown campaigns",
     }
     lines = [f"{name:<12} {fact}" for name, fact in facts.items() if fact]
+    return "\n".join([*lines, "", *_campaign_lines(totals.campaigns)])
 
-    largest = sorted(totals.campaigns, key=lambda campaign: -campaign.budget_micros)[:_LISTED_CAMPAIGNS]
-    rows = [
-        (
-            campaign.id,
-            money(campaign.budget_micros),
-            money(campaign.spend_micros),
-            f"{campaign.spend_micros / campaign.budget_micros:.1%}" if campaign.budget_micros else "",
-            money(campaign.value_micros),
+
+def _campaign_lines(campaigns: "list[CampaignTotals]") -> list[str]:
+    from pipeline.planning.families import levels
+
+    def size(campaign: "CampaignTotals") -> tuple[bool, int]:
+        budget_micros = campaign.budget_micros
+        return campaign.goal is not None, campaign.spend_micros if budget_micros is None else budget_micros
+
+    def row(campaign: "CampaignTotals", depth: int) -> list[Cell]:
+        done, due = campaign.spend_micros, campaign.budget_micros
+        if campaign.goal is not None:
+            done, due = campaign.delivered, campaign.goal
+        return [
+            "  " * depth + campaign.id,
+            Money(campaign.budget_micros),
+            Money(campaign.spend_micros),
+            *["-" if campaign.goal is None else f"{campaign.goal:,}"] * has_goals,
+            percent(done / due if due else None),
+            Money(campaign.value_micros),
             f"{campaign.wins:,}",
-        )
-        for campaign in largest
-    ]
-    lines += ["", table(("campaign", "budget", "spend", "delivered", "value", "wins"), rows)]
-    if unlisted := len(totals.campaigns) - len(largest):
+        ]
+
+    largest = {each.id: each for each in sorted(campaigns, key=size, reverse=True)[:_LISTED_CAMPAIGNS]}
+    has_goals = any(each.goal is not None for each in largest.values())
+    depths = levels({each.id: each.parent for each in largest.values()})
+    header = ("campaign", "budget", "spend", *["goal"] * has_goals, "delivered", "value", "wins")
+    lines = [table(header, (row(largest[name], depth) for name, depth in depths.items()))]
+    if unlisted := len(campaigns) - len(largest):
         lines.append(f"and {unlisted:,} with smaller budgets; --json lists them all")
-    return "\n".join(lines)
+    return lines

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.cli.kafka_options import Cluster, kafka_options
-from pipeline.cli.tables import counted, duration, moment, money, percent, table
+from pipeline.cli.tables import Cell, Money, counted, duration, moment, money, percent, table
 
 if TYPE_CHECKING:
     from pipeline.planning.status import CampaignStatus
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 def status(cluster: Cluster, as_json: bool) -> None:
     """Show each campaign's budget, spend and pacing.
 
+    Children are listed under their parent, whose figures include theirs.
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.
     Recent rejects and bids for unknown campaigns follow, if there are any.
 
@@ -45,27 +46,57 @@ def status(cluster: Cluster, as_json: bool) -> None:
         click.echo("\n\n".join("\n".join(lines) for lines in parts if lines))
 
 
-def _pacing_row(each: "CampaignStatus") -> list[str]:
-    amounts = map(money, (each.campaign.budget_micros, each.spend_micros, each.planned_micros))
+def _pacing_row(each: "CampaignStatus", depth: int) -> list[Cell]:
+    amounts = map(Money, (each.campaign.budget_micros, each.spend_micros, each.planned_micros))
     state, pace = each.state.replace("_", " "), percent(each.pacing_ratio, ".0%")
-    return [each.campaign.id, state, *amounts, pace, f"{each.price:.3f}", f"{each.wins:,}"]
+    return ["  " * depth + each.campaign.id, state, *amounts, pace, f"{each.price:.3f}", f"{each.wins:,}"]
+
+
+def _cap_row(each: "CampaignStatus") -> list[Cell]:
+    today = each.campaign.daily_cap_micros, each.today_micros
+    return [each.campaign.id, *map(Money, (*today, each.campaign.monthly_cap_micros, each.month_micros))]
+
+
+def _goal_row(each: "CampaignStatus") -> list[Cell]:
+    counts = each.campaign.goal, each.delivered, each.planned_impressions, each.forecast_impressions
+    return [each.campaign.id, str(each.campaign.priority), *("-" if n is None else f"{n:,}" for n in counts)]
+
+
+def _tables(statuses: "list[CampaignStatus]") -> Iterator[str]:
+    from pipeline.planning.families import nested
+
+    in_order = nested(statuses)
+    header = ["campaign", "state", "budget", "spend", "planned", "pace", "price", "wins"]
+    yield table(header, (_pacing_row(*each) for each in in_order), text_columns=2)
+    if caps := [
+        _cap_row(each)
+        for each, _ in in_order
+        if (each.campaign.daily_cap_micros, each.campaign.monthly_cap_micros) != (None, None)
+    ]:
+        yield table(["campaign", "daily cap", "today", "monthly cap", "this month"], caps)
+    if goals := [_goal_row(each) for each, _ in in_order if each.campaign.goal is not None]:
+        yield table(["campaign", "priority", "goal", "delivered", "planned", "forecast"], goals)
 
 
 def _as_text(overview: "Overview") -> str:
+    from pipeline.cli.explanation import goal_warning
+    from pipeline.planning.families import grand_totals
+
     statuses = overview.statuses()
     if not statuses:
         return "No campaigns are stored. Add some with: dualpace campaigns apply FILE"
-    summary = f"{counted(overview.answered, 'impression')} answered"
+    summary, totals = f"{counted(overview.answered, 'impression')} answered", grand_totals(statuses)
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
-    header = ["campaign", "state", "budget", "spend", "planned", "pace", "price", "wins"]
-    lines = [table(header, map(_pacing_row, statuses), text_columns=2), "", f"{summary}."]
+    lines = ["\n\n".join([*_tables(statuses), f"{summary}."])]
     for label, micros in (
-        ("Held for outcomes", sum(each.held_micros for each in statuses)),
-        ("Late and not billed", sum(each.late_micros for each in statuses)),
+        ("Spent in all", totals.spend_micros),
+        ("Held for outcomes", totals.held_micros),
+        ("Late and not billed", totals.late_micros),
         ("In outcomes that matched no hold", overview.unmatched_micros),
     ):
         lines += [f"{label}: {money(micros)}."] if micros else []
+    lines += [goal_warning(each) for each in statuses if each.is_goal_at_risk]
     return "\n".join([*lines, *_warnings(overview)])
 
 
@@ -86,5 +117,7 @@ def _warnings(overview: "Overview") -> Iterator[str]:
         )
     if too_late := overview.impressions["too_late"]:
         yield f"Too late to win a campaign: {counted(too_late, 'impression')}."
+    if expired := overview.impressions["expired"]:
+        yield f"Not admitted before their answer_by, and so not charged: {counted(expired, 'impression')}."
     if overview.format < FORMAT_VERSION:
         yield f"This prefix is in format {overview.format}. Once all workers are new, run: dualpace upgrade"

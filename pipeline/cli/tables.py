@@ -1,6 +1,7 @@
 """Text for a terminal or a pipe. Users' text is never read as markup or as control codes."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
@@ -16,12 +17,42 @@ def money(micros: int) -> str:
     return f"{units:,}.{rest // 10**4:02}" if units or rest % 10**4 == 0 else f"0.{rest:06}"
 
 
+@dataclass(frozen=True)
+class Money:
+    """A cell of a table, which gets the same decimals as the rest of its column."""
+
+    micros: int | None
+
+
+Cell = str | Money
+
+
+def as_text(rows: Iterable[Sequence[Cell]]) -> list[tuple[str, ...]]:
+    """Write out a table's money. A column has two decimals, or six if two would hide a tenth of an amount."""
+    return list(zip(*map(_column_as_text, zip(*rows, strict=True)), strict=True))
+
+
+def _column_as_text(cells: Sequence[Cell]) -> list[str]:
+    amounts = [cell.micros for cell in cells if isinstance(cell, Money) and cell.micros]
+    decimals = 6 if any(10 * (micros % 10**4) > micros for micros in amounts) else 2
+
+    def text(micros: int | None) -> str:
+        return "-" if micros is None else f"{micros // 10**6:,}." + f"{micros % 10**6:06}"[:decimals]
+
+    return [text(cell.micros) if isinstance(cell, Money) else cell for cell in cells]
+
+
 def percent(share: float | None, form: str = ".1%") -> str:
     return "-" if share is None else format(share, form)
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def duration(span_ms: int) -> str:
@@ -36,11 +67,11 @@ def moment(time_ms: int) -> str:
     return datetime.fromtimestamp(time_ms // 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], text_columns: int = 1) -> str:
     """Lay out a table, with the first `text_columns` aligned left and the rest right. Nothing is cut."""
     from rich.cells import cell_len
 
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    lines = [[printable(cell) for cell in row] for row in (header, *as_text(rows))]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
     def padded(i: int, cell: str) -> str:

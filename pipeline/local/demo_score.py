@@ -22,6 +22,11 @@ from pipeline.offline.network import Network
 _SPENT_SHARE = 0.99
 
 
+def _budget_of(campaign: Campaign) -> int:
+    assert campaign.budget_micros is not None, "every campaign of the demo has a budget"
+    return campaign.budget_micros
+
+
 class Line(NamedTuple):
     id: str
     budget_micros: int
@@ -75,7 +80,7 @@ class Wins:
         return sum(self._value[name][bisect_right(won, number)] for name, won in self._numbers.items())
 
     def spent_out(self, number: int) -> int:
-        return sum(self.spend_micros(c.id, number) >= _SPENT_SHARE * c.budget_micros for c in self._campaigns)
+        return sum(self.spend_micros(c.id, number) >= _SPENT_SHARE * _budget_of(c) for c in self._campaigns)
 
 
 def greedy_wins(generator: Generator) -> Wins:
@@ -132,7 +137,7 @@ class Scoreboard:
         record = self._prices.get(campaign.id)
         return Line(
             id=campaign.id,
-            budget_micros=campaign.budget_micros,
+            budget_micros=_budget_of(campaign),
             spend_micros=self._wins.spend_micros(campaign.id, answered),
             planned_micros=record.planned_spend_micros if record else None,
             price=record.price if record else None,

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from prometheus_client.core import CounterMetricFamily, Metric
 
 from pipeline.monitor.metrics import counters, gauge, gauges
+from pipeline.planning.families import GrandTotals, grand_totals
 from pipeline.planning.status import CampaignStatus, State
 from pipeline.prefix.overview import Overview, most_prominent
 
@@ -16,19 +17,37 @@ _BY_CAMPAIGN: dict[str, tuple[str, Callable[[CampaignStatus], float | None]]] = 
     "spend_micros": ("Billable spend.", lambda status: status.spend_micros),
     "planned_spend_micros": ("What should be spent by now.", lambda status: status.planned_micros),
     "held_micros": ("Money held until an outcome settles it.", lambda status: status.held_micros),
-    "late_micros": ("Money won late or above its hold, and not billed.", lambda status: status.late_micros),
+    "late_micros": ("Money that was spent and cannot be billed.", lambda status: status.late_micros),
     "value_micros": ("Revenue.", lambda status: status.value_micros),
-    "shortfall_micros": (
-        "Budget that is forecast to go unspent.",
-        lambda status: None if status.forecast_micros is None else status.shortfall_micros,
+    "shortfall_micros": ("Budget that is forecast to go unspent.", lambda status: status.shortfall_micros),
+    "pacing_ratio": (
+        "Money used or impressions delivered, over the plan.",
+        lambda status: status.pacing_ratio,
     ),
-    "pacing_ratio": ("Spent and held over planned spend.", lambda status: status.pacing_ratio),
+    "monthly_cap_micros": ("Monthly cap.", lambda status: status.campaign.monthly_cap_micros),
+    "month_micros": (
+        "What it has used of its monthly cap.",
+        lambda status: None if status.campaign.monthly_cap_micros is None else status.month_micros,
+    ),
+    "goal_impressions": ("Its goal.", lambda status: status.campaign.goal),
+    "delivered_impressions": (
+        "What it has delivered of its goal.",
+        lambda status: None if status.campaign.goal is None else status.delivered,
+    ),
+    "planned_impressions": (
+        "What it should have delivered by now.",
+        lambda status: status.planned_impressions,
+    ),
+    "shortfall_impressions": (
+        "The part of its goal that is forecast to be missed.",
+        lambda status: status.shortfall_impressions,
+    ),
     "price": (
         "The price on the budget in the last plan.",
         lambda status: status.price if status.projection else None,
     ),
 }
-_TOTALS = [name for name in _BY_CAMPAIGN if name.endswith("_micros")]
+_TOTALS = [name for name in _BY_CAMPAIGN if name in GrandTotals._fields]
 # Grafana's escaping of quotes and backslashes differs by release and setting, but its percent-encoding
 # does not. So dashboards select a campaign by its encoded id, which can never break out of a query.
 _LABELS = ["campaign", "encoded"]
@@ -47,14 +66,20 @@ class LedgerMetrics:
 
 
 def _totals(overview: Overview, statuses: list[CampaignStatus]) -> Iterator[Metric]:
+    totals = grand_totals(statuses)
     for name in _TOTALS:
-        documentation, value_of = _BY_CAMPAIGN[name]
-        total = sum(value_of(status) or 0 for status in statuses)
-        yield gauge(f"ledger_{name}", f"{documentation} All campaigns together.", total)
+        yield gauge(
+            f"ledger_{name}", f"{_BY_CAMPAIGN[name][0]} All campaigns together.", getattr(totals, name)
+        )
+    yield gauge(
+        "goals_at_risk",
+        "Goals that are forecast to be missed.",
+        sum(each.is_goal_at_risk for each in statuses),
+    )
     yield gauge(
         "ledger_over_budget_micros",
         "Spend beyond budgets. Only a cut to below what was spent can cause any.",
-        sum(max(0, status.spend_micros - status.campaign.budget_micros) for status in statuses),
+        totals.over_budget_micros,
     )
     yield gauge(
         "ledger_unmatched_micros", "Money in outcomes that matched no hold.", overview.unmatched_micros
@@ -82,6 +107,8 @@ def _by_campaign(statuses: list[CampaignStatus]) -> Iterator[Metric]:
         yield gauges(f"campaign_{name}", documentation, known, *_LABELS)
     states = {(*labels, status.state): 1 for labels, status in by_labels}
     yield gauges("campaign_state", "1 for its state.", states, *_LABELS, "state")
+    parents = {(*labels, status.parent_id): 1 for labels, status in by_labels if status.parents}
+    yield gauges("campaign_parent", "1 for its parent.", parents, *_LABELS, "parent")
     wins = {labels: status.wins for labels, status in by_labels}
     yield counters("campaign_wins", "Impressions allocated to it.", wins, *_LABELS)
     bids = {

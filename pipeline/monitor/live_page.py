@@ -15,6 +15,7 @@ from pipeline.errors import DualpaceError
 from pipeline.monitor.follower import Follower
 from pipeline.monitor.metrics import Metrics
 from pipeline.monitor.web import Response, check
+from pipeline.planning.families import grand_totals, nested
 from pipeline.prefix.overview import Overview, most_prominent
 
 MOST_CAMPAIGNS = 100
@@ -27,7 +28,6 @@ _FILES = {
     "/chart.js": ("chart.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
-_SUMMED = ("budget_micros", "spend_micros", "held_micros", "planned_spend_micros", "value_micros")
 
 
 class LivePage:
@@ -73,14 +73,15 @@ def _file(name: str, media_type: str) -> Response:
 
 def _summary(overview: Overview) -> dict[str, Any]:
     statuses, reasons = overview.statuses(), overview.impressions
-    campaigns = [status.as_json() for status in statuses]
+    shown = nested(most_prominent(statuses, MOST_CAMPAIGNS))
     return {
         "wall_ms": round(time.time() * 1000),
         "clock_ms": overview.clock_ms,
         "shards": len(overview.statements),
         "answered": sum(reasons.values()),
         "allocated": reasons["allocated"],
-        "total": {name: sum(campaign[name] for campaign in campaigns) for name in _SUMMED},
-        "states": Counter(campaign["state"] for campaign in campaigns),
-        "campaigns": [status.as_json() for status in most_prominent(statuses, MOST_CAMPAIGNS)],
+        "total": grand_totals(statuses)._asdict(),
+        "states": Counter(status.state.value for status in statuses),
+        "campaigns": [status.as_json() for status, _ in shown],
+        "depths": [depth for _, depth in shown],
     }

@@ -13,6 +13,7 @@ from pipeline.engine.statement import Statement
 from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
 from pipeline.offline.network import Network, OnDecided, OnSettled
+from pipeline.planning.families import grand_totals
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.status import statuses_of
 from pipeline.traffic.past import Traffic
@@ -24,20 +25,28 @@ _DEFAULT_SETTINGS = PlannerSettings()
 
 
 class CampaignTotals(NamedTuple):
+    """As in a status, a parent's figures include those of the campaigns below it."""
+
     id: str
-    budget_micros: int
+    budget_micros: int | None
     spend_micros: int
     held_micros: int
     late_micros: int
     value_micros: int
     wins: int
+    parent: str | None
+    own_spend_micros: int
+    goal: int | None
+    delivered: int  # the wins that count towards a goal
 
 
 class Totals(NamedTuple):
     impressions: int  # those that were accepted, and so answered
     rejected: int  # those that the shards refused, for a repeated id or too distant a time
     value_micros: int
+    budget_micros: int  # without the budgets that are inside another
     spend_micros: int
+    unbudgeted_micros: int  # the part of the spend that is under no budget
     held_micros: int
     late_micros: int
     unmatched_micros: int
@@ -127,6 +136,7 @@ class Replay:
 
 
 def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plans: int) -> Totals:
+    statuses = statuses_of(campaigns, statements, {})
     lines = [
         CampaignTotals(
             id=each.campaign.id,
@@ -136,18 +146,25 @@ def _totals(campaigns: Sequence[Campaign], statements: Sequence[Statement], plan
             late_micros=each.late_micros,
             value_micros=each.value_micros,
             wins=each.wins,
+            parent=each.parent_id,
+            own_spend_micros=each.own.spend_micros,
+            goal=each.campaign.goal,
+            delivered=each.delivered,
         )
-        for each in statuses_of(campaigns, statements, {})
+        for each in statuses
     ]
+    totals = grand_totals(statuses)
     reasons = np.sum([statement.reasons for statement in statements], axis=0).tolist()
     results = np.sum([statement.outcome_results for statement in statements], axis=0).tolist()
     return Totals(
         impressions=sum(reasons[: Reason.UNDECIDED]),
         rejected=sum(reasons[Reason.REPEATED_ID :]),
-        value_micros=sum(line.value_micros for line in lines),
-        spend_micros=sum(line.spend_micros for line in lines),
-        held_micros=sum(line.held_micros for line in lines),
-        late_micros=sum(line.late_micros for line in lines),
+        value_micros=totals.value_micros,
+        budget_micros=totals.budget_micros,
+        spend_micros=totals.spend_micros,
+        unbudgeted_micros=totals.unbudgeted_micros,
+        held_micros=totals.held_micros,
+        late_micros=totals.late_micros,
         unmatched_micros=sum(statement.unmatched_micros for statement in statements),
         unknown_bids=sum(statement.unknown_bids for statement in statements),
         plans=plans,

@@ -10,6 +10,7 @@ from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
 from pipeline.engine.statement import Statement, statement_of
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
+from pipeline.planning.families import grand_totals
 from pipeline.planning.planner import Projection
 from pipeline.planning.status import CampaignStatus, State, statuses_of
 from pipeline.prefix.catalogue import Catalogue
@@ -80,6 +81,7 @@ class Overview(NamedTuple):
         return sum(statement.unmatched_micros for statement in self.statements)
 
     def as_json(self) -> dict[str, Any]:
+        statuses = self.statuses()
         return {
             "time": self.clock_ms or None,
             "time_skew_ms": self.skew_ms,
@@ -91,7 +93,8 @@ class Overview(NamedTuple):
             "outcomes": self.outcomes,
             "unknown_bids": self.unknown_bids,
             "unmatched_micros": self.unmatched_micros,
-            "campaigns": [status.as_json() for status in self.statuses()],
+            "totals": grand_totals(statuses)._asdict(),
+            "campaigns": [status.as_json() for status in statuses],
         }
 
 
@@ -104,9 +107,16 @@ def keep_newest(statements: dict[int, Statement], new: Statement | None) -> bool
 
 
 def most_prominent(statuses: Sequence[CampaignStatus], count: int) -> list[CampaignStatus]:
-    """The campaigns to show if there is no room for all: those in flight first, and then by budget."""
-    idle = State.ENDED, State.SCHEDULED
-    return heapq.nlargest(count, statuses, lambda each: (each.state not in idle, each.campaign.budget_micros))
+    """The campaigns to show if there is no room for all: those in flight first, then goals, then by size."""
+
+    def prominence(each: CampaignStatus) -> tuple[bool, bool, int]:
+        # A goal that has not started can already be known to fall short.
+        is_live = each.state not in (State.ENDED, State.SCHEDULED) or each.is_goal_at_risk
+        budget_micros = each.campaign.budget_micros
+        size_micros = each.spend_micros if budget_micros is None else budget_micros
+        return is_live, each.campaign.goal is not None, size_micros
+
+    return heapq.nlargest(count, statuses, prominence)
 
 
 def read_overview(cluster: Cluster, topics: Topics) -> Overview:

@@ -209,7 +209,7 @@ class SampleAndPlan:
     def _announce(self, is_warming: bool = False) -> None:
         clock_ms = self._traffic.clock_ms
         is_pacing = self._settings.rule != Rule.GREEDY and any(
-            listing.campaign.pacing != "asap" and listing.campaign.end_ms > clock_ms
+            listing.campaign.pacing != "asap" and listing.campaign.until_ms > clock_ms
             for listing in self._listings
         )
         note = Planning(

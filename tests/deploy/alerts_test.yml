@@ -317,3 +317,57 @@ tests:
               summary: The worker at a cannot sign in to Kafka.
               runbook_url: docs/alerts.md#dualpacesigninrefused
       - {alertname: DualpaceSignInRefused, eval_time: 6m, exp_alerts: []}
+
+  - name: goals that will be missed, in flight or not yet, but not one that is nearly met, recovers or is over
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_campaign_goal_impressions{job="d", campaign="short"}', values: 1000x40}
+      - {series: 'dualpace_campaign_shortfall_impressions{job="d", campaign="short"}', values: 200x40}
+      - {series: 'dualpace_campaign_state{job="d", campaign="short", state="on_pace"}', values: 1x40}
+      - {series: 'dualpace_campaign_goal_impressions{job="d", campaign="booked"}', values: 1000x40}
+      - {series: 'dualpace_campaign_shortfall_impressions{job="d", campaign="booked"}', values: 500x40}
+      - {series: 'dualpace_campaign_state{job="d", campaign="booked", state="scheduled"}', values: 1x40}
+      - {series: 'dualpace_campaign_goal_impressions{job="d", campaign="near"}', values: 1000x40}
+      - {series: 'dualpace_campaign_shortfall_impressions{job="d", campaign="near"}', values: 5x40}
+      - {series: 'dualpace_campaign_state{job="d", campaign="near", state="behind"}', values: 1x40}
+      - {series: 'dualpace_campaign_goal_impressions{job="d", campaign="recovers"}', values: 1000x40}
+      - {series: 'dualpace_campaign_shortfall_impressions{job="d", campaign="recovers"}', values: 200x20 0x20}
+      - {series: 'dualpace_campaign_state{job="d", campaign="recovers", state="behind"}', values: 1x40}
+      - {series: 'dualpace_campaign_goal_impressions{job="d", campaign="over"}', values: 1000x40}
+      - {series: 'dualpace_campaign_shortfall_impressions{job="d", campaign="over"}', values: 200x40}
+      - {series: 'dualpace_campaign_state{job="d", campaign="over", state="ended"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: DualpaceGoalAtRisk, eval_time: 29m, exp_alerts: []}
+      - alertname: DualpaceGoalAtRisk
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: d, campaign: short, severity: warning}
+            exp_annotations:
+              summary: Campaign short is forecast to miss 20% of its goal.
+              runbook_url: docs/alerts.md#dualpacegoalatrisk
+          - exp_labels: {job: d, campaign: booked, severity: warning}
+            exp_annotations:
+              summary: Campaign booked is forecast to miss 50% of its goal.
+              runbook_url: docs/alerts.md#dualpacegoalatrisk
+
+  - name: late money with nothing billed, through a move of the planner, but not a trickle or an old sum
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_campaign_late_micros{job="d", campaign="slow", instance="a"}', values: 0+100x5 stale}
+      - {series: 'dualpace_campaign_spend_micros{job="d", campaign="slow", instance="a"}', values: 0x5 stale}
+      - {series: 'dualpace_campaign_late_micros{job="d", campaign="slow", instance="b"}', values: _x7 700+100x8 1500x70}
+      - {series: 'dualpace_campaign_spend_micros{job="d", campaign="slow", instance="b"}', values: _x7 0x80}
+      - {series: 'dualpace_campaign_late_micros{job="d", campaign="trickle"}', values: 0+1x90}
+      - {series: 'dualpace_campaign_spend_micros{job="d", campaign="trickle"}', values: 0+100x90}
+      - {series: 'dualpace_campaign_late_micros{job="d", campaign="old"}', values: 9000x90}
+      - {series: 'dualpace_campaign_spend_micros{job="d", campaign="old"}', values: 0+1x90}
+    alert_rule_test:
+      - {alertname: DualpaceLateMoney, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpaceLateMoney
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: d, campaign: slow, severity: warning}
+            exp_annotations:
+              summary: Campaign slow cannot bill 100% of what it spent in the last hour.
+              runbook_url: docs/alerts.md#dualpacelatemoney
+      - {alertname: DualpaceLateMoney, eval_time: 80m, exp_alerts: []}

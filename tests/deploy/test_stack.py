@@ -23,6 +23,7 @@ from tests.live import eventually
 
 AWKWARD = """a="b" \\ `c` 'd' .*|( $job <img src=x> é"""
 AWKWARD_SPEND_MICROS = 7000
+DEAL = "deal"  # It has every series that one campaign can have at once.
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +34,14 @@ def stack(tmp_path_factory):
             stack.start(name)
         now, text = datetime.now(UTC), io.StringIO()
         flight = [(now + timedelta(hours=hours)).isoformat(timespec="seconds") for hours in (-1, 1)]
-        csv.writer(text).writerows([["id", "budget", "start", "end"], [AWKWARD, 100, *flight]])
+        csv.writer(text).writerows(
+            [
+                ["id", "budget", "start", "end", "parent", "monthly_cap", "goal"],
+                [AWKWARD, 100, *flight, "", "", ""],
+                ["order", 100, *flight, "", "", ""],
+                [DEAL, 100, *flight, "order", 50, 1000],
+            ]
+        )
         stack.kafka.apply(text.getvalue())
         for worker in stack.workers.values():
             worker.ready()
@@ -69,7 +77,7 @@ def expression_of(dashboard, title):
 
 
 def total_spend_micros(stack):
-    return sum(campaign["spend_micros"] for campaign in stack.kafka.status().values())
+    return sum(campaign["own_spend_micros"] for campaign in stack.kafka.status().values())
 
 
 def test_the_workers_pass_their_health_check(stack):
@@ -88,7 +96,8 @@ def test_every_query_of_every_panel_returns_numbers(stack, prometheus):
 
     def all_answer():
         for place, expression in list(queries.items()):
-            if (values := prometheus.values(expression, AWKWARD)) and all(map(math.isfinite, values)):
+            values = prometheus.values(expression, AWKWARD) or prometheus.values(expression, DEAL)
+            if values and all(map(math.isfinite, values)):
                 del queries[place]
         return not queries
 
@@ -125,7 +134,7 @@ def test_rules_evaluate_on_real_series_and_no_alert_fires(prometheus):
     rules = eventually(evaluated)
     assert {rule["health"] for rule in rules} == {"ok"}
     # These skip the first 5% of a plan, which no campaign here gets past. alerts_test.yml holds that limit.
-    pace, shortfall = (rule["query"] for rule in rules if rule["name"].startswith("job_campaign:"))
+    pace, shortfall = (rule["query"] for rule in rules if "0.05 *" in rule["query"])
     for query in (pace, shortfall):
         eventually(lambda query=query: prometheus.values(query.replace("0.05 *", "0 *")))
     assert prometheus.query('ALERTS{alertstate="firing"}') == []
@@ -205,8 +214,13 @@ def test_a_browser_draws_the_charts_and_shows_an_awkward_id_as_text(stack, tmp_p
     ]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert f">{html.escape(AWKWARD, quote=False)}</button>" in page
-    for chart in ("spend", "price"):
-        assert 'class="line"' in re.search(f'<figure id="{chart}-chart".*?</figure>', page, re.S)[0]
+    assert re.search(f'data-depth="1">\\s*<td><button[^>]*>{DEAL}<', page)
+    spend, prices = (
+        re.search(f'<figure id="{chart}-chart".*?</figure>', page, re.S)[0] for chart in ("spend", "price")
+    )
+    assert 'class="line"' in spend
+    assert 'class="line"' in prices or "No budget has a price" in prices
+    assert f">{DEAL}<" not in prices  # Nothing bids for it, so its price is 0.
 
 
 def test_once_traffic_stops_each_workers_page_agrees_with_status(stack):

@@ -1,5 +1,6 @@
 // A line chart over time, in SVG, with a legend that shows the values under the pointer.
 
+const WAITING = "Waiting for traffic";
 const MARGIN = { left: 44, right: 6, top: 8, bottom: 22 };
 const HALF_LABEL = 20; // a time any nearer the right edge would hang over it
 const SECOND = 1000, MINUTE = 60 * SECOND, HOUR = 60 * MINUTE, DAY = 24 * HOUR;
@@ -40,12 +41,12 @@ export class Chart {
   #svg;
   #legend = element("ul");
   #format;
+  #ifEmpty = WAITING;
   #series = [];
   #pointer = null;
 
-  constructor(figure, format) {
+  constructor(figure) {
     this.#svg = shape("svg", { role: "img", "aria-label": figure.querySelector("h2").textContent });
-    this.#format = format;
     this.#legend.className = "legend";
     figure.append(this.#svg, this.#legend);
     const point = (x) => {
@@ -58,7 +59,9 @@ export class Chart {
   }
 
   // Each series is {name, colour, points: [[time, value]], dashed, filled}, with its times in order.
-  show(series) {
+  show(series, { format, ifEmpty = WAITING }) {
+    this.#format = format;
+    this.#ifEmpty = ifEmpty;
     this.#series = series.filter(({ points }) => points.length);
     this.#draw();
   }
@@ -68,7 +71,7 @@ export class Chart {
     const series = this.#series;
     if (!series.length) {
       const centre = { x: width / 2, y: height / 2, "text-anchor": "middle" };
-      this.#svg.replaceChildren(shape("text", centre, "Waiting for traffic"));
+      this.#svg.replaceChildren(shape("text", centre, this.#ifEmpty));
       this.#legend.replaceChildren();
       return;
     }
