@@ -173,4 +173,4 @@ def test_replay_reports_families_and_writes_settlements_that_add_up(tmp_path):
     text = invoke(*arguments).stdout
     assert missing(["5.00 of 10.00, and 4.00 under no budget", "\n  ad ", "100.0%"], text) == [], text
     for refused in (["--settlements", tmp_path / "outcomes"], ["--out", "-", "--settlements", "-"]):
-        assert invoke(*arguments, *refused).exit_code == 2
+        invoke(*arguments, *refused, status=2)
