@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline import __version__
 from pipeline.cli.comparison_text import HEADER, caveats, result_rows, setting
-from pipeline.cli.tables import money, printable
+from pipeline.cli.tables import Cell, Money, as_text, money, printable
 from pipeline.offline import figures
 from pipeline.offline.comparison import Comparison
 
@@ -98,9 +98,9 @@ def _campaigns(comparison: Comparison) -> list[str]:
         )
         for number in drawn
     )
-    rows = [
+    rows: list[tuple[Cell, ...]] = [
         (
-            *(campaigns[number].id, money(budgets[number]), f"{comparison.optimum.prices[number]:.3f}"),
+            *(campaigns[number].id, Money(budgets[number]), f"{comparison.optimum.prices[number]:.3f}"),
             *(f"{trial.totals.campaigns[number].spend_micros / budgets[number]:.1%}" for trial in trials),
         )
         for number in funded[:_LISTED_CAMPAIGNS]
@@ -142,9 +142,9 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]], best: int | None = None) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[Cell]], best: int | None = None) -> str:
     lines = ["<tr>" + "".join(f"<th>{_text(cell)}</th>" for cell in header) + "</tr>"]
-    for number, row in enumerate(rows):
+    for number, row in enumerate(as_text(rows)):
         opening = '<tr class="best">' if number == best else "<tr>"
         lines.append(opening + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>")
     return '<div class="scroll"><table>' + "\n".join(lines) + "</table></div>"
