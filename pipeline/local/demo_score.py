@@ -86,7 +86,7 @@ def greedy_wins(generator: Generator) -> Wins:
     for batch in generator.batches():
         network.send_impressions(batch)
     wins, listings = Wins(campaigns), network.shards[0].roster.listings
-    columns = np.concatenate(decided)[["row", "cost_micros", "value_micros"]].tolist()
+    columns = np.concatenate(decided)[["campaign", "cost_micros", "value_micros"]].tolist()
     for number, (campaign_index, cost_micros, value_micros) in enumerate(columns, 1):
         if campaign_index in listings:
             wins.add(number, listings[campaign_index].campaign.id, cost_micros, value_micros)

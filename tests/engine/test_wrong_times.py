@@ -130,7 +130,7 @@ def test_a_gap_of_years_is_followed_where_a_campaign_is_in_flight():
 def test_a_time_whose_limits_are_forgotten_is_too_late_and_never_starts_them_afresh():
     limits = {"a": {"frequency_cap": FrequencyCap(1, HOUR)}, "b": {"daily_cap_micros": 10}, "c": {}}
     scenario = Scenario(*(campaign(name, **FLIGHT, **terms) for name, terms in limits.items()))
-    scenario.network.shards[0].days.page_rows = 1
+    scenario.network.shards[0].past_purses.page_rows = 1
     for day in range(20):
         scenario.send(traffic(START + day * DAY, 1440, MINUTE, a=1, b=2))
     assert scenario.reasons(impression(NOON, "new", **{name: 1}) for name in "abc") == [

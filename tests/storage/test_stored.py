@@ -38,4 +38,4 @@ def test_stored_reports_and_traffic_open(specimen):
     traffic = Traffic()
     traffic.load({(name, start_ms): value for name, start_ms, value in specimen.traffic})
     assert traffic.counts()[1].sum() == specimen.impressions
-    assert sum(len(piece.rows) for piece in traffic.samples()) == specimen.impressions
+    assert sum(len(piece.impressions) for piece in traffic.samples()) == specimen.impressions

@@ -1,4 +1,4 @@
-"""Reading and writing campaigns files.
+"""Private. Reading and writing campaigns files.
 
 A file's bytes become a Table of text cells, then a Sheet of parsed cells, then Campaigns merged with the
 stored ones. Nothing here imports numpy or numba, so that commands start fast.
