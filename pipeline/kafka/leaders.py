@@ -51,12 +51,16 @@ class Span(NamedTuple):
     intact_until: int  # A reader in the given leader epoch that has passed this offset read lost records.
 
 
-async def describe(client: Any, topics: Iterable[str]) -> dict[str, TopicState | None]:
+async def describe(
+    client: Any, topics: Iterable[str], node: int | None = None
+) -> dict[str, TopicState | None]:
     """The state of each topic, or None for one that does not exist. Empty if no broker answers."""
     found: dict[str, TopicState | None] = {}
     with suppress(KafkaError, TimeoutError):
         async with asyncio.timeout(_ANSWER_S):
-            response = await client.send(client.get_random_node(), _Metadata(list(topics)))
+            response = await client.send(
+                client.get_random_node() if node is None else node, _Metadata(list(topics))
+            )
         for topic in response.to_object()["topics"]:
             if topic["error_code"] == UnknownTopicOrPartitionError.errno:
                 found[topic["topic"]] = None

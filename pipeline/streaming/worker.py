@@ -176,6 +176,10 @@ class Worker:
         if self.admit:
             self.admit.bookmarks.doubt(tp)
 
+    async def on_fetch_gap(self, node: int, tps: set[TP]) -> None:
+        if self.admit:
+            await self.admit.bookmarks.confirm_topics(node, tps)
+
     async def _commit(self) -> None:
         marks, self._done = self._done | (self.admit.take_bookmarks() if self.admit else {}), {}
         if self.planning:

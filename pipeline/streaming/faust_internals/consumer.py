@@ -29,6 +29,9 @@ class Host(Protocol):
     def on_fetch_failed(self, tp: TP) -> None:
         """The partition's leader or its topic has gone or changed."""
 
+    async def on_fetch_gap(self, node: int, tps: set[TP]) -> None:
+        """A broker has sent records of these partitions after a gap in fetching. They wait for this."""
+
 
 class _Listener(aiokafka.abc.ConsumerRebalanceListener):
     def __init__(self, consumer: "RunConsumer") -> None:
@@ -53,8 +56,13 @@ class RunConsumer(Consumer):
 
     @cached_property
     def fetcher(self) -> RunFetcher:
-        app = self.app
-        return RunFetcher(app.cluster, assignor=app.assignor, on_fetch_failed=app.host.on_fetch_failed)
+        app, host = self.app, self.app.host
+        return RunFetcher(
+            app.cluster,
+            assignor=app.assignor,
+            on_fetch_failed=host.on_fetch_failed,
+            on_fetch_gap=host.on_fetch_gap,
+        )
 
     async def on_start(self) -> None:
         self._held: set[TP] = set()

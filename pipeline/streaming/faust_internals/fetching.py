@@ -1,8 +1,8 @@
-"""aiokafka's consumer, changed to hand over whole fetches and to say when one has failed."""
+"""aiokafka's consumer, changed to hand over whole fetches and to say when one cannot be trusted."""
 
 import asyncio
 import time
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import aiokafka
 from aiokafka import OffsetAndMetadata, TopicPartition
 from aiokafka.consumer.fetcher import FetchResult
+from aiokafka.protocol.fetch import FetchRequest
 from faust.types import TP
 
 from pipeline.engine.entries import FORMAT_VERSION
@@ -18,6 +19,9 @@ from pipeline.kafka.cluster import SESSION_TIMEOUT_MS, Cluster
 from pipeline.kafka.unpacking import Unpacked, unpack
 
 _COORDINATOR_S = 5.0
+# A fetch knows a topic by its name alone. If two in a row span more than this, there may have been time
+# to delete the topic, make it again and fill it, with neither fetch failing. A script needs about 0.2 s.
+_GAP_S = 0.05
 
 
 @dataclass
@@ -42,7 +46,14 @@ class _FetchedBytes(NamedTuple):
 
 
 class RunFetcher(aiokafka.AIOKafkaConsumer):
-    def __init__(self, cluster: Cluster, *, assignor: Any, on_fetch_failed: Callable[[TP], None]) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        *,
+        assignor: Any,
+        on_fetch_failed: Callable[[TP], None],
+        on_fetch_gap: Callable[[int, set[TP]], Awaitable[None]],
+    ) -> None:
         super().__init__(
             **cluster.aiokafka_settings(),
             group_id=cluster.group,
@@ -59,15 +70,32 @@ class RunFetcher(aiokafka.AIOKafkaConsumer):
             rebalance_timeout_ms=30_000,
             metadata_max_age_ms=5_000,  # New partitions are noticed within this time.
         )
-        self._on_fetch_failed = on_fetch_failed
+        self._on_fetch_failed, self._on_fetch_gap = on_fetch_failed, on_fetch_gap
+        self._followed_to: dict[TP, float] = {}  # until when each partition was fetched with no gap
         self.client = self._client  # the connections to the brokers
 
     async def start(self) -> None:
         aiokafka.consumer.fetcher.MemoryRecords = _FetchedBytes
         await super().start()
         self._fetcher._proc_fetch_request = partial(self._fetch, self._fetcher._proc_fetch_request)
+        self.client.send = partial(self._send, self.client.send)
         # Fetch nothing while a run lies unread. A long poll for the idle partitions would block the busy one.
         self._fetcher._prefetch_backoff = 3600
+
+    async def _send(self, send: Callable[..., Any], node: int, request: Any, **options: Any) -> Any:
+        """Keep back records that follow a gap until `on_fetch_gap` has returned. Idling costs no call."""
+        started = time.monotonic()
+        response = await send(node, request, **options)
+        if isinstance(request, FetchRequest):
+            data = {
+                TP(topic, each[0]): each[-1] for topic, partitions in response.topics for each in partitions
+            }
+            recently = time.monotonic() - _GAP_S
+            after_gap = {tp for tp in data if self._followed_to.get(tp, 0) < recently}
+            if with_records := {tp for tp in after_gap if data[tp]}:
+                await self._on_fetch_gap(node, with_records)
+            self._followed_to |= dict.fromkeys((data.keys() - after_gap) | with_records, started)
+        return response
 
     async def _fetch(self, fetch: Callable[..., Any], assignment: Any, node: int, request: Any) -> bool:
         """Report a failed fetch, which aiokafka retries in silence. Its only sign is an old timestamp."""

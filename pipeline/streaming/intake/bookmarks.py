@@ -7,6 +7,9 @@ is committed with them.
 A partition is *in doubt* when it has just been assigned, after a fetch from it has failed, and when a fetch
 does not carry on from its bookmark. Nothing is read from it until its leader has said which offsets it
 holds, and the bookmark has been corrected.
+
+A new topic can also carry on from the old one's bookmark, if it was made and filled between two fetches.
+So after a gap in fetching, a run waits until the broker that sent it has confirmed the topic's id.
 """
 
 import asyncio
@@ -70,6 +73,15 @@ class Bookmarks:
             self.in_doubt[tp] = time.monotonic()
             self._has_doubts.set()
             self._on_change()
+
+    async def confirm_topics(self, node: int, tps: set[TP]) -> None:
+        """Doubt each partition whose topic a broker does not know by the bookmark's id."""
+        if inputs := tps & self.read_to.keys():
+            topics = await leaders.describe(self._consumer.fetcher.client, {tp.topic for tp in inputs}, node)
+            for tp in inputs & self.read_to.keys():  # A rebalance may have begun meanwhile.
+                topic = topics.get(tp.topic)
+                if topic is None or topic.id not in (None, self.read_to[tp].topic_id):
+                    self.doubt(tp)
 
     def advance(self, run: Run) -> Source | None:
         """Move the bookmark past a run and say where it is from. None if it must be fetched again."""
