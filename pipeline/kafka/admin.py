@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
@@ -37,6 +38,12 @@ _SETTLING = (
     KafkaError._UNKNOWN_TOPIC,
     KafkaError._NOENT,  # "No leaders found"
     KafkaError._TRANSPORT,
+)
+# What it says while a group's coordinator starts or moves, as when a new cluster is first asked for one.
+_NO_COORDINATOR = (
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
 )
 _BAD_SETTINGS = (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION, KafkaError.INVALID_REQUEST)
 
@@ -130,26 +137,39 @@ class Admin:
         return {place: range(starts[place], ends[place]) for place in partitions}
 
     def members(self, group: str) -> list[Member]:
-        asked = self.client.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
-        found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
+        describe = partial(self.client.describe_consumer_groups, [group])
         return [
             Member(
                 client_id=each.client_id,
                 host=each.host.lstrip("/"),
                 partitions=[(place.topic, place.partition) for place in each.assignment.topic_partitions],
             )
-            for one in found.values()
+            for one in self._ask_coordinator(group, describe)
             for each in one.members
         ]
 
     def committed(self, group: str) -> dict[Place, int]:
         """The offset that a group has committed for each partition, where it has."""
-        asked = self.client.list_consumer_group_offsets(
-            [ConsumerGroupTopicPartitions(group)], request_timeout=REQUEST_SECONDS
+        # Wait for the coordinator first. librdkafka crashes if it asks another broker for these offsets.
+        self.members(group)
+        list_offsets = partial(self.client.list_consumer_group_offsets, [ConsumerGroupTopicPartitions(group)])
+        places = (
+            place
+            for one in self._ask_coordinator(group, list_offsets)
+            for place in one.topic_partitions or ()
         )
-        found = self._answers(asked, "describe", tolerated=(KafkaError.GROUP_ID_NOT_FOUND,))
-        places = (place for one in found.values() for place in one.topic_partitions or ())
         return {(place.topic, place.partition): place.offset for place in places if place.offset >= 0}
+
+    def _ask_coordinator(self, group: str, request: Callable[..., Mapping[str, Future[Any]]]) -> list[Any]:
+        """The answer about a group, or none if Kafka does not know the group."""
+
+        def ask(_: list[str]) -> dict[str, list[Any]]:
+            asked = request(request_timeout=REQUEST_SECONDS)
+            found = self._answers(asked, "describe", (KafkaError.GROUP_ID_NOT_FOUND, *_NO_COORDINATOR))
+            failure = asked[group].exception()
+            return {} if failure and failure.args[0].code() in _NO_COORDINATOR else {group: [*found.values()]}
+
+        return keep_asking(ask, [group], complaint="the group {} has no coordinator")[group]
 
     def _answers(
         self, asked: Mapping[Key, Future[Any]], verb: str, tolerated: tuple[int, ...]

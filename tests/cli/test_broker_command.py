@@ -33,6 +33,7 @@ def test_ctrl_c_stops_cleanly_the_data_survives_and_kafka_dies_with_the_command(
     folder = tmp_path / "already here, é"
     with running("broker", "--port", 0, "--data-dir", folder, process_group=0) as first:
         cluster = served_cluster(first)
+        assert Admin(cluster).committed("new") == {}  # A new cluster has no coordinator until it is asked.
         Admin(cluster).create([NewTopic("kept", 1)])
         producer = Producer(cluster.librdkafka_settings())
         producer.produce("kept", b"value")
