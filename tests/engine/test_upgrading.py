@@ -46,3 +46,16 @@ def test_what_a_lost_clock_made_format_1_drop_is_refused_until_it_no_longer_matt
     assert set(scenario.reasons(traffic(NOON, 3000, a=1, b=2))) == {"too_late"}
     assert set(scenario.winners(traffic(NOON + 2 * HOUR + MINUTE, a=1, b=2))) == {"a"}
     assert scenario.winners(traffic(START + DAY, a=1, b=2)).count("b") == 5
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="with no wall clock, it looks like a return from a wrong date"
+)
+def test_old_traffic_that_comes_again_straight_after_the_upgrade_does_not_start_a_cap_afresh():
+    scenario = Scenario(campaign("a", frequency_cap=FrequencyCap(1, HOUR), **FLIGHT), format=1)
+    days = traffic(START, 5 * 1440, MINUTE, a=1)
+    scenario.send(days)
+    scenario.upgrade()
+    again = [{**each, "id": f"again-{each['id']}"} for each in days]
+    for first in range(0, len(again), 500):
+        assert "allocated" not in scenario.reasons(again[first : first + 500])

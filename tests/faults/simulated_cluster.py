@@ -20,7 +20,7 @@ from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
 from tests.faults.simulated_campaigns import edited, new_campaign
-from tests.faults.simulated_traffic import IMPRESSIONS, PARTITIONS, YEAR, Traffic
+from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
 from tests.scenario import HOUR, MINUTE, START
 
 STEPS = 250
@@ -112,10 +112,12 @@ class World:
 
         self.formats = dict.fromkeys(("admit", "planner", "apply"), OLD)
         self.upgrade_at = rng.choice([0, 0, None, *rng.sample(range(STEPS), 3)])
-        if self.traffic.rerun_from < IMPRESSIONS and self.upgrade_at:
-            self.upgrade_at = (
-                STEPS  # The upgrade then comes just before the rerun, which is the hardest time.
-            )
+        if self.traffic.rerun == "hours":
+            self.upgrade_at = 0
+        elif self.traffic.rerun and self.upgrade_at:
+            # The upgrade then comes just before the rerun, which is the hardest time. Only a true wall clock
+            # tells that rerun from a return after a wrong date: see tests/engine/test_upgrading.py.
+            self.upgrade_at, self.wall_error = STEPS, 0
         self.not_upgraded = list(range(self.shards))
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
         if self.upgrade_at == 0:
@@ -155,7 +157,7 @@ class World:
     def admit(self, p, dies=False):
         """Pass on a few records of one source. Says whether any were left."""
         traffic, most = self.traffic, 12
-        if p < PARTITIONS and traffic.rerun_from < IMPRESSIONS:
+        if p < PARTITIONS and traffic.rerun:
             # The partitions keep in step, or format 1's clock would not follow traffic that is so sparse.
             p, most = min(range(PARTITIONS), key=self.cursors.__getitem__), 1
         start = self.cursors[p]
@@ -165,6 +167,8 @@ class World:
             # What format 1 forgot while it was lost to a first wrong date cannot be known after a second.
             if self.upgrade_at is not None and end * PARTITIONS > traffic.second_era():
                 self._upgrade_all_shards()
+                if traffic.rerun:
+                    self.formats["admit"] = NEW  # Format 1 does not carry the wall clock.
             true_ms = START + max(end, *self.furthest[:PARTITIONS]) * PARTITIONS * traffic.gap
             wall_ms = 0 if self.wall_error is None else true_ms + self.wall_error
             batch = take(traffic.partitions[p], np.arange(start, end))

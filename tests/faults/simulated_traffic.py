@@ -17,18 +17,23 @@ class Traffic:
     def __init__(self, rng, unit):
         self.gap = rng.choice([1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
         self.errors, self.rerun_from = _errors(rng), IMPRESSIONS
-        if rng.random() < 0.1:
-            # Ten days of right times, and then the first of those days are published again under new ids.
+        disorder_gaps, most_cost = rng.choice([0, 0, 3, 30]), 20
+        # A rerun has right times, and then its first impressions are published again under new ids.
+        (self.rerun,) = rng.choices([None, "days", "hours"], [7, 1, 2])
+        if self.rerun:
             self.gap, self.errors, self.rerun_from = 4 * HOUR, [0] * IMPRESSIONS, 60
-        disorder = rng.choice([0, 0, 3, 30]) * self.gap
+        if self.rerun == "hours":
+            # This one aims at frequency caps whose wins were dropped. It is dense and in order, so that every
+            # shard's clock follows it, and cheap, so that the budgets outlast it.
+            self.gap, disorder_gaps, most_cost = 30 * MINUTE, 0, 2
         echo_share = rng.choice([0, 0.1, 0.3])
         self.impressions = []
         for j, error in enumerate(self.errors):
             bids = {
-                name: (rng.randint(1, 30) * unit, rng.randint(0, 20) * unit)
+                name: (rng.randint(1, 30) * unit, rng.randint(0, most_cost) * unit)
                 for name in rng.sample("abcd", rng.randint(0, 3))
             }
-            time = START + j * self.gap + error + rng.randint(0, disorder)
+            time = START + j * self.gap + error + rng.randint(0, disorder_gaps * self.gap)
             fresh = impression(time, f"u{int(rng.random() ** 2 * 12)}", f"i{j}", **bids)
             earlier, dice = rng.choice(self.impressions or [fresh]), rng.random()
             if j >= self.rerun_from:
