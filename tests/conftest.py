@@ -1,5 +1,6 @@
 """Real Kafka for any test that asks for it. Each broker starts once, when first needed."""
 
+import os
 import uuid
 
 import pytest
@@ -20,6 +21,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         serves = item.nodeid.startswith(_WITH_SERVERS) or {"broker", "secured"} & set(item.fixturenames)
         item.add_marker(pytest.mark.xdist_group("servers" if serves else item.path.name))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("SLOW_TESTS"):
+        pytest.skip("slow: set SLOW_TESTS=1")
 
 
 def pytest_make_parametrize_id(val, argname):

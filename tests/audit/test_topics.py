@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import pytest
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient, ResourceType
 
@@ -76,6 +77,7 @@ def test_it_tells_inputs_that_were_passed_over_from_those_not_reached_or_no_long
         assert note in " ".join(findings.notes)
 
 
+@pytest.mark.slow
 def test_it_finds_an_allocation_made_during_a_pause_that_has_since_ended(deployment):
     deployment.apply(f"id,budget,start,end,status\na,1,{FLIGHT},paused\n")
     asked = impression(user="u", a=5)
@@ -102,4 +104,4 @@ def test_without_the_right_to_describe_the_workers_group_it_audits_the_rest_and_
     assert topics.group in note
 
     secured.grant_guest(topics.group, "DESCRIBE", resource=ResourceType.GROUP)
-    assert audit_topics(guest, topics).findings.notes == []
+    eventually(lambda: audit_topics(guest, topics).findings.notes == [])  # The grant takes a moment.

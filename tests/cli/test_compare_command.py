@@ -26,7 +26,10 @@ def greedy_value(*arguments):
     return as_json("compare", *arguments)["rules"]["greedy"]["value_micros"]
 
 
-def test_each_rule_earns_what_replay_gives_it_under_the_bound_that_prices_gives(tmp_path):
+@pytest.mark.parametrize(
+    "replayed", [("log", "exponential"), pytest.param(RULE_NAMES, marks=pytest.mark.slow)]
+)
+def test_each_rule_earns_what_replay_gives_it_under_the_bound_that_prices_gives(tmp_path, replayed):
     files = write_files(tmp_path)
     history = write_lines(tmp_path / "history.jsonl", hour_of_traffic(start=START - HOUR, seed=2))
     options = ("--history", history, "--shards", 2, "--gamma", 0.02, "--kappa", 4)
@@ -35,8 +38,10 @@ def test_each_rule_earns_what_replay_gives_it_under_the_bound_that_prices_gives(
     assert found["bound_micros"] == as_json("prices", *files)["bound_micros"]
     assert tuple(found["rules"]) == RULE_NAMES
     for rule, result in found["rules"].items():
-        value = as_json("replay", *files, *options, "--rule", rule)["value_micros"]
-        assert result["value_micros"] == value < found["bound_micros"]
+        value = result["value_micros"]
+        assert value < found["bound_micros"]
+        if rule in replayed:
+            assert value == as_json("replay", *files, *options, "--rule", rule)["value_micros"]
         assert result["gain_over_greedy"] == pytest.approx(value / greedy["value_micros"] - 1)
         assert result["share_of_bound"] == pytest.approx(value / found["bound_micros"], rel=1e-5)
     assert rolling["value_micros"] > greedy["value_micros"]

@@ -152,7 +152,7 @@ def cut_segment(folder, from_offset):
     os.truncate(path, at)
 
 
-@pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="set SLOW_TESTS=1")
+@pytest.mark.slow
 def test_a_partition_that_loses_its_tail_is_read_again_from_there(tmp_path):
     with (
         LocalBroker(tmp_path / "kafka") as broker,

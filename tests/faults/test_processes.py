@@ -1,6 +1,5 @@
 """Faults in real processes on real Kafka, under load. `under_load` judges each from the topics alone."""
 
-import os
 import signal
 import subprocess
 import time
@@ -34,6 +33,7 @@ def test_a_worker_joins_and_another_is_killed(deployment):
         assert second.metric("dualpace_shard_owned") == 4
 
 
+@pytest.mark.slow
 def test_a_worker_is_stopped_past_its_session_and_then_continued(deployment):
     first, second = deployment.start(), deployment.start()
     with under_load(deployment) as load:
@@ -49,6 +49,7 @@ def test_a_worker_is_stopped_past_its_session_and_then_continued(deployment):
         eventually(lambda: shares_shards(first, second))
 
 
+@pytest.mark.slow
 def test_all_workers_are_killed_and_there_are_no_local_files_to_lose(deployment):
     workers = [deployment.start(), deployment.start()]
     with under_load(deployment) as load:
@@ -74,6 +75,7 @@ def test_a_killed_solver_shows_in_a_metric_and_is_started_again(deployment):
         eventually(lambda: worker.metric("dualpace_solve_seconds_count") > solves)
 
 
+@pytest.mark.slow
 def test_the_broker_is_killed_and_the_worker_rides_it_out_quietly(tmp_path):
     with (
         LocalBroker(tmp_path / "kafka") as broker,
@@ -117,7 +119,7 @@ def test_a_slow_broker_pushes_back_on_intake(deployment):
     assert worker.stop() == 0
 
 
-@pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="three brokers: set SLOW_TESTS=1")
+@pytest.mark.slow
 def test_three_brokers_lose_the_leader(tmp_path):
     with (
         LocalBroker(tmp_path / "kafka", nodes=3) as broker,

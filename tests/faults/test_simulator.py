@@ -1,10 +1,10 @@
 from collections import Counter
 
+import pytest
+
 from pipeline.engine.bounds import MAX_BUDGET_MICROS
 from tests.faults.simulated_cluster import OLD
 from tests.faults.simulator import simulate
-
-SEEDS = range(200)
 
 
 def what_happened(world):
@@ -27,9 +27,10 @@ def what_happened(world):
     }
 
 
-def test_no_fault_breaks_a_promise():
+@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(300), marks=pytest.mark.slow)], ids=str)
+def test_no_fault_breaks_a_promise(seeds):
     runs = Counter()
-    for seed in SEEDS:
+    for seed in seeds:
         try:
             runs.update({what: int(did) for what, did in what_happened(simulate(seed)).items()})
         except Exception as error:
@@ -37,4 +38,4 @@ def test_no_fault_breaks_a_promise():
             raise
     # The runs must really come to each of these, or they would show nothing about it.
     assert [what for what, count in runs.items() if not count] == []
-    assert min(runs["money moved"], runs["answers were repeated"]) > len(SEEDS) / 2
+    assert min(runs["money moved"], runs["answers were repeated"]) > len(seeds) / 2

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import subprocess
 import tarfile
 
@@ -23,8 +22,6 @@ FORMAT_1_COMMIT = "6060793"
 @pytest.fixture(scope="module")
 def first_release(tmp_path_factory):
     """Options that make a command run it. It compiles its own kernels."""
-    if not os.environ.get("SLOW_TESTS"):
-        pytest.skip("runs the first release: set SLOW_TESTS=1")
     archive = subprocess.run(["git", "archive", FORMAT_1_COMMIT, "pipeline"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"needs the commit {FORMAT_1_COMMIT} in git's history")
@@ -79,6 +76,7 @@ def test_workers_keep_to_the_old_format_until_an_upgrade_under_load(old_prefix):
     assert worker.metric("dualpace_rebalances_total") == 1
 
 
+@pytest.mark.slow
 def test_the_first_release_is_replaced_rolled_back_to_and_replaced_again(first_release, cluster, tmp_path):
     assert run("status", cluster=cluster, **first_release).returncode == 0
     with Deployment(cluster, tmp_path) as deployment:
@@ -104,6 +102,7 @@ def test_the_first_release_is_replaced_rolled_back_to_and_replaced_again(first_r
         assert "a newer dualpace wrote it" in deployment.command("status", status=1, **first_release).stderr
 
 
+@pytest.mark.slow
 def test_a_prefix_whose_clock_the_first_release_lost_serves_again(first_release, cluster, tmp_path):
     sheet = (
         "id,budget,start,end,frequency_cap,daily_cap,pacing\na,1,2026-03-02,2026-03-30,1/24h,0.0005,asap\n"

@@ -1,6 +1,5 @@
 """A running worker whose credentials are rotated, or whose connections go silent."""
 
-import os
 import socket
 import time
 from contextlib import contextmanager
@@ -16,8 +15,6 @@ from pipeline.kafka.reading import read_topic
 from tests.live import Deployment, eventually, under_load
 from tests.secured import encrypted_key
 from tests.token_service import CLIENT_ID, TokenService, jwt
-
-slow = pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="waits for timeouts: set SLOW_TESTS=1")
 
 NO_PASSWORD = {"DUALPACE_SASL_USERNAME": "", "DUALPACE_SASL_PASSWORD": ""}
 
@@ -83,7 +80,7 @@ def test_a_rotated_password_is_reported_while_refused_and_then_picked_up(secured
         assert "-secret" not in worker.log
 
 
-@slow
+@pytest.mark.slow
 def test_new_tls_files_are_taken_up_once_kafka_accepts_them(secured, tmp_path):
     old_authority, new_authority = trustme.CA(), trustme.CA()
     cert, key, passphrase, ca = (tmp_path / name for name in ("cert", "key", "passphrase", "ca"))
@@ -130,7 +127,7 @@ def test_new_tls_files_are_taken_up_once_kafka_accepts_them(secured, tmp_path):
         assert worker.stop() == 0
 
 
-@slow
+@pytest.mark.slow
 def test_a_worker_renews_its_tokens_and_outlasts_an_outage_of_the_endpoint(secured, tmp_path):
     with TokenService(lifetime_s=12) as service, deployed(secured, tmp_path) as deployment:
         flags = "--sasl-mechanism", "OAUTHBEARER", "--oauth-token-url", service.url
@@ -148,7 +145,7 @@ def test_a_worker_renews_its_tokens_and_outlasts_an_outage_of_the_endpoint(secur
         assert not any(secret in worker.log for secret in (service.secret, *service.issued))
 
 
-@slow
+@pytest.mark.slow
 def test_a_worker_reads_its_token_file_again_after_kafka_refuses_the_token(secured, tmp_path):
     (path := tmp_path / "token").write_text(jwt())
     with deployed(secured, tmp_path) as deployment:
@@ -164,7 +161,7 @@ def test_a_worker_reads_its_token_file_again_after_kafka_refuses_the_token(secur
         assert worker.log.count("Cannot sign in") == 1
 
 
-@slow
+@pytest.mark.slow
 def test_silent_connections_are_replaced_and_no_answer_is_lost(secured, tmp_path):
     with deployed(secured, tmp_path) as deployment:
         stamp_when_stored(deployment.cluster, allocations := deployment.topics.allocations)

@@ -51,7 +51,7 @@ def test_without_the_extra_it_says_what_to_install(tmp_path, monkeypatch):
         LocalBroker(tmp_path).start()
 
 
-@pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="starts three brokers: set SLOW_TESTS=1")
+@pytest.mark.slow
 def test_three_nodes_keep_a_record_through_the_loss_of_its_leader(tmp_path):
     with LocalBroker(tmp_path, nodes=3) as kafka:
         cluster = Cluster(kafka.address, shards=1)

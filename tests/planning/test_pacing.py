@@ -17,6 +17,8 @@ from tests.scenario import DAY, HOUR, MINUTE, START, at, campaign, decoded, impr
 
 UNIT = 10**6
 on_shards = pytest.mark.parametrize("shards", [1, 4])
+# For days of traffic. Four shards do all that one does, and trade money too.
+on_shards_for_long = pytest.mark.parametrize("shards", [pytest.param(1, marks=pytest.mark.slow), 4])
 
 
 class Run:
@@ -71,7 +73,13 @@ def varied(cost):
 
 
 @pytest.mark.parametrize(
-    ("shards", "bids"), [(1, same(10_000)), (4, same(20_000)), (1, varied(2000)), (4, varied(2000))]
+    ("shards", "bids"),
+    [
+        (4, same(20_000)),
+        pytest.param(1, same(10_000), marks=pytest.mark.slow),
+        pytest.param(1, varied(2000), marks=pytest.mark.slow),
+        pytest.param(4, varied(2000), marks=pytest.mark.slow),
+    ],
 )
 def test_a_daily_cap_is_spent_evenly_through_each_day(shards, bids):
     capped = campaign("a", 1000 * UNIT, daily_cap_micros=24 * UNIT)
@@ -81,7 +89,7 @@ def test_a_daily_cap_is_spent_evenly_through_each_day(shards, bids):
     assert all(0.99 * 24 <= day <= 24 + 1e-9 for day in hours.reshape(2, 24).sum(axis=1))
 
 
-@on_shards
+@on_shards_for_long
 def test_a_quiet_evening_in_the_history_is_planned_for(shards):
     day = [400] * 22 + [40, 8]
     history = traffic(day, varied(10_000), START - DAY, seed=2)
@@ -91,7 +99,7 @@ def test_a_quiet_evening_in_the_history_is_planned_for(shards):
     assert hours[:22].min() > 2 and hours[22:].sum() < 1, hours
 
 
-@on_shards
+@on_shards_for_long
 @pytest.mark.parametrize(("opens", "closes", "utc_opens"), [(12, 24, 10), (22, 26, 20)])
 def test_a_budget_is_paced_over_its_daypart(shards, opens, closes, utc_opens):
     day, hours = at("2026-07-01T00:00Z"), closes - opens
@@ -136,7 +144,7 @@ def test_oversold_inventory_is_filled_and_its_shortfall_is_forecast(shards):
     assert expected == pytest.approx(1.5 * UNIT, rel=0.05)
 
 
-@on_shards
+@on_shards_for_long
 def test_a_resumed_campaign_spreads_what_is_left_over_the_days_left(shards):
     paused = campaign("a", 60 * UNIT, end=START + 7 * DAY, status="paused")
     run = Run(paused, shards=shards).send(traffic([60] * 24, same(100_000)))

@@ -78,8 +78,9 @@ def test_every_rule_beats_greedy_and_rolling_beats_them_all(earnings):
     assert greedy < min(published) and max(published) < rolling
 
 
-def test_allowing_for_frequency_caps_earns_more_than_not(earnings):
-    none, quantiles, measured = (
-        earnings(2, FrequencyCap(2, DAY), caps=caps) for caps in ("none", "quantiles", "measured")
-    )
-    assert measured > none and quantiles > 0.99 * none
+@pytest.mark.parametrize(
+    ("caps", "share"), [("measured", 1), pytest.param("quantiles", 0.99, marks=pytest.mark.slow)]
+)
+def test_allowing_for_frequency_caps_earns_more_than_not(earnings, caps, share):
+    cap = FrequencyCap(2, DAY)
+    assert earnings(2, cap, caps=caps) > share * earnings(2, cap, caps="none")

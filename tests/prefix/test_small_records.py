@@ -1,7 +1,6 @@
 """The largest things that dualpace stores, through topics that take only Kafka's default of 1 MiB."""
 
 import json
-import os
 import random
 
 import pytest
@@ -10,7 +9,7 @@ from pipeline.kafka.admin import Admin
 from tests.live import FLIGHT, eventually
 from tests.scenario import START, impression
 
-pytestmark = pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="set SLOW_TESTS=1")
+pytestmark = pytest.mark.slow
 
 
 def assert_limited_to_1_mib(deployment):

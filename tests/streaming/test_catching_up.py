@@ -1,7 +1,6 @@
 """Backlogs on real Kafka, which must be decided as they would have been live."""
 
 import json
-import os
 import random
 import time
 from contextlib import contextmanager
@@ -18,7 +17,6 @@ from tests.scenario import DAY, HOUR, MINUTE, START, Scenario, at, campaign, imp
 IN_2099 = at("2099-01-01T00:00Z")
 YEAR = "2026-03-02,2027-03-01"
 EVEN, ONE_THIN = (1, 1, 1, 1), (33, 33, 33, 1)
-slow = pytest.mark.skipif(not os.environ.get("SLOW_TESTS"), reason="a whole day's backlog: set SLOW_TESTS=1")
 
 _starts = count(START, 8 * HOUR)
 
@@ -169,7 +167,7 @@ def test_a_live_stream_waits_neither_for_idle_partitions_nor_for_a_backlog_and_a
     deployment.answers(5 + len(backlog))
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_day_over_uneven_partitions_earns_98_percent_of_replay(deployment, tmp_path, workers):
     deployment.command("generate", tmp_path, "--no-history")
@@ -188,7 +186,7 @@ def test_a_day_over_uneven_partitions_earns_98_percent_of_replay(deployment, tmp
     assert deployment.audit()["findings"] == []
 
 
-@slow
+@pytest.mark.slow
 def test_a_worker_that_joins_and_one_that_is_killed_in_a_backlog_lose_nothing(deployment, tmp_path):
     deployment.command("generate", tmp_path, "--no-history", "--impressions", 60_000)
     deployment.command("campaigns", "apply", tmp_path / "campaigns.csv")

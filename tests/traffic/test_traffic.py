@@ -1,7 +1,5 @@
 """What the planner remembers and counts when times are wrong."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -62,15 +60,17 @@ def with_copy(stream, picked, offset, places):
     return take(concatenate([stream, copy]), order)
 
 
-def test_last_weeks_file_or_a_burst_from_next_month_leaves_live_value_alone():
+@pytest.mark.parametrize(
+    "case",
+    ["file among live", *(pytest.param(case, marks=pytest.mark.slow) for case in ("file at once", "burst"))],
+)
+def test_last_weeks_file_or_a_burst_from_next_month_leaves_live_value_alone(case):
     stream, campaigns = stream_and_campaigns()
     everything, middle = np.arange(stream.size), np.full(stream.size, stream.size // 2)
+    picked, offset, places = {
+        "file at once": (everything, -7 * DAY, middle),
+        "file among live": (everything, -7 * DAY, middle + everything // 9),
+        "burst": (everything[:1000], 30 * DAY, middle[:1000]),
+    }[case]
     clean = live_value(campaigns, stream)
-    values = {
-        "file at once": live_value(campaigns, with_copy(stream, everything, -7 * DAY, middle)),
-        "file among live": live_value(
-            campaigns, with_copy(stream, everything, -7 * DAY, middle + everything // 9)
-        ),
-        "burst": live_value(campaigns, with_copy(stream, everything[:1000], 30 * DAY, middle[:1000])),
-    }
-    assert min(values.values()) > 0.997 * clean, json.dumps({k: v / clean for k, v in values.items()})
+    assert live_value(campaigns, with_copy(stream, picked, offset, places)) > 0.997 * clean
