@@ -51,11 +51,19 @@ class Closing(Struct, frozen=True, array_like=True):
 
 
 @kernel
+def _add_row(journal: JournalView, change: Delivered) -> None:
+    cells = journal.cells[append(journal, change.key, change.day)]
+    for column in range(2, COLUMNS):
+        cells[column] = change[column]
+
+
+@kernel
 def _flush(account: np.record, key: int, journal: JournalView) -> None:
-    if account.tally.any():
-        cells = journal.cells[append(journal, key, account.tally_day)]
-        for field in range(len(account.tally)):
-            cells[2 + field], account.tally[field] = account.tally[field], 0
+    tally = account.tally
+    if tally[0] or tally[1] or tally[2] or tally[3] or tally[4]:
+        _add_row(journal, Delivered(key, account.tally_day, tally[0], tally[1], tally[2], tally[3], tally[4]))
+        for field in range(len(tally)):
+            tally[field] = 0
         account.revision += 1
 
 
@@ -64,11 +72,12 @@ def _note(account: np.record, journal: JournalView, change: Delivered) -> None:
     if change.wins and change.day != account.tally_day:
         _flush(account, change.key, journal)
         account.tally_day = change.day
-    is_tallied = change.day == account.tally_day
-    amounts = account.tally if is_tallied else journal.cells[append(journal, change.key, change.day), 2:]
-    for field in range(len(amounts)):
-        amounts[field] += change[2 + field]
-    account.revision += is_tallied
+    if change.day != account.tally_day:
+        _add_row(journal, change)
+        return
+    for field in range(len(account.tally)):
+        account.tally[field] += change[2 + field]
+    account.revision += 1
     if max(account.tally[2], account.tally[4]) > CARRY_MICROS:  # No limit bounds value and late money.
         _flush(account, change.key, journal)
 

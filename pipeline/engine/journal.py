@@ -130,7 +130,7 @@ class Journal:
 
         The living move to new pages only if they are the fewer.
         """
-        cells, alive = self.cells, np.count_nonzero(is_alive)
+        cells, alive = self.cells, int(np.count_nonzero(is_alive))
         front = int(is_alive.argmax()) if alive else len(self)
         if len(self) - front <= max(2 * alive, self.page_rows):
             return cells[: self.drop_front(front)]

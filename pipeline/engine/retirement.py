@@ -233,7 +233,7 @@ class Archive:
             else 0
             for each, end_ms in zip(listings, terms["end_ms"].tolist(), strict=True)
         ]
-        columns = (*(terms[name] for name in ("key", "end_ms", "start_ms", "version")), ended_by)
+        columns: tuple = (*(terms[name] for name in ("key", "end_ms", "start_ms", "version")), ended_by)
         rows = np.column_stack([*columns, np.full(len(campaigns), len(self.pages))]).astype(np.int64)
         contents = _Contents(
             listings=listings,

@@ -132,7 +132,7 @@ def published(scenario, campaigns):
 def test_limits_holds_and_delivery_stay_exact_through_reshards(monkeypatch):
     monkeypatch.setattr(delivery, "CLOSING_ROWS", 16)
     campaigns = [
-        campaign("p", 5000, daily_cap_micros=1500, utc_offsets=((0, HOUR), (START + 2 * DAY, 2 * HOUR))),
+        campaign("p", 3000, daily_cap_micros=700, utc_offsets=((0, HOUR), (START + 2 * DAY, 2 * HOUR))),
         campaign("held", parent="p", billing="outcome", hold_ms=12 * HOUR),
         campaign("clicked", parent="p", billing="click", hold_ms=DAY),
         campaign("capped", frequency_cap=FrequencyCap(2, None), utc_offsets=((0, -5 * HOUR),)),
@@ -163,7 +163,7 @@ def test_limits_holds_and_delivery_stay_exact_through_reshards(monkeypatch):
     )
     wins = Counter(each["campaign"] for each in scenario.answers.values())
     assert (wins["capped"], wins["goal"], wins["short"]) == (60, 77, 5) and "short" not in live(scenario)
-    assert 4800 <= scenario.total("below_spend_micros") + scenario.total("below_held_micros") <= 5000
+    assert 2980 <= scenario.total("below_spend_micros") + scenario.total("below_held_micros") <= 3000
 
 
 def test_inputs_that_come_again_after_a_reshard_are_not_answered_twice():
