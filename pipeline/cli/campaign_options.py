@@ -7,7 +7,30 @@ import click
 from pipeline.cli.option_groups import option_group
 
 
+class _Rename(click.ParamType):
+    name = "rename"
+    envvar_list_splitter = ";"  # A heading may have spaces.
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, str]:
+        from pipeline.formats.campaigns.faults import CellError
+        from pipeline.formats.campaigns.headings import parse_rename
+
+        try:
+            return parse_rename(value)
+        except CellError as error:
+            self.fail(f"{value!r} {error}", param, ctx)
+
+
 @option_group("read_options")
+@click.option(
+    "--column",
+    "columns",
+    type=_Rename(),
+    multiple=True,
+    metavar="THEIRS=OURS",
+    help="Which column a heading of the campaigns file is, as in 'Total Spend=budget' or 'Cap=ignore'. "
+    "It may be repeated.",
+)
 @click.option(
     "--date-order",
     type=click.Choice(["dmy", "mdy"], case_sensitive=False),

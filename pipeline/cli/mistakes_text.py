@@ -1,7 +1,8 @@
-"""Recent rejects and unknown campaigns, as `status` shows them."""
+"""Recent rejects, unknown campaigns and misnamed fields, as `status` shows them."""
 
 from pipeline.cli.tables import counted, moment, printable
-from pipeline.prefix.mistakes import RejectExample, Rejects, UnknownCampaign, UnknownCampaigns
+from pipeline.formats.near_misses import NearMiss, describe
+from pipeline.prefix.mistakes import MisnamedFields, RejectExample, Rejects, UnknownCampaign, UnknownCampaigns
 
 
 def reject_lines(rejects: Rejects) -> list[str]:
@@ -33,6 +34,14 @@ def unknown_campaign_lines(unknown: UnknownCampaigns) -> list[str]:
     if others := unknown.recent_campaigns - len(unknown.examples):
         lines.append(f"  and {counted(others, 'other campaign')}")
     return list(map(printable, lines))
+
+
+def misnamed_field_lines(misnamed: MisnamedFields) -> list[str]:
+    lines = [
+        f"  {each.topic}: {describe(NearMiss(each.field, each.meant), each.records)}"
+        for each in misnamed.examples
+    ]
+    return ["Misnamed fields in recent records:", *map(printable, lines)] if lines else []
 
 
 def _reject_example(example: RejectExample) -> list[str]:

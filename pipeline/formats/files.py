@@ -1,5 +1,6 @@
 """Files of impressions or outcomes, read as streams. The format is detected from the content."""
 
+import logging
 import os
 import stat
 import sys
@@ -26,13 +27,17 @@ from pipeline.formats.lines import (
     split_lines,
     to_utf8,
 )
+from pipeline.formats.near_misses import NearMisses, warnings_of
 from pipeline.formats.rejects import Reject
+
+_log = logging.getLogger(__name__)
 
 
 class _RecordFile:
     """An open file of JSON lines or Parquet, which can be read once. The path `-` is standard input.
 
     `position` counts the stored bytes read so far, out of `total`, which is None on a pipe.
+    Closing the file logs a warning for each near miss of a field among the records that were decoded.
     """
 
     def __init__(self, path: str | os.PathLike[str], default_time_ms: int | None = None) -> None:
@@ -41,6 +46,7 @@ class _RecordFile:
         self.position = 0
         self._last_time_ms = time.time_ns() // 1_000_000 if default_time_ms is None else default_time_ms
         self._place = ""
+        self._near_misses = NearMisses()
         with self._explaining(), ExitStack() as stack:
             # Unbuffered, so that a read returns what a pipe has and does not wait for more.
             source = sys.stdin.fileno() if is_stdin else path
@@ -59,6 +65,8 @@ class _RecordFile:
 
     def __exit__(self, *exception: object) -> None:
         self._open_files.close()
+        for warning in warnings_of(self._near_misses):
+            _log.warning("Warning: %s: %s", self.name, warning)
 
     def lines(self) -> Iterator[list[Line]]:
         """Yield runs of (line number, UTF-8), unchecked. A line over the limit is cut to one byte over."""
@@ -75,7 +83,8 @@ class _RecordFile:
             return
         decode = decode_outcomes if are_outcomes else decode_json
         for run in self.lines():
-            yield decode([line for _, line in run], [number for number, _ in run], [NO_TIME] * len(run))
+            values, numbers = [line for _, line in run], [number for number, _ in run]
+            yield decode(values, numbers, [NO_TIME] * len(run), self._near_misses)
 
     def _decode_parquet(self, are_outcomes: bool) -> Iterator[tuple[Any, list[Reject]]]:
         from pipeline.formats.arrow.parquet import read_parquet  # pyarrow is slow to import
@@ -86,7 +95,7 @@ class _RecordFile:
                 file = self._open_files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 file.writelines(self._chunks)
             stored_bytes = self.total or self.position
-            for piece in read_parquet(file, are_outcomes=are_outcomes):
+            for piece in read_parquet(file, are_outcomes=are_outcomes, near_misses=self._near_misses):
                 self.position = stored_bytes * piece.rows_read // piece.rows_in_file
                 self._place = f" past row {piece.rows_read}"
                 yield piece.accepted, piece.rejects

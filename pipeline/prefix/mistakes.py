@@ -1,4 +1,4 @@
-"""What producers have lately got wrong: rejected records, and bids for campaigns that are not stored.
+"""What producers have lately got wrong: rejected records, bids for unknown campaigns, and misnamed fields.
 
 The structs here are also what `dualpace status --json` prints.
 """
@@ -17,6 +17,8 @@ from pipeline.engine.batch import Batch
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import RejectRecord
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_tail, stored_offsets
@@ -54,6 +56,18 @@ class UnknownCampaigns(Struct):
     recent_campaigns: int = 0  # distinct unknown ids among those impressions
     examples: list[UnknownCampaign] = field(default_factory=list)  # the commonest first
     note: str | None = None  # why the tail could not be read
+
+
+class MisnamedField(Struct):
+    topic: str
+    field: str
+    meant: str
+    records: int  # among the recent ones of that topic
+
+
+class MisnamedFields(Struct):
+    examples: list[MisnamedField] = field(default_factory=list)  # the commonest of each topic first
+    note: str | None = None  # why a tail could not be read
 
 
 def recent_rejects(cluster: Cluster, topics: Topics) -> Rejects:
@@ -110,6 +124,29 @@ def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overvie
     return found
 
 
+def recent_misnamed_fields(cluster: Cluster, topics: Topics) -> MisnamedFields:
+    """Near misses of fields, such as `user_id`, among the last impressions and outcomes."""
+    found = MisnamedFields()
+    for topic in (topics.impressions, topics.outcomes):
+        try:
+            stored = stored_offsets(cluster, topic)
+            tail = read_tail(cluster, topic, stored) if any(stored.values()) else []
+        except DualpaceError as error:
+            found.note = str(error)
+            continue
+        counts = NearMisses()
+        if topic == topics.impressions:
+            list(_batches(tail, counts))
+        elif tail:
+            timestamps_ms = [message.timestamp()[1] for message in tail]
+            decode_outcomes([message.value() for message in tail], range(len(tail)), timestamps_ms, counts)
+        found.examples += [
+            MisnamedField(topic, field=each.found, meant=each.meant, records=count)
+            for each, count in counts.most_common(MAX_EXAMPLES)
+        ]
+    return found
+
+
 def near_miss(name: str, known: Collection[str]) -> str | None:
     """The known id that differs only in case or in the space around it, or else one spelled much alike."""
     by_plain_form = {each.strip().casefold(): each for each in sorted(known)}
@@ -122,7 +159,7 @@ def near_miss(name: str, known: Collection[str]) -> str | None:
     return by_plain_form[guesses[0]] if guesses else None
 
 
-def _batches(messages: list[Message]) -> Iterator[Batch]:
+def _batches(messages: list[Message], near_misses: NearMisses | None = None) -> Iterator[Batch]:
     """Decode impressions. Arrow is known by its first bytes, as reading a header that is not UTF-8 fails."""
     values, timestamps_ms = [], []
     for message in messages:
@@ -130,9 +167,9 @@ def _batches(messages: list[Message]) -> Iterator[Batch]:
         if value.startswith(_ARROW_START):
             from pipeline.formats.arrow.records import decode_arrow  # pyarrow is slow to import
 
-            yield decode_arrow(value, 0, timestamp_ms)[0]
+            yield decode_arrow(value, 0, timestamp_ms, near_misses)[0]
         else:
             values.append(value)
             timestamps_ms.append(timestamp_ms)
     if values:
-        yield decode_json(values, range(len(values)), timestamps_ms)[0]
+        yield decode_json(values, range(len(values)), timestamps_ms, near_misses)[0]

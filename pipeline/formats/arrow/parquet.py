@@ -8,11 +8,12 @@ from typing import IO, Any, NamedTuple
 import pyarrow as pa
 
 from pipeline.formats.arrow.bounds import Expansion
-from pipeline.formats.arrow.parquet_pieces import count_bids, read_pieces
-from pipeline.formats.arrow.rows import Origin, to_batch, to_outcomes
+from pipeline.formats.arrow.parquet_pieces import Contents, count_bids, read_pieces
+from pipeline.formats.arrow.rows import Origin, count_near_misses, to_batch, to_outcomes
 from pipeline.formats.confinement import ReaderDied, confined
 from pipeline.formats.fields import NO_TIME, camel_case
 from pipeline.formats.lines import Unreadable
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import Impression, Outcome
 from pipeline.formats.rejects import Fault, Reject
 
@@ -29,16 +30,18 @@ class Piece(NamedTuple):
     rows_in_file: int
 
 
-def read_parquet(file: IO[bytes], *, are_outcomes: bool) -> Iterator[Piece]:
+def read_parquet(file: IO[bytes], *, are_outcomes: bool, near_misses: NearMisses) -> Iterator[Piece]:
     kind, convert = (Outcome, to_outcomes) if are_outcomes else (Impression, to_batch)
     names = dict.fromkeys([*kind.__struct_fields__, *map(camel_case, kind.__struct_fields__)])
     rows_read = 0
     try:
-        for table, rows_in_file in _read_tables(file, tuple(names)):
+        for table, contents in _read_tables(file, tuple(names)):
             origin = Origin(offset=rows_read + 1, first_row=None, timestamp_ms=NO_TIME)
             accepted, rejects = convert(table, origin, Expansion("the next piece"))
+            what = "outcome" if are_outcomes else "impression"
+            count_near_misses(contents.schema, what, len(table) - len(rejects), into=near_misses)
             rows_read += len(table)
-            yield Piece(accepted, rejects, rows_read=rows_read, rows_in_file=max(rows_in_file, rows_read))
+            yield Piece(accepted, rejects, rows_read=rows_read, rows_in_file=max(contents.rows, rows_read))
     except Fault as fault:
         raise Unreadable(fault.detail) from None
     except Unreadable:
@@ -51,14 +54,15 @@ def read_parquet(file: IO[bytes], *, are_outcomes: bool) -> Iterator[Piece]:
         raise Unreadable(f"the Parquet data is damaged or cut short ({str(error).strip()[:200]})") from None
 
 
-def _read_tables(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.RecordBatch, int]]:
-    """Read the named columns in a confined process. Each table comes with the count of rows in the file."""
+def _read_tables(file: IO[bytes], names: tuple[str, ...]) -> Iterator[tuple[pa.RecordBatch, Contents]]:
+    """Read the named columns in a confined process."""
     file.flush()
     # The reader gets a copy of the descriptor, since ours may be standard input and it has its own.
     with open(os.dup(file.fileno()), "rb") as copy:
         read = partial(read_pieces, descriptor=copy.fileno(), names=names, piece_bids=MAX_PIECE_BIDS)
-        for table, rows in confined(read, memory_bytes=_READER_MEMORY_BYTES, descriptors=[copy.fileno()]):
-            yield from ((part, rows) for part in _split(table))
+        pieces = confined(read, memory_bytes=_READER_MEMORY_BYTES, descriptors=[copy.fileno()])
+        for table, contents in pieces:
+            yield from ((part, contents) for part in _split(table))
 
 
 def _split(table: pa.RecordBatch) -> Iterator[pa.RecordBatch]:

@@ -5,6 +5,7 @@ where a MemoryError means that a piece is too large. It imports no kernels, so t
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,10 +18,17 @@ from pipeline.formats.lines import CHUNK_BYTES, MAX_RUN_LINES, Unreadable
 _FEW_ROWS = 64
 
 
+class Contents(NamedTuple):
+    """What the whole file has, including the columns that are not read."""
+
+    rows: int
+    schema: pa.Schema
+
+
 def read_pieces(
     descriptor: int, names: Sequence[str], piece_bids: int
-) -> Iterator[tuple[pa.RecordBatch, int]]:
-    """Yield the named columns in pieces of about `piece_bids` bids, with the count of rows in the file."""
+) -> Iterator[tuple[pa.RecordBatch, Contents]]:
+    """Yield the named columns in pieces of about `piece_bids` bids."""
     rows_read = 0
     try:
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
@@ -33,10 +41,11 @@ def read_pieces(
             columns = [name for name in names if name in parquet.schema_arrow.names]
             if "id" not in columns:
                 raise Unreadable("the column id is missing")
+            contents = Contents(metadata.num_rows, parquet.schema_arrow.remove_metadata())
             # One row group at a time: pyarrow cannot join their dictionaries inside a list.
             for group in range(metadata.num_row_groups):
                 for piece in _read_group(parquet, group=group, columns=columns, piece_bids=piece_bids):
-                    yield piece, metadata.num_rows
+                    yield piece, contents
                     rows_read += len(piece)
     except MemoryError:
         raise Unreadable(

@@ -1,14 +1,17 @@
 """Kafka records that hold many impressions as an Arrow IPC stream."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 
 from pipeline.engine.batch import Batch, concatenate
 from pipeline.engine.bounds import MAX_ARROW_BYTES
 from pipeline.formats.arrow.bounds import Expansion, check_nesting, check_stream
-from pipeline.formats.arrow.rows import Origin, to_batch
+from pipeline.formats.arrow.rows import Origin, count_near_misses, to_batch
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.optional_fields import optional_fields_of
 from pipeline.formats.records import ARROW_CONTENT_TYPE
 from pipeline.formats.rejects import Fault, Reject, malformed, over_limit
@@ -18,12 +21,21 @@ __all__ = ["ARROW_CONTENT_TYPE", "decode_arrow", "encode_arrow", "ids_and_users"
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 
-def decode_arrow(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[Batch, list[Reject]]:
-    """No value raises. A bad row is rejected alone, and a broken record gives one reject with no row."""
+def decode_arrow(
+    value: bytes | None, offset: int, timestamp_ms: int, near_misses: NearMisses | None = None
+) -> tuple[Batch, list[Reject]]:
+    """No value raises. A bad row is rejected alone, and a broken record gives one reject with no row.
+
+    Near misses of columns are added to `near_misses`, once for each row.
+    """
     try:
-        batches, rejects = _read_stream(value, offset, timestamp_ms)
+        schema, batches, rejects = _read_stream(value, offset, timestamp_ms)
         if batches:
-            return concatenate(batches), rejects
+            batch = concatenate(batches)
+            if near_misses is not None:
+                with suppress(UnicodeError):  # An ignored column's name need not be valid text.
+                    count_near_misses(schema, "impression", batch.size, into=near_misses)
+            return batch, rejects
     except Fault as fault:
         rejects = [fault.at(offset)]
     except Exception:
@@ -33,7 +45,7 @@ def decode_arrow(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[B
     return decode_json([], [], [])[0], rejects
 
 
-def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[list[Batch], list[Reject]]:
+def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[pa.Schema, list[Batch], list[Reject]]:
     if not value:
         raise malformed(f"the record's value is {'null' if value is None else 'empty'}")
     if len(value) > MAX_ARROW_BYTES:
@@ -54,7 +66,7 @@ def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[l
             batches.append(batch)
             rejects += own_rejects
             rows_read += len(table)
-    return batches, rejects
+    return reader.schema, batches, rejects
 
 
 def encode_arrow(batch: Batch) -> bytes:

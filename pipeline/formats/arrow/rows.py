@@ -31,6 +31,7 @@ from pipeline.formats.arrow.columns import (
     wrong_type,
 )
 from pipeline.formats.fields import camel_case, check_bid_count
+from pipeline.formats.near_misses import NearMisses, near_misses_among
 from pipeline.formats.optional_fields import hash_keys
 from pipeline.formats.rejects import Fault, Reject, malformed
 
@@ -80,6 +81,14 @@ def to_outcomes(
     return outcomes if kept is None else outcomes[kept], rejects
 
 
+def count_near_misses(schema: pa.Schema, kind: str, rows: int, into: NearMisses) -> None:
+    """`rows` of a table with this schema were accepted. `kind` is `impression` or `outcome`."""
+    found = list(near_misses_among(schema.names, kind))
+    if kind == "impression" and rows and pa.types.is_struct(bid := schema.field("bids").type.value_type):
+        found += near_misses_among([field.name for field in bid], "bid")
+    into.update(dict.fromkeys(found if rows else (), rows))
+
+
 def _field(parent: pa.RecordBatch | pa.StructArray, name: str, *, required: bool = False) -> pa.Array:
     """A column of the table, or a field of the bids. An optional one that is absent reads as nulls."""
     is_table = isinstance(parent, pa.RecordBatch)
@@ -123,7 +132,8 @@ def _read_optional(table: pa.RecordBatch, expansion: Expansion) -> dict[str, Col
 
 
 def _field_if_used(table: pa.RecordBatch, name: str) -> pa.Array | None:
-    if {name, camel_case(name)}.isdisjoint(table.schema.names):
+    schema = table.schema
+    if not (schema.get_all_field_indices(name) or schema.get_all_field_indices(camel_case(name))):
         return None
     array = _field(table, name)
     return array if array.null_count < len(array) else None

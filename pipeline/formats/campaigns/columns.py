@@ -1,4 +1,4 @@
-"""Matches a file's headings to our columns, and recognises near misses."""
+"""Our columns' names, and the near misses of them that are too dangerous to ignore."""
 
 import re
 import unicodedata
@@ -69,18 +69,26 @@ def _words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
+def letters_of(heading: str) -> str:
+    """A heading with no case, spacing or punctuation, and with no currency code after an amount's name."""
+    words = _words(heading)
+    if words and words[-1] in _CURRENCIES and "".join(words[:-1]).endswith(("budget", "cap", "limit", "amount")):
+        words.pop()
+    return "".join(words)
+
+
 @lru_cache(maxsize=MAX_COLUMNS)
 def column_named(heading: str) -> str | None:
-    """The column that a heading names, ignoring case, spacing, punctuation and a currency code."""
-    words = _words(heading)
-    if words and words[-1] in _CURRENCIES and "".join(words[:-1]) in ("budget", "dailycap", "monthlycap"):
-        words.pop()
-    return _ALL_BY_LETTERS.get("".join(words))
+    """The column whose own name a heading is."""
+    return _ALL_BY_LETTERS.get(letters_of(heading))
 
 
 @lru_cache(maxsize=MAX_COLUMNS)
 def column_resembling(heading: str) -> str | None:
-    """The column that an unknown heading was probably meant for."""
+    """The column that an unknown heading was probably meant for.
+
+    A file with such a heading is refused. So to find more of them here would refuse files that are in use.
+    """
     words = _words(heading)
     letters = "".join(words)
     if not letters or len(letters) > 40 or letters == "campaignname":
@@ -91,6 +99,8 @@ def column_resembling(heading: str) -> str | None:
     if close := get_close_matches(letters, [*_BY_LETTERS.keys() - {"id"}, "freqcap"], 1, 0.8):
         return _BY_LETTERS.get(close[0], "frequency_cap")
     if {"cap", "caps", "capping"} & set(words) or words in (["limit"], ["max", "spend"]):
+        if {"month", "monthly"} & set(words):
+            return "monthly_cap"
         return "daily_cap" if {"daily", "day", "spend", "budget"} & set(words) else "frequency_cap"
     if {"budget", "spend", "limit"} & set(words) and "day" in words:
         return "daily_cap"

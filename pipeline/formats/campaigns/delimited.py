@@ -7,13 +7,15 @@ from contextlib import suppress
 from itertools import accumulate, islice
 
 from pipeline.formats.campaigns.faults import FileError, Place
+from pipeline.formats.campaigns.headings import Renames
 from pipeline.formats.campaigns.table import (
     HEADER_SEARCH_ROWS,
-    NO_HEADER,
+    Likeness,
     Line,
     Table,
     check_width,
     find_header,
+    no_header,
     tabulate,
 )
 
@@ -26,17 +28,18 @@ _LINE = re.compile(r".*\n|.+")
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
-def read_delimited(text: str) -> Table:
+def read_delimited(text: str, renames: Renames) -> Table:
     lines = _split_lines(text)
     heads = {separator: _head(lines, separator) for separator in _SEPARATORS}
-    headers = {separator: find_header(cells for _, cells in head) for separator, head in heads.items()}
+    headers = {separator: find_header((cells for _, cells in head), renames) for separator, head in heads.items()}
     separator = max(headers, key=lambda separator: headers[separator].score)
-    score, index = headers[separator]
-    if not score:
-        raise FileError(NO_HEADER)
+    likeness, _, index = headers[separator]
+    if likeness == Likeness.NONE:
+        head = max(heads.values(), key=lambda head: sum(len(cells) for _, cells in head[:5]))
+        raise no_header(cells for _, cells in head)
     head = heads[separator]
     above = [(Place(row), cells) for row, (_, cells) in enumerate(head[:index], 1)]
-    table = tabulate(above, _rows(lines, separator, first_line=head[index][0], first_row=index + 1))
+    table = tabulate(above, _rows(lines, separator, first_line=head[index][0], first_row=index + 1), renames)
     table.favours_point = separator == ","
     return table
 

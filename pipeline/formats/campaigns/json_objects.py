@@ -6,6 +6,7 @@ from typing import Any
 
 from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
+from pipeline.formats.campaigns.headings import Renames
 from pipeline.formats.campaigns.table import TOO_MANY_CAMPAIGNS, Number, Table, Unusable, check_width, trim
 
 _SPACE = re.compile(r"\s*")
@@ -28,7 +29,7 @@ def is_json(text: str) -> bool:
     )
 
 
-def read_json(text: str) -> Table:
+def read_json(text: str, renames: Renames) -> Table:
     table = Table(favours_point=True)
     matched: dict[tuple[str, ...], dict[int, str]] = {}
     all_keys: set[str] = set()
@@ -45,7 +46,7 @@ def read_json(text: str) -> Table:
         if keys not in matched:
             all_keys.update(keys)
             check_width(place, max(len(keys), len(all_keys)))
-            matched[keys] = table.match_headings(place, keys)
+            matched[keys] = table.match_headings(place, keys, renames)
         table.add_row(place, {column: _cell(column, entry[at][1]) for at, column in matched[keys].items()})
     return table
 

@@ -10,7 +10,7 @@ from pipeline.formats.campaigns.sheet import Limit, Row, Sheet
 
 
 def without_namesakes(sheet: Sheet, known_ids: Container[str]) -> Sheet:
-    for column in sheet.doubtful:
+    for column in sorted(sheet.doubtful):
         filled = [row for row in sheet.rows if column in row.faulty or row.values.get(column) is not None]
         if filled and not any(_shows_that_it_is_ours(column, row, known_ids) for row in filled):
             sheet = _without(sheet, column, first=filled[0])

@@ -15,6 +15,7 @@ from pipeline.formats.campaigns.delimited import read_delimited
 from pipeline.formats.campaigns.durations import parse_hold
 from pipeline.formats.campaigns.faults import CellError, Fault, FileError, Place, quote
 from pipeline.formats.campaigns.frequency_caps import parse_frequency_cap
+from pipeline.formats.campaigns.headings import describe_ignored, plain
 from pipeline.formats.campaigns.ids import parse_id
 from pipeline.formats.campaigns.json_objects import is_json, read_json
 from pipeline.formats.campaigns.money import MoneyReader, currency_sign
@@ -43,6 +44,7 @@ class ReadOptions(NamedTuple):
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    columns: tuple[tuple[str, str], ...] = ()  # Each is a heading, and the column that it is or `ignore`.
 
 
 NO_OPTIONS = ReadOptions()
@@ -65,7 +67,7 @@ class Sheet(NamedTuple):
     warnings: list[str]
     # These two are as in Table.
     misnamed: set[str]
-    doubtful: list[str]
+    doubtful: set[str]
 
 
 def read_sheet(path: Path, options: ReadOptions = NO_OPTIONS) -> Sheet:
@@ -98,6 +100,9 @@ def sheet_of(rows: Iterable[Mapping[str, object]]) -> Sheet:
 def _yield_sheet(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet]:
     """Parse a file's bytes. This yields its one result because `confined` runs generators."""
     table, likely_encodings = _read_table(data, options)
+    for heading, _ in options.columns:
+        if plain(heading) not in table.headings:
+            raise FileError(f"has no heading {quote(heading)}, which --column names.")
     parsers = _parsers(table, options)
     faults = [*table.faults, *_mixed_currencies(table)]
     rows = []
@@ -111,25 +116,20 @@ def _yield_sheet(name: str, data: bytes, options: ReadOptions) -> Iterator[Sheet
                 faults.append(Fault(place, column, cause))
                 row.faulty.add(column)
         rows.append(row)
-    yield Sheet(
-        name,
-        rows,
-        faults,
-        warnings=[],
-        misnamed=table.misnamed,
-        doubtful=["parent", "goal", "priority", "hold"],
-    )
+    warnings = [describe_ignored(list(table.ignored))] if table.ignored else []
+    yield Sheet(name, rows, faults, warnings=warnings, misnamed=table.misnamed, doubtful=table.doubtful)
 
 
 def _read_table(data: bytes, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
     """Detect the format from the content, since standard input has no name and extensions can be wrong."""
+    renames = {plain(heading): column for heading, column in options.columns}
     if data.startswith(_WORKBOOK_SIGNATURES):
         from pipeline.formats.campaigns.workbook import read_workbook
 
-        return read_workbook(data, options.sheet), ()
+        return read_workbook(data, options.sheet, renames), ()
     text, likely_encodings = decode(data, options.encoding)
     try:
-        return read_json(text) if is_json(text) else read_delimited(text), likely_encodings
+        return (read_json if is_json(text) else read_delimited)(text, renames), likely_encodings
     except FileError as error:
         if likely_encodings:
             raise FileError(f"{error} It is not UTF-8. {_encoding_advice(likely_encodings)}") from None

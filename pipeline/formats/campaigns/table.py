@@ -3,16 +3,18 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
 
 from pipeline.engine.bounds import MAX_CAMPAIGNS
-from pipeline.formats.campaigns.columns import COLUMNS, MAX_COLUMNS, column_named, column_resembling
+from pipeline.formats.campaigns.columns import COLUMNS, FIRST_COLUMNS, MAX_COLUMNS, column_named
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
+from pipeline.formats.campaigns.headings import Match, Renames, option_for, plain
+from pipeline.formats.campaigns.platform_headings import meaning_of
 
 HEADER_SEARCH_ROWS = 100
 MAX_CELL_CHARACTERS = 131_072  # The csv module reads no more.
-NO_HEADER = "has no header row. One row must name the columns, such as: id,budget,start,end"
 TOO_MANY_CAMPAIGNS = f"has more campaigns than the limit of {MAX_CAMPAIGNS:,}."
 
 # Zero-width and direction marks come along unseen when text is pasted from a web page.
@@ -33,17 +35,34 @@ class Unusable(str):
     """A cell with no value to read. Its text says why."""
 
 
+class Likeness(IntEnum):
+    """How much a row is like a header."""
+
+    NONE = 0
+    SOME_COLUMN = 1
+    ID_AND_MORE = 2
+    OUR_NAMES = 3  # It has `id` and another of the first columns, by their own names or by --column.
+
+
 class Header(NamedTuple):
-    score: int  # How many columns the row names, with a bonus if `id` is among them. 0 means no header.
+    likeness: Likeness
+    columns: int  # How many it names.
     row_index: int
+
+    @property
+    def score(self) -> tuple[Likeness, int]:
+        return self.likeness, self.columns
 
 
 @dataclass
 class Table:
     rows: list[tuple[Place, dict[str, str]]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
-    # Columns whose heading is already a fault, which need not be reported as missing too.
+    headings: set[str] = field(default_factory=set)  # as `plain` gives them
+    # These three are as in Match.
+    ignored: dict[str, None] = field(default_factory=dict)
     misnamed: set[str] = field(default_factory=set)
+    doubtful: set[str] = field(default_factory=set)
     # Whether the format itself suggests a decimal point, as commas between cells and JSON do.
     favours_point: bool = False
 
@@ -58,23 +77,15 @@ class Table:
                 )
         self.rows.append((place, cells))
 
-    def match_headings(self, place: Place, headings: Sequence[str]) -> dict[int, str]:
-        """The column at each position that has one. Repeats and near misses become faults."""
-        columns: dict[int, str] = {}
-        for position, heading in enumerate(headings):
-            column = column_named(heading)
-            if column and column in columns.values():
-                self.faults.append(Fault(place, column, "appears twice. Remove one of them."))
-            elif column:
-                columns[position] = column
-        for heading in headings:
-            meant = None if column_named(heading) else column_resembling(heading)
-            # If the file has an id column, one called `campaign` is only a label.
-            if meant and not (meant == "id" and "id" in columns.values()):
-                cause = f"is not a known column. Did you mean {meant}? If not, remove it or call it notes."
-                self.faults.append(Fault(place, quote(heading), cause))
-                self.misnamed.add(meant)
-        return columns
+    def match_headings(self, place: Place, headings: Sequence[str], renames: Renames) -> dict[int, str]:
+        """The column at each position that has one. In JSON, each set of keys is a header of its own."""
+        match = Match(place, headings, renames)
+        self.headings.update(map(plain, headings))
+        self.faults += match.faults
+        self.ignored |= dict.fromkeys(match.ignored)
+        self.misnamed |= match.misnamed
+        self.doubtful |= match.doubtful
+        return match.columns
 
 
 def check_width(place: Place, columns: int) -> None:
@@ -86,32 +97,49 @@ def trim(cell: str) -> str:
     return cell.strip(_BLANKS) if type(cell) is str else cell
 
 
-def find_header(rows: Iterable[Sequence[str]]) -> Header:
+def find_header(rows: Iterable[Sequence[str]], renames: Renames) -> Header:
     """Find the row that is most likely the header. A title may come before it."""
-    best = Header(0, 0)
+    best = Header(Likeness.NONE, columns=0, row_index=0)
     filled = ((index, cells) for index, cells in enumerate(rows) if any(cells))
     for index, cells in islice(filled, HEADER_SEARCH_ROWS):
-        headings = [cell for cell in cells[:1000] if 0 < len(cell) < 60]
-        named = {column_named(heading) for heading in headings} - {None}
-        if "id" in named and len(named) > 1:
-            return Header(len(COLUMNS) + len(named), index)
-        if len(named) > best.score:
-            best = Header(len(named), index)
+        headings = [trim(cell) for cell in cells[:1000] if 0 < len(cell) < 60]
+        ours = {renames.get(plain(heading)) or column_named(heading) for heading in headings}
+        if "id" in ours and len(first := ours.intersection(FIRST_COLUMNS)) > 1:
+            return Header(Likeness.OUR_NAMES, len(first), index)
+        named = ours.union(*(meaning_of(heading).columns[:1] for heading in headings)) & set(COLUMNS)
+        likeness = Likeness.ID_AND_MORE if "id" in named and len(named) > 1 else Likeness.SOME_COLUMN
+        if named and (likeness, len(named)) > best.score:
+            best = Header(likeness, len(named), index)
     return best
+
+
+def no_header(rows: Iterable[Sequence[str]]) -> FileError:
+    """Why no row was taken for the header. Its headings may be there, but all unknown."""
+    filled = ([cell for cell in map(trim, cells) if cell] for cells in islice(rows, HEADER_SEARCH_ROWS))
+    widest = max(filled, key=len, default=[])
+    # A campaign's row would have an amount or a date, which is mostly not letters.
+    if len(widest) > 1 and all(sum(map(str.isalpha, cell)) >= sum(map(str.isdigit, cell)) for cell in widest):
+        listed = ", ".join(map(quote, widest[:20])) + (" and more" if len(widest) > 20 else "")
+        return FileError(
+            f"has only unknown headings: {listed}. Name each with an option such as "
+            f"{option_for(widest[0], 'id')}. A new campaign needs id, budget, start and end."
+        )
+    return FileError("has no header row. One row must name the columns, such as: id,budget,start,end")
 
 
 def column_letter(position: int) -> str:
     return (column_letter(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
 
 
-def tabulate(above: Sequence[Line], lines: Iterator[Line]) -> Table:
+def tabulate(above: Sequence[Line], lines: Iterator[Line], renames: Renames) -> Table:
     """Make a table from `lines`, whose first is the header. `above` are the lines before it."""
     table = Table()
     header_place, header = next(lines)
     headings = [trim(cell) for cell in header]
-    columns = table.match_headings(header_place, headings)
+    columns = table.match_headings(header_place, headings, renames)
     if "id" not in columns.values() and "id" not in table.misnamed:
-        table.faults.append(Fault(header_place, "id", "is missing. Every row needs a campaign's id."))
+        cause = "is missing. If the campaigns' ids are under an unknown heading, give --column HEADING=id."
+        table.faults.append(Fault(header_place, "id", cause))
         table.misnamed.add("id")
     for place, cells in above:
         if _is_like_a_campaign(cells, columns):

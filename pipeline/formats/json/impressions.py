@@ -41,22 +41,37 @@ from pipeline.formats.json.scan import (
     scan,
 )
 from pipeline.formats.optional_fields import hash_keys
+from pipeline.formats.json.shapes import count_near_misses
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import Bid, Impression
 from pipeline.formats.rejects import Fault, Reject
 
 
 def decode_json(
-    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
+    values: Sequence[bytes | None],
+    offsets: Sequence[int],
+    timestamps_ms: Sequence[int],
+    near_misses: NearMisses | None = None,
 ) -> tuple[Batch, list[Reject]]:
-    """Each value becomes an impression of the batch or a reject, in the order given. No value raises."""
-    return decode_isolated(_decode, Run(values, offsets, timestamps_ms))
+    """Each value becomes an impression of the batch or a reject, in the order given. No value raises.
+
+    Near misses of fields are added to `near_misses`. That costs nothing for plain JSON with only our fields.
+    """
+    run = Run(values, offsets, timestamps_ms)
+    (batch, may_have_unknown_fields), rejects = decode_isolated(_decode, run)
+    if may_have_unknown_fields and near_misses is not None:
+        count_near_misses(run, rejects, "impression", into=near_misses)
+    return batch, rejects
 
 
-def _decode(run: Run) -> tuple[Batch, list[Reject]]:
+def _decode(run: Run) -> tuple[tuple[Batch, bool], list[Reject]]:
+    """The batch comes with whether any record may have unknown fields."""
     scanned = scan(run.values)
     if scanned and _default_times(scanned.fields.by_impression[TIME], int64s(run.timestamps_ms)):
-        return _to_batch(scanned.fields, scanned.optional, keys_of(scanned.campaign_ids), run), []
-    return library_decoder.decode(run)
+        batch = _to_batch(scanned.fields, scanned.optional, keys_of(scanned.campaign_ids), run)
+        return (batch, scanned.has_unknown_fields), []
+    batch, rejects = library_decoder.decode(run)
+    return (batch, True), rejects
 
 
 @kernel

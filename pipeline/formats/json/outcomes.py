@@ -19,15 +19,24 @@ from pipeline.formats.json.runs import (
     int64s,
     user_of,
 )
+from pipeline.formats.json.shapes import count_near_misses
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import Outcome
 from pipeline.formats.rejects import Reject
 
 
 def decode_outcomes(
-    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int]
+    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int], near_misses: NearMisses | None = None,
 ) -> tuple[np.ndarray, list[Reject]]:
-    """Each value becomes an outcome of the array or a reject, in the order given. No value raises."""
-    return decode_isolated(_decoder.decode, Run(values, offsets, timestamps_ms))
+    """Each value becomes an outcome of the array or a reject, in the order given. No value raises.
+
+    Near misses of fields are added to `near_misses`.
+    """
+    run = Run(values, offsets, timestamps_ms)
+    outcomes, rejects = decode_isolated(_decoder.decode, run)
+    if near_misses is not None:
+        count_near_misses(run, rejects, "outcome", into=near_misses)
+    return outcomes, rejects
 
 
 def _from_records(records: list[Outcome], times_ms: list[int], run: Run) -> np.ndarray:
