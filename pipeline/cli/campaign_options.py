@@ -11,7 +11,9 @@ class _Rename(click.ParamType):
     name = "rename"
     envvar_list_splitter = ";"  # A heading may have spaces.
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, str]:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, str]:
         from pipeline.formats.campaigns.faults import CellError
         from pipeline.formats.campaigns.headings import parse_rename
 

@@ -22,7 +22,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
 
     Children are listed under their parent, whose figures include theirs.
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.
-    Recent rejects and bids for unknown campaigns follow, if there are any.
+    Recent rejects, bids for unknown campaigns and misnamed fields follow, if there are any.
 
     \b
     Example:
@@ -30,20 +30,23 @@ def status(cluster: Cluster, as_json: bool) -> None:
     """
     from msgspec import to_builtins
 
-    from pipeline.cli.mistakes_text import reject_lines, unknown_campaign_lines
-    from pipeline.prefix.mistakes import recent_rejects, recent_unknown_campaigns
+    from pipeline.cli.mistakes_text import misnamed_field_lines, reject_lines, unknown_campaign_lines
+    from pipeline.prefix.mistakes import recent_misnamed_fields, recent_rejects, recent_unknown_campaigns
     from pipeline.prefix.overview import read_overview
     from pipeline.prefix.topics import ensure_topics
 
     topics = ensure_topics(cluster)
     overview = read_overview(cluster, topics)
     rejects, unknown = recent_rejects(cluster, topics), recent_unknown_campaigns(cluster, topics, overview)
+    misnamed = recent_misnamed_fields(cluster, topics)
     if as_json:
-        mistakes = {"rejects": to_builtins(rejects), "unknown_campaigns": to_builtins(unknown)}
+        mistakes = to_builtins(
+            {"rejects": rejects, "unknown_campaigns": unknown, "misnamed_fields": misnamed}
+        )
         click.echo(json.dumps(overview.as_json() | mistakes))
     else:
-        parts = [_as_text(overview)], reject_lines(rejects), unknown_campaign_lines(unknown)
-        click.echo("\n\n".join("\n".join(lines) for lines in parts if lines))
+        parts = reject_lines(rejects), unknown_campaign_lines(unknown), misnamed_field_lines(misnamed)
+        click.echo("\n\n".join("\n".join(lines) for lines in ([_as_text(overview)], *parts) if lines))
 
 
 def _pacing_row(each: "CampaignStatus", depth: int) -> list[Cell]:

@@ -17,7 +17,7 @@ from pipeline.engine.batch import Batch
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
-from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.json.shapes import near_misses_in
 from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import RejectRecord
 from pipeline.kafka.cluster import Cluster
@@ -127,7 +127,7 @@ def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overvie
 def recent_misnamed_fields(cluster: Cluster, topics: Topics) -> MisnamedFields:
     """Near misses of fields, such as `user_id`, among the last impressions and outcomes."""
     found = MisnamedFields()
-    for topic in (topics.impressions, topics.outcomes):
+    for topic, kind in (topics.impressions, "impression"), (topics.outcomes, "outcome"):
         try:
             stored = stored_offsets(cluster, topic)
             tail = read_tail(cluster, topic, stored) if any(stored.values()) else []
@@ -135,11 +135,14 @@ def recent_misnamed_fields(cluster: Cluster, topics: Topics) -> MisnamedFields:
             found.note = str(error)
             continue
         counts = NearMisses()
-        if topic == topics.impressions:
-            list(_batches(tail, counts))
-        elif tail:
-            timestamps_ms = [message.timestamp()[1] for message in tail]
-            decode_outcomes([message.value() for message in tail], range(len(tail)), timestamps_ms, counts)
+        for message in tail:
+            value = message.value() or b""
+            if kind == "impression" and value.startswith(_ARROW_START):
+                from pipeline.formats.arrow.records import decode_arrow  # pyarrow is slow to import
+
+                decode_arrow(value, 0, message.timestamp()[1], counts)
+            else:
+                counts.update(near_misses_in(value, kind))
         found.examples += [
             MisnamedField(topic, field=each.found, meant=each.meant, records=count)
             for each, count in counts.most_common(MAX_EXAMPLES)
@@ -159,7 +162,7 @@ def near_miss(name: str, known: Collection[str]) -> str | None:
     return by_plain_form[guesses[0]] if guesses else None
 
 
-def _batches(messages: list[Message], near_misses: NearMisses | None = None) -> Iterator[Batch]:
+def _batches(messages: list[Message]) -> Iterator[Batch]:
     """Decode impressions. Arrow is known by its first bytes, as reading a header that is not UTF-8 fails."""
     values, timestamps_ms = [], []
     for message in messages:
@@ -167,9 +170,9 @@ def _batches(messages: list[Message], near_misses: NearMisses | None = None) -> 
         if value.startswith(_ARROW_START):
             from pipeline.formats.arrow.records import decode_arrow  # pyarrow is slow to import
 
-            yield decode_arrow(value, 0, timestamp_ms, near_misses)[0]
+            yield decode_arrow(value, 0, timestamp_ms)[0]
         else:
             values.append(value)
             timestamps_ms.append(timestamp_ms)
     if values:
-        yield decode_json(values, range(len(values)), timestamps_ms, near_misses)[0]
+        yield decode_json(values, range(len(values)), timestamps_ms)[0]

@@ -2,6 +2,7 @@
 
 import json
 
+import pyarrow as pa
 import pytest
 
 from pipeline.formats.arrow.records import ARROW_CONTENT_TYPE, encode_arrow
@@ -9,6 +10,7 @@ from pipeline.formats.json.impressions import decode_json
 from pipeline.kafka.reading import read_tail, stored_offsets
 from pipeline.prefix.mistakes import near_miss
 from tests.commands import ROOT
+from tests.formats.samples import NOW, to_stream
 from tests.live import eventually
 from tests.scenario import decoded, impression
 
@@ -51,6 +53,22 @@ def test_mistakes_are_shown_with_examples(deployment):
         ("\x1b[2Jhat", "second"),
     }
     assert r"'\x1b[2Jhat'" in deployment.command("status").stdout
+
+
+def test_misnamed_fields_are_counted_by_publish_and_status(deployment):
+    lines = "".join(json.dumps({"id": name, "userId": "u", "bids": []}) + "\n" for name in "abc")
+    published = deployment.command("publish", "-", input=lines + line("d", "shoes"))
+    assert "3 records have the field 'userId', which is ignored. Did you mean 'user'?" in published.stderr
+    deployment.send([{"id": "a", "won": True, "price": 40}, b"[", None], deployment.topics.outcomes)
+    table = pa.RecordBatch.from_pylist([{"id": name, "timestamp": NOW, "bids": []} for name in "ef"])
+    deployment.send([to_stream(table)], headers={"content-type": ARROW_CONTENT_TYPE})
+    found = json.loads(deployment.command("status", "--json").stdout)["misnamed_fields"]["examples"]
+    assert [(each["field"], each["meant"], each["records"]) for each in found] == [
+        ("userId", "user", 3),
+        ("timestamp", "time", 2),
+        ("price", "cost_micros", 1),
+    ]
+    assert "outcomes: 1 record has the field 'price'" in deployment.command("status").stdout
 
 
 def test_a_tail_is_the_newest_records_within_both_bounds(deployment, monkeypatch):

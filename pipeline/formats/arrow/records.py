@@ -45,7 +45,9 @@ def decode_arrow(
     return decode_json([], [], [])[0], rejects
 
 
-def _read_stream(value: bytes | None, offset: int, timestamp_ms: int) -> tuple[pa.Schema, list[Batch], list[Reject]]:
+def _read_stream(
+    value: bytes | None, offset: int, timestamp_ms: int
+) -> tuple[pa.Schema, list[Batch], list[Reject]]:
     if not value:
         raise malformed(f"the record's value is {'null' if value is None else 'empty'}")
     if len(value) > MAX_ARROW_BYTES:

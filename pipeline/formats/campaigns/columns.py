@@ -72,7 +72,11 @@ def _words(heading: str) -> list[str]:
 def letters_of(heading: str) -> str:
     """A heading with no case, spacing or punctuation, and with no currency code after an amount's name."""
     words = _words(heading)
-    if words and words[-1] in _CURRENCIES and "".join(words[:-1]).endswith(("budget", "cap", "limit", "amount")):
+    if (
+        words
+        and words[-1] in _CURRENCIES
+        and "".join(words[:-1]).endswith(("budget", "cap", "limit", "amount"))
+    ):
         words.pop()
     return "".join(words)
 

@@ -31,7 +31,9 @@ _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 def read_delimited(text: str, renames: Renames) -> Table:
     lines = _split_lines(text)
     heads = {separator: _head(lines, separator) for separator in _SEPARATORS}
-    headers = {separator: find_header((cells for _, cells in head), renames) for separator, head in heads.items()}
+    headers = {
+        separator: find_header((cells for _, cells in head), renames) for separator, head in heads.items()
+    }
     separator = max(headers, key=lambda separator: headers[separator].score)
     likeness, _, index = headers[separator]
     if likeness == Likeness.NONE:

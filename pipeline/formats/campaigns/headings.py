@@ -3,8 +3,8 @@
 A heading is taken by the first of these that knows it: the user's --column, our own names, and the names that
 ad platforms use. Any other is a fault if it resembles a column, or else is ignored and listed.
 
-The first release ignored some platforms' names, such as `Monthly Budget`, and the files that it read must give
-the same campaigns. So those names count only in a header that it would have refused.
+The first release ignored some platforms' names, such as `Monthly Budget`, and the files that it read must
+give the same campaigns. So those names count only in a header that it would have refused.
 """
 
 import shlex
@@ -46,7 +46,9 @@ def parse_rename(text: str) -> tuple[str, str]:
 def option_for(heading: str, column: str) -> str:
     """The option that names a heading, safe to paste into a shell."""
     shown = " ".join(heading.split())
-    return "--column " + shlex.quote(f"{shown if shown.isprintable() and len(shown) < 60 else 'HEADING'}={column}")
+    return "--column " + shlex.quote(
+        f"{shown if shown.isprintable() and len(shown) < 60 else 'HEADING'}={column}"
+    )
 
 
 def describe_ignored(headings: Sequence[str]) -> str:
@@ -61,7 +63,9 @@ def describe_ignored(headings: Sequence[str]) -> str:
 
 
 def _perhaps(heading: str) -> str | None:
-    guesses = meaning_of(heading).columns or get_close_matches(letters_of(heading)[:40], LATER_COLUMNS, 1, 0.8)
+    guesses = meaning_of(heading).columns or get_close_matches(
+        letters_of(heading)[:40], LATER_COLUMNS, 1, 0.8
+    )
     return next((column for column in guesses if column != "id"), None)
 
 
@@ -164,8 +168,10 @@ class Match:
         elif rival is None:
             self.columns[position] = column
         else:
-            advice = "Remove one of them" if plain(heading) == plain(rival) else (
-                f"Remove one of them, or choose one as in {option_for(rival, column)}"
+            advice = (
+                "Remove one of them"
+                if plain(heading) == plain(rival)
+                else (f"Remove one of them, or choose one as in {option_for(rival, column)}")
             )
             cause = f"appears twice, as {quote(rival)} and {quote(heading)}. {advice}."
             self.faults.append(Fault(self._place, column, cause))

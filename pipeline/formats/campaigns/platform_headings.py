@@ -24,8 +24,8 @@ _SPELLINGS = {
     "status": "status run_status state",
     "billing": "billing billing_event billing_type",
     "parent": "parent parent_id",
-    "goal": """goal impression_goal impressions_goal goal_impressions booked_impressions contracted_impressions
-        guaranteed_impressions""",
+    "goal": """goal impression_goal impressions_goal goal_impressions booked_impressions
+        contracted_impressions guaranteed_impressions""",
     "priority": "priority",
 }
 _MEANINGS: dict[str, tuple[str, ...]] = {

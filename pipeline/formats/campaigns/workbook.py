@@ -11,7 +11,16 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pipeline.formats.campaigns.faults import FileError, Place, quote
 from pipeline.formats.campaigns.headings import Renames
-from pipeline.formats.campaigns.table import Date, Likeness, Number, Table, find_header, no_header, tabulate, trim
+from pipeline.formats.campaigns.table import (
+    Date,
+    Likeness,
+    Number,
+    Table,
+    find_header,
+    no_header,
+    tabulate,
+    trim,
+)
 from pipeline.formats.campaigns.xlsx_packing import Cell, Layout, Merge, pack_sheets
 
 # The rows that hold anything, in order, by their number from 0. Each ends at its last filled cell.

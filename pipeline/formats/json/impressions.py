@@ -40,9 +40,9 @@ from pipeline.formats.json.scan import (
     OptionalFields,
     scan,
 )
-from pipeline.formats.optional_fields import hash_keys
 from pipeline.formats.json.shapes import count_near_misses
 from pipeline.formats.near_misses import NearMisses
+from pipeline.formats.optional_fields import hash_keys
 from pipeline.formats.records import Bid, Impression
 from pipeline.formats.rejects import Fault, Reject
 

@@ -26,7 +26,10 @@ from pipeline.formats.rejects import Reject
 
 
 def decode_outcomes(
-    values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int], near_misses: NearMisses | None = None,
+    values: Sequence[bytes | None],
+    offsets: Sequence[int],
+    timestamps_ms: Sequence[int],
+    near_misses: NearMisses | None = None,
 ) -> tuple[np.ndarray, list[Reject]]:
     """Each value becomes an outcome of the array or a reject, in the order given. No value raises.
 

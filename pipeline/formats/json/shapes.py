@@ -29,18 +29,19 @@ def count_near_misses(run: Run, rejects: Sequence[Reject], kind: str, into: Near
     shapes = _shapes(np.frombuffer(b"".join(values), np.uint8), ends)
     _, examples, counts = np.unique(shapes, return_index=True, return_counts=True)
     for example, count in zip(examples.tolist(), counts.tolist(), strict=True):
-        into.update(dict.fromkeys(_near_misses_in(values[example], kind), count))
+        into.update(dict.fromkeys(near_misses_in(values[example], kind), count))
 
 
-def _near_misses_in(value: bytes, kind: str) -> list[NearMiss]:
+def near_misses_in(value: bytes, kind: str) -> list[NearMiss]:
+    """Those of one record, as far as it can be parsed. This loads no kernel."""
     found: list[NearMiss] = []
-    with suppress(msgspec.DecodeError, UnicodeError):  # An ignored name need not be valid text.
+    with suppress(msgspec.DecodeError, RecursionError, UnicodeError):
         record = msgspec.json.decode(without_envelope(value.removeprefix(BOM_UTF8)), type=_Object)
         found += near_misses_among(record, kind)
-        if kind == "impression":
+        if kind == "impression" and "bids" in record:
             for names in dict.fromkeys(map(tuple, msgspec.json.decode(record["bids"], type=list[_Object]))):
                 found += near_misses_among(names, "bid")
-    return found
+    return list(dict.fromkeys(found))
 
 
 @allocating_kernel

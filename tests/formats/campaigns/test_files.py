@@ -96,15 +96,14 @@ def test_every_fault_is_named_at_once(refusal):
     ("heading", "meant"),
     [
         ("frequncy_cap", "frequency_cap"),
-        ("freq cap", "frequency_cap"),
-        ("cap", "frequency_cap"),
-        ("Daily Budget", "daily_cap"),
-        ("daypart", "dayparts"),
-        ("tz", "timezone"),
+        ("user cap", "frequency_cap"),
+        ("Daily Max", "daily_cap"),
+        ("cap per month", "monthly_cap"),
+        ("zone", "timezone"),
         ("stauts", "status"),
         ("paused", "status"),
         ("budget_micros", "budget"),
-        ("start_time", "start"),
+        ("Start Date (UTC)", "start"),
     ],
 )
 def test_a_near_miss_of_a_column_is_refused(refusal, one_row, heading, meant):
