@@ -84,7 +84,7 @@ class _RecordFile:
         decode = decode_outcomes if are_outcomes else decode_json
         for run in self.lines():
             values, numbers = [line for _, line in run], [number for number, _ in run]
-            yield decode(values, numbers, [NO_TIME] * len(run), self._near_misses)
+            yield decode(values, numbers, [NO_TIME] * len(run), near_misses=self._near_misses)
 
     def _decode_parquet(self, are_outcomes: bool) -> Iterator[tuple[Any, list[Reject]]]:
         from pipeline.formats.arrow.parquet import read_parquet  # pyarrow is slow to import

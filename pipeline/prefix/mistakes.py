@@ -140,7 +140,7 @@ def recent_misnamed_fields(cluster: Cluster, topics: Topics) -> MisnamedFields:
             if kind == "impression" and value.startswith(_ARROW_START):
                 from pipeline.formats.arrow.records import decode_arrow  # pyarrow is slow to import
 
-                decode_arrow(value, 0, message.timestamp()[1], counts)
+                decode_arrow(value, 0, message.timestamp()[1], near_misses=counts)
             else:
                 counts.update(near_misses_in(value, kind))
         found.examples += [

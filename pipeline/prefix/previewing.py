@@ -81,7 +81,9 @@ class PreviewingPublisher(Publisher):
     def _judge_suspects(self) -> None:
         suspects, self._suspects = self._suspects, {}
         timestamps_ms = [time.time_ns() // 1_000_000] * len(suspects)
-        _, rejects = self._decode(list(suspects.values()), list(suspects), timestamps_ms, self._near_misses)
+        _, rejects = self._decode(
+            list(suspects.values()), list(suspects), timestamps_ms, near_misses=self._near_misses
+        )
         self.rejects += len(rejects)
         if rejects and self.first_reject is None:
             self.first_reject = rejects[0]

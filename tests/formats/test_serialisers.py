@@ -88,7 +88,7 @@ def test_near_misses_are_counted_by_record(extra):
     values, counts = [to_json(record | extra) for record in records], NearMisses()
     if extra:
         values += [to_json({"schema": {}, "payload": records[0]}), b'{"user_id":"rejected"}', None]
-    decode_json(values, range(len(values)), [STAMP] * len(values), counts)
+    decode_json(values, range(len(values)), [STAMP] * len(values), near_misses=counts)
     assert counts == {
         ("user_id", "user"): 5 if extra else 4,
         ("timestamp", "time"): 1,

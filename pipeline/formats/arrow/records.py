@@ -22,7 +22,7 @@ _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 def decode_arrow(
-    value: bytes | None, offset: int, timestamp_ms: int, near_misses: NearMisses | None = None
+    value: bytes | None, offset: int, timestamp_ms: int, *, near_misses: NearMisses | None = None
 ) -> tuple[Batch, list[Reject]]:
     """No value raises. A bad row is rejected alone, and a broken record gives one reject with no row.
 

@@ -31,9 +31,9 @@ def cautions(rows: Mapping[str, Row], book: Mapping[str, Campaign]) -> Iterator[
             found[column, caution].append((row.place, name))
     for name, campaign in book.items():
         parent = book.get(campaign.parent or "")
-        row = rows.get(name) or rows.get(campaign.parent or "")
-        if parent and row and _is_outside(campaign, parent):
-            found["", _OUTSIDE_PARENT].append((row.place, name))
+        edited = rows.get(name) or rows.get(campaign.parent or "")
+        if parent and edited and _is_outside(campaign, parent):
+            found["", _OUTSIDE_PARENT].append((edited.place, name))
     for (column, caution), ((place, name), *others) in found.items():
         where = f"{place}, column {column}" if column else place
         yield f"{where}: {quote(name)} {caution}" + (f" (And {len(others):,} more.)" if others else "")

@@ -42,7 +42,7 @@ def _chain_from(campaign: Campaign, book: Mapping[str, Campaign]) -> list[str]:
     """The ids of a campaign and of those above it. If they make a cycle, the last one is a repeat."""
     chain = [campaign.id]
     while campaign.parent in book and len(chain) <= _LONGEST_WALK and chain[-1] not in chain[:-1]:
-        campaign = book[campaign.parent]
+        campaign = book[campaign.parent or ""]
         chain.append(campaign.id)
     return chain
 

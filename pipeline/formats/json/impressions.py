@@ -51,6 +51,7 @@ def decode_json(
     values: Sequence[bytes | None],
     offsets: Sequence[int],
     timestamps_ms: Sequence[int],
+    *,
     near_misses: NearMisses | None = None,
 ) -> tuple[Batch, list[Reject]]:
     """Each value becomes an impression of the batch or a reject, in the order given. No value raises.

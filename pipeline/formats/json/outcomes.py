@@ -29,6 +29,7 @@ def decode_outcomes(
     values: Sequence[bytes | None],
     offsets: Sequence[int],
     timestamps_ms: Sequence[int],
+    *,
     near_misses: NearMisses | None = None,
 ) -> tuple[np.ndarray, list[Reject]]:
     """Each value becomes an outcome of the array or a reject, in the order given. No value raises.
