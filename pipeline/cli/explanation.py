@@ -153,9 +153,10 @@ def _family_lines(status: CampaignStatus) -> list[str]:
         names += [f"{more:,} more"] if (more := len(status.below) - len(names)) else []
         lines.append(f"These figures include the campaigns below it: {listed(names)}.")
     for parent in status.parents:
+        subject = "It" if parent is status.parents[0] else "That one"
         limits = f", which has used {listed(map(_use_of, parent.own_limits))}" if parent.own_limits else ""
-        price = f" That one's price is {parent.price:.3f}." if parent.price else ""
-        lines.append(f"It is under {printable(parent.campaign.id)}{limits}.{price}")
+        price = f", at a price of {parent.price:.3f}" if parent.price else ""
+        lines.append(f"{subject} is under {printable(parent.campaign.id)}{limits}{price}.")
     return lines
 
 
