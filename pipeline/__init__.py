@@ -1,6 +1,7 @@
 """dualpace: budget pacing and ad allocation by dual prices.
 
-The names in `__all__`, and the module `pipeline.risk`, are the public Python API. All else is private.
+The names in `__all__`, and the modules `pipeline.client` and `pipeline.risk`, are the public Python API.
+All else is private.
 """
 
 from typing import TYPE_CHECKING, Any

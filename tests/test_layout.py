@@ -24,6 +24,7 @@ LAYERS = [
     "doctor",
     "local",
     "cli",
+    "client",
 ]
 KAFKA = {"faust", "mode", "aiokafka", "confluent_kafka", "prometheus_client"}
 IO_AND_CLOCKS = {"time", "datetime", "random", "os", "sys", "io", "socket", "logging", "asyncio", "math"}

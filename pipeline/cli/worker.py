@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pipeline.cli.kafka_options import Cluster, kafka_options
+from pipeline.cli.registry_options import registry_options
 from pipeline.cli.rule_options import rule_options
 
 if TYPE_CHECKING:
@@ -42,9 +43,10 @@ if TYPE_CHECKING:
 )
 @click.option("--verbose", is_flag=True, help="Log all that Faust and the Kafka clients say.")
 @rule_options
+@registry_options
 @kafka_options
 def worker(
-    *, cluster: Cluster, settings: "PlannerSettings", role: str, verbose: bool, **monitoring: Any
+    *, cluster: Cluster, settings: "PlannerSettings", role: str, verbose: bool, **options: Any
 ) -> None:
     """Answer impressions, until SIGTERM or Ctrl-C. Start more workers to scale out.
 
@@ -59,4 +61,4 @@ def worker(
 
     set_up_logging(verbose)
     admits, allocates = role != "allocate", role != "intake"
-    run_worker(cluster, WorkerSettings(planner=settings, admits=admits, allocates=allocates, **monitoring))
+    run_worker(cluster, WorkerSettings(planner=settings, admits=admits, allocates=allocates, **options))

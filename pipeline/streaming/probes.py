@@ -68,7 +68,7 @@ class Probes:
 
     def _input_problem(self) -> str | None:
         admit = self._worker.admit
-        return (self._worker.survey.problem or admit.bookmarks.problem) if admit else None
+        return (self._worker.survey.problem or admit.problem) if admit else None
 
     def _why_not_ready(self) -> str | None:
         worker = self._worker

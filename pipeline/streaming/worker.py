@@ -18,6 +18,7 @@ from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.connections import Connections
+from pipeline.kafka.registry import RegistrySettings
 from pipeline.kafka.sender import Sender
 from pipeline.kafka.sign_in import SignIn, restart_process
 from pipeline.monitor.metrics import Metrics
@@ -57,6 +58,7 @@ class WorkerSettings:
     metrics_port: int | None
     metrics_campaigns: int
     stall_s: float
+    registry: RegistrySettings | None = None
 
 
 def fail(error: BaseException) -> NoReturn:
@@ -91,8 +93,15 @@ class Worker:
         self.planning: SampleAndPlan | None = None
 
         if settings.admits:
-            rule = settings.planner.rule
-            self.admit = Admit(self.consumer, outlets, progress, rule=rule, on_block=self._push_back)
+            self.admit = Admit(
+                self.consumer,
+                outlets,
+                progress,
+                rule=settings.planner.rule,
+                registry=settings.registry,
+                spawn=self._spawn,
+                on_block=self._push_back,
+            )
             self._add_agent("admit", self.admit.admit, topics.impressions, topics.outcomes)
             self._add_agent("relay", lambda run: self._spawn(self._relay(run)), topics.campaigns)
         if settings.allocates:
@@ -103,7 +112,7 @@ class Worker:
             self._add_agent("allocate", self.allocate.allocate, topics.log)
             self._add_agent("sample", self._sample, topics.reports)
 
-    def _add_agent(self, name: str, handle: Callable[[Run], None], *topics: str) -> None:
+    def _add_agent(self, name: str, handle: Callable[[Run], object], *topics: str) -> None:
         async def agent(runs: Any) -> None:
             async for run in runs:
                 if self.is_stopping:
@@ -116,7 +125,7 @@ class Worker:
 
         self.app.agent(self.app.runs(*topics), name=name)(agent)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def reap(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
@@ -124,6 +133,7 @@ class Worker:
 
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(reap)
+        return task
 
     def _sample(self, run: Run) -> None:
         assert self.planning

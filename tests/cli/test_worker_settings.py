@@ -77,4 +77,4 @@ def test_every_setting_is_a_flag_and_an_environment_variable(settings_of, role, 
     variables = {f"DUALPACE_{name.upper().replace('-', '_')}": value for name, value in flags.items()}
     assert settings_of(DUALPACE_VERBOSE="1", **variables) == by_flag
     unmoved = {name for name, default in settings_of().items() if by_flag[name] == default}
-    assert unmoved == {kept, "token_source", "oauth_extensions"}
+    assert unmoved == {kept, "token_source", "oauth_extensions", "registry"}

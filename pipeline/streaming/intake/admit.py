@@ -6,6 +6,7 @@ it may append a record twice. That is safe, since a shard drops a position that 
 
 import asyncio
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, starmap
 from operator import attrgetter
@@ -22,7 +23,9 @@ from pipeline.formats.arrow.records import decode_arrow
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.formats.records import is_marked_as_arrow
-from pipeline.formats.rejects import Reject
+from pipeline.formats.registry.frames import explain_framing
+from pipeline.formats.rejects import Reject, malformed
+from pipeline.kafka.registry import RegistrySettings
 from pipeline.storage import format1
 from pipeline.streaming.faust_internals.consumer import RunConsumer
 from pipeline.streaming.faust_internals.fetching import Run
@@ -30,6 +33,8 @@ from pipeline.streaming.intake.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.intake.lockstep import Lockstep
 from pipeline.streaming.intake.merge import Merge
 from pipeline.streaming.intake.partition_queue import Part, Records
+from pipeline.streaming.intake.schema_cache import SchemaCache
+from pipeline.streaming.intake.translation import Spawn, Translation
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
 
@@ -48,11 +53,16 @@ class Admit:
         progress: Progress,
         *,
         rule: Rule,
+        registry: RegistrySettings | None,
+        spawn: Spawn,
         on_block: Callable[[], None],
     ) -> None:
         self._consumer, self._outlets, self._topics, self._rule = consumer, outlets, outlets.topics, rule
         self._on_block = on_block
-        self.bookmarks = Bookmarks(consumer, self._topics, outlets.metrics, on_change=on_block)
+        self.bookmarks = Bookmarks(consumer, self._topics, outlets.metrics, on_change=self._on_doubts_changed)
+        self._translation = Translation(
+            registry and SchemaCache(registry), spawn=spawn, release=self._admit_translated, on_room=on_block
+        )
         self.lockstep = Lockstep(self._topics, progress, needs_plans=rule != Rule.GREEDY)
         self._merge = Merge(
             self._topics.outcomes, self.lockstep, has_unread=self._has_unread, release=self._append
@@ -65,11 +75,22 @@ class Admit:
     @property
     def blocked(self) -> set[TP]:
         """The partitions that must not be fetched now. `on_block` is called whenever they change."""
-        return self._full | self.bookmarks.in_doubt.keys()
+        return self._full | self._translation.full | self.bookmarks.in_doubt.keys()
+
+    @property
+    def problem(self) -> str | None:
+        """Why some input is not being admitted, if so. Thread-safe."""
+        return self.bookmarks.problem or self._translation.problem
+
+    def _on_doubts_changed(self) -> None:
+        # A partition in doubt is fetched again from its bookmark, and may hold other records by then.
+        self._translation.drop(self.bookmarks.in_doubt)
+        self._on_block()
 
     def adopt(self, assigned: set[TP]) -> None:
         inputs = {tp for tp in assigned if tp.topic in (self._topics.impressions, self._topics.outcomes)}
         self._consumer.inputs = inputs
+        self._translation.drop()
         self.bookmarks.adopt(inputs)
         self._merge.adopt(inputs)
         self.lockstep.adopt(inputs)
@@ -79,6 +100,7 @@ class Admit:
         """Drop all that is queued, and return the bookmarks from which it must be read again."""
         bookmarks = self.take_bookmarks()
         self._set_retry(False)
+        self._translation.drop()
         self.bookmarks.adopt(())
         self._merge.adopt(())
         self.lockstep.give_up_partitions()
@@ -101,11 +123,15 @@ class Admit:
 
     def admit(self, run: Run) -> None:
         # Admitting a run from before a rebalance would skip the records that were dropped from the queue.
-        if not self._consumer.accept(run) or (source := self.bookmarks.advance(run)) is None:
+        if self._consumer.accept(run) and run.tp not in self.bookmarks.in_doubt:
+            self._translation.add(run)
+
+    def _admit_translated(self, run: Run) -> None:
+        if (source := self.bookmarks.advance(run)) is None:
             return
         self._outlets.reject(source, run.unreadable)
         for records, rejects in _decode(run.records, are_outcomes=source.topic == self._topics.outcomes):
-            self._outlets.reject(source, rejects)
+            self._outlets.reject(source, _explained(rejects, run.records))
             self._merge.add(run.tp, Part(source, records, run.records[0].timestamp))
         if not self._consumer.on_the_way:
             self._advance()
@@ -128,7 +154,7 @@ class Admit:
 
     def _has_unread(self, tp: TP) -> bool:
         is_pending = tp in self.bookmarks.in_doubt or tp in self._consumer.on_the_way
-        return is_pending or self._consumer.fetcher.has_unread(tp)
+        return is_pending or self._translation.has_records_of(tp) or self._consumer.fetcher.has_unread(tp)
 
     def _append(self, part: Part) -> None:
         source, records, shards = part.source, part.records, self._topics.shards
@@ -156,6 +182,17 @@ def _decode(records: Sequence[Any], *, are_outcomes: bool) -> Iterator[tuple[Rec
                 yield decode_arrow(record.value or b"", record.offset, record.timestamp)
         else:
             yield from starmap(decode_outcomes if are_outcomes else decode_json, _parts(list(group)))
+
+
+def _explained(rejects: list[Reject], records: Sequence[Any]) -> Iterator[Reject]:
+    """Where a record was written for a schema registry, say that in place of what is wrong with it as JSON."""
+    for reject in rejects:
+        record = records[bisect_left(records, reject.offset, key=_offset)]
+        if not is_marked_as_arrow(record.headers) and (
+            detail := explain_framing(record.value, record.headers)
+        ):
+            reject = malformed(detail).at(reject.offset)
+        yield reject
 
 
 def _parts(records: Sequence[Any]) -> Iterator[tuple[list[bytes | None], list[int], list[int]]]:
