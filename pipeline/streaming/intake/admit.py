@@ -185,7 +185,7 @@ def _decode(records: Sequence[Any], *, are_outcomes: bool) -> Iterator[tuple[Rec
 
 
 def _explained(rejects: list[Reject], records: Sequence[Any]) -> Iterator[Reject]:
-    """Where a record was written for a schema registry, say that in place of what is wrong with it as JSON."""
+    """If a record was written for a schema registry, say so in place of what is wrong with it as JSON."""
     for reject in rejects:
         record = records[bisect_left(records, reject.offset, key=_offset)]
         if not is_marked_as_arrow(record.headers) and (
