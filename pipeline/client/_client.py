@@ -12,6 +12,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Self
 
+from confluent_kafka import KafkaException
+
 from pipeline.client._commands import Commands
 from pipeline.client._link import Link
 from pipeline.client._requests import Answer, decode_answer, encode
@@ -80,7 +82,7 @@ class Client:
 
     async def decide(
         self,
-        bids: Iterable[Bid | Mapping[str, object]],
+        bids: Iterable[Bid | dict[str, object]],
         *,
         timeout_s: float,
         fallback: str | None = None,
@@ -105,7 +107,7 @@ class Client:
         fields = {
             "id": id,
             "user": user,
-            "bids": [bid if isinstance(bid, Bid | dict) else dict(bid) for bid in bids],
+            "bids": list(bids),
             "floor_micros": floor_micros,
             "exclusion_key": exclusion_key,
             "answer_by": math.ceil(answer_by * 1000),
@@ -236,7 +238,7 @@ class Client:
                 await sign_in.needs_restart.wait()  # librdkafka reads TLS files only once.
             try:
                 sign_in = await self._connect()
-            except DualpaceError as error:
+            except (DualpaceError, KafkaException) as error:
                 sign_in = None
                 self._warn(str(error))
                 await asyncio.sleep(_RECONNECT_S)

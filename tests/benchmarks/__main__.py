@@ -9,7 +9,7 @@ from pathlib import Path
 from pipeline.local.broker import LocalBroker
 from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming.warming import warm_engine, warm_planner
-from tests.benchmarks import drain, engine, footprint, latency, reporting, stages
+from tests.benchmarks import drain, engine, footprint, latency, registry, reporting, stages
 
 IN_PROCESS = {
     "start-up": footprint.start_up,
@@ -21,6 +21,7 @@ IN_PROCESS = {
 ON_KAFKA = {
     "json": drain.json_backlog,
     "arrow": drain.arrow_backlog,
+    "registry": registry.registry_backlog,
     "stages": stages.stage_costs,
     "latency": latency.publish_to_answer,
     "failover": latency.failover,
