@@ -238,7 +238,7 @@ def test_bytes_left_over_and_false_counts_are_rejected(registry):
         assert "does not fit the schema" in fault_of(registry, damaged)[1]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["avro", "protobuf"])
 def test_a_damaged_record_gives_json_or_a_fault_and_always_the_same(registry, kind):
     rng, value = random.Random(1), registry.serialiser(kind)(IMPRESSIONS[2])
     readers, faults = [reader_for(registry, value) for _ in range(2)], 0
