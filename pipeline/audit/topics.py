@@ -33,7 +33,7 @@ _PART_BYTES, _PART_RECORDS = 2 << 20, 2_000
 
 
 def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
-    committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics.shards)
+    committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics)
     auditor, catalogue = Auditor(topics.shards), Catalogue(cluster, topics)
     evidence = auditor.evidence
     for record in _records(cluster, topics, topics.allocations, lambda _, ms: evidence.note_removal(ms)):
@@ -67,7 +67,7 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     while (unbooked := list(totals.unbooked_in(ledger))) and not is_overdue:
         time.sleep(0.3)
         is_overdue = time.monotonic() > deadline
-        ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics.shards))
+        ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics))
     if unbooked:
         findings.notes.append(
             "If a worker was killed, the ledger lacks its last answers until one runs again."

@@ -52,7 +52,7 @@ def check_shards(subject: Subject) -> Iterator[Finding]:
     admin, topics = subject.admin, subject.topics
 
     def read_positions() -> Offsets:
-        shards = read_checkpoints(subject.cluster, topics.shards)
+        shards = read_checkpoints(subject.cluster, topics)
         return {(topics.log, shard.number): shard.progress.position for shard in shards}
 
     places = topics.places(topics.log)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -9,8 +10,10 @@ from confluent_kafka.admin import AdminClient
 
 from pipeline.doctor.findings import CannotCheck, Finding, ok, problem, warning
 from pipeline.doctor.subject import Subject
+from pipeline.errors import DualpaceError
 from pipeline.kafka.admin import ABSENT, CONNECT_SECONDS, REQUEST_SECONDS, refusal
 from pipeline.kafka.cluster import Cluster
+from pipeline.prefix.layout import topic_of
 from pipeline.prefix.topics import NAMES
 
 _REFUSED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
@@ -26,12 +29,12 @@ class Role(NamedTuple):
     otherwise: str = "cannot run"  # what happens to the command without these rights
 
 
-_WORKERS_OWN = ("log", "ledger", "journal", "reports", "sample", "progress", "prices")
+_WORKERS_OWN = ("log", "ledger", "journal", "reports", "sample", "progress", "prices", "snapshot")
 # The everyday rows of the table in docs/security.md. Rights that a command can do without are left out.
 ROLES = {
     "worker": Role(
         reads=("impressions", "outcomes", "campaigns", *_WORKERS_OWN, _GROUP),
-        writes=(*_WORKERS_OWN, "allocations", "settlements", "rejects"),
+        writes=(*_WORKERS_OWN, "allocations", "settlements", "rejects", "delivery"),
     ),
     "campaigns apply": Role(reads=("campaigns",), writes=("campaigns", "log")),
     "status": Role(reads=("ledger", "campaigns", "prices")),
@@ -39,24 +42,36 @@ ROLES = {
     "audit": Role(
         reads=("impressions", "allocations", "settlements", "rejects", "log", "ledger", "campaigns")
     ),
+    "delivery": Role(reads=("delivery", "ledger", "campaigns")),
     "publish": Role(writes=("impressions",)),
     "seed": Role(reads=("campaigns",), writes=("reports",)),
 }
 
 
 def check_rights(subject: Subject) -> Iterator[Finding]:
-    cluster, rights = subject.cluster, _read_rights(subject.cluster, subject.admin.client)
+    cluster = subject.cluster
+    try:
+        layout = subject.inventory.layout
+    except DualpaceError:  # If a missing right is the cause, it is named below.
+        layout = None
+    topics = {name: topic_of(cluster, name, layout.generation if layout else 0) for name in NAMES}
+    rights = _read_rights(cluster, topics, subject.admin.client)
+    lacking_of = partial(_lacking, topics | {_GROUP: f"the group {cluster.group}"}, rights)
     if not rights.keys() - {_GROUP}:
         raise CannotCheck("Kafka gives the rights only on topics that exist")
-    if lacking := _lacking(cluster, rights, Describe=NAMES, DescribeConfigs=NAMES):
+    if lacking := lacking_of(Describe=NAMES, DescribeConfigs=NAMES):
         yield problem(
             f"No command can run as this user, who lacks {lacking}.",
             remedy=f"Grant both on every topic that starts with {cluster.prefix}. {_REMEDY}",
         )
         return
-    gaps = {
-        name: _lacking(cluster, rights, Read=role.reads, Write=role.writes) for name, role in ROLES.items()
-    }
+    if layout is None and (lacking := lacking_of(Read=("layout",))):
+        yield problem(
+            f"No command can run as this user, who lacks {lacking}.",
+            remedy=f"Grant it: every command needs it once a prefix has been resharded. {_REMEDY}",
+        )
+        return
+    gaps = {name: lacking_of(Read=role.reads, Write=role.writes) for name, role in ROLES.items()}
     if allowed := [name for name, gap in gaps.items() if not gap]:
         yield ok(f"This user has the rights for: {', '.join(allowed)}.")
     for name, gap in gaps.items():
@@ -69,29 +84,27 @@ def check_rights(subject: Subject) -> Iterator[Finding]:
         raise CannotCheck(f"Kafka gives the rights on the group {cluster.group} once a worker has joined it")
 
 
-def _lacking(cluster: Cluster, rights: Rights, **needed: tuple[str, ...]) -> str:
+def _lacking(full_names: dict[str, str], rights: Rights, **needed: tuple[str, ...]) -> str:
     """Say which of the needed rights are missing, or "" if none is. Each keyword is an operation."""
     gaps = []
     for operation, names in needed.items():
         if denied := [name for name in names if name in rights and operation not in rights[name]]:
-            listed = ", ".join(
-                f"the group {cluster.group}" if n == _GROUP else cluster.topic(n) for n in denied
-            )
+            listed = ", ".join(full_names[name] for name in denied)
             gaps.append(f"{operation} on {'all the topics' if set(denied) == set(NAMES) else listed}")
     return ", and ".join(gaps)
 
 
-def _read_rights(cluster: Cluster, client: AdminClient) -> Rights:
+def _read_rights(cluster: Cluster, topics: dict[str, str], client: AdminClient) -> Rights:
     """Ask Kafka for the rights. A topic or a group that does not exist is left out."""
-    topics = client.describe_topics(
-        TopicCollection([cluster.topic(name) for name in NAMES]),
+    described = client.describe_topics(
+        TopicCollection(list(topics.values())),
         include_authorized_operations=True,
         request_timeout=CONNECT_SECONDS,
     )
     groups = client.describe_consumer_groups(
         [cluster.group], include_authorized_operations=True, request_timeout=REQUEST_SECONDS
     )
-    asked = {name: topics[cluster.topic(name)] for name in NAMES} | {_GROUP: groups[cluster.group]}
+    asked = {name: described[topic] for name, topic in topics.items()} | {_GROUP: groups[cluster.group]}
     found = {name: _operations(cluster.topic(name), future) for name, future in asked.items()}
     return {name: operations for name, operations in found.items() if operations is not None}
 

@@ -32,7 +32,7 @@ class Subject:
         """The topics as they are. `find_topics` would refuse a wrong setting, and so stop every check."""
         if self.inventory.missing(*FORMAT_1_NAMES):
             raise CannotCheck("topics are missing")
-        shards = len(self.inventory.found[self.cluster.topic("log")].partitions)
+        shards = len(self.inventory.found[self.inventory.topic("log")].partitions)
         return self.inventory.unchecked(shards=shards, warnings=[])
 
     @cached_property

@@ -53,7 +53,7 @@ class Catalogue:
     def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
         self._read(on_edit)
         if self.version and not (self._current or self._has_upgrade):
-            refuse_if_campaigns_are_lost(self._cluster, shards=self.topics.shards, records=self.version)
+            refuse_if_campaigns_are_lost(self._cluster, self.topics, records=self.version)
         return self
 
     def _read(self, on_edit: Callable[[Edit], None] | None = None) -> None:
@@ -119,7 +119,7 @@ class Catalogue:
     def restore(self) -> int:
         """Store again the campaigns that the shards have and the topic has lost. Returns how many."""
         self._read()
-        known = read_shards_campaigns(self._cluster, self.topics.shards)
+        known = read_shards_campaigns(self._cluster, self.topics)
         self._read()  # for any edit that has reached the shards meanwhile
         self.format = max(self.format, known.format)
         lost = [

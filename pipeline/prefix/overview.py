@@ -123,6 +123,6 @@ def read_overview(cluster: Cluster, topics: Topics) -> Overview:
     catalogue = Catalogue(cluster, topics).refresh()
     projections = newest_projections(read_topic(cluster, topics.prices))
     # The prefix's format is shown, since a shard's checkpoint may be from before an upgrade in its log.
-    shards = read_checkpoints(cluster, topics.shards)
+    shards = read_checkpoints(cluster, topics)
     statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
     return Overview(list(catalogue.campaigns().values()), statements, projections)

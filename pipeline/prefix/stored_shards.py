@@ -1,7 +1,7 @@
 """Reading what the shards have stored, with no worker running."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pipeline.engine.entries import Edit
 from pipeline.engine.roster import Listing
@@ -14,17 +14,20 @@ from pipeline.storage import format1
 from pipeline.storage.checkpoint import Key, restore
 from pipeline.storage.envelope import Kind, format_of, is_foreign, kind_of, unseal
 
+if TYPE_CHECKING:
+    from pipeline.prefix.topics import Topics
 
-def read_checkpoints(cluster: Cluster, shards: int) -> list[Shard]:
+
+def read_checkpoints(cluster: Cluster, topics: "Topics") -> list[Shard]:
     """Each shard at its last checkpoint, without its journals."""
     stored: dict[int, dict[Key, bytes]] = defaultdict(dict)
-    for message in read_topic(cluster, cluster.topic("ledger")):
+    for message in read_topic(cluster, topics.ledger):
         key = Key.parse(message.key() or b"")
         if value := message.value():
             stored[key.shard][key] = value
         else:
             stored[key.shard].pop(key, None)
-    return [restore(number, shards, stored[number], journals=False) for number in range(shards)]
+    return [restore(number, topics.shards, stored[number], journals=False) for number in range(topics.shards)]
 
 
 class ShardsCampaigns(NamedTuple):
@@ -34,12 +37,12 @@ class ShardsCampaigns(NamedTuple):
     format: int
 
 
-def read_shards_campaigns(cluster: Cluster, shards: int) -> ShardsCampaigns:
+def read_shards_campaigns(cluster: Cluster, topics: "Topics") -> ShardsCampaigns:
     """Read the checkpoints, and the edits in the logs after them."""
-    log, checkpoints = cluster.topic("log"), read_checkpoints(cluster, shards)
+    log, checkpoints = topics.log, read_checkpoints(cluster, topics)
     listings = [listing for shard in checkpoints for listing in shard.roster.listings.values()]
     format = max(shard.format for shard in checkpoints)
-    earliest = Admin(cluster).offsets([(log, number) for number in range(shards)], end=False)
+    earliest = Admin(cluster).offsets(topics.places(log), end=False)
     starts = {
         shard.number: max(shard.progress.position, earliest[log, shard.number]) for shard in checkpoints
     }
@@ -53,16 +56,16 @@ def read_shards_campaigns(cluster: Cluster, shards: int) -> ShardsCampaigns:
     return ShardsCampaigns({listing.campaign.id: listing for listing in listings}, format)
 
 
-def refuse_if_campaigns_are_lost(cluster: Cluster, *, shards: int, records: int) -> None:
+def refuse_if_campaigns_are_lost(cluster: Cluster, topics: "Topics", *, records: int) -> None:
     """Raise if the shards have campaigns. Call it if the topic is missing, or its `records` hold none.
 
     The topic has then been deleted. Its versions would start again from 1, and the shards would ignore every
     edit as an old one.
     """
-    admin, log, topic = Admin(cluster), cluster.topic("log"), cluster.topic("campaigns")
-    if not any(admin.offsets([(log, number) for number in range(shards)], end=True).values()):
+    admin, topic = Admin(cluster), topics.campaigns
+    if not topics.generation and not any(admin.offsets(topics.places(topics.log), end=True).values()):
         return
-    known = read_shards_campaigns(cluster, shards)
+    known = read_shards_campaigns(cluster, topics)
     if not known.listings and known.format == format1.FORMAT:
         return
     if admin.describe([topic]) and admin.offsets([(topic, 0)], end=True)[topic, 0] > records:

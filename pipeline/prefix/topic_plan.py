@@ -98,4 +98,7 @@ def plan_topics(shards: int, input_partitions: int) -> dict[str, TopicPlan]:
         "reports": TopicPlan(1, _kept_for(HOUR_MS, 10 * MINUTE_MS)),
         "sample": TopicPlan(1, COMPACTED),
         "progress": TopicPlan(1, _kept_for(10 * MINUTE_MS, 10 * MINUTE_MS)),
+        "delivery": TopicPlan(1, _kept_for(-1, WEEK_MS)),
+        "layout": TopicPlan(1, _kept_for(-1, WEEK_MS)),
+        "snapshot": TopicPlan(1, COMPACTED),
     }

@@ -1,8 +1,9 @@
 """The topics under one prefix: created by whichever command runs first, and checked by every other."""
 
 import logging
-from dataclasses import dataclass
-from typing import Any
+import re
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from confluent_kafka.admin import NewTopic
 
@@ -12,6 +13,7 @@ from pipeline.errors import DualpaceError
 from pipeline.kafka.admin import Admin, Place, SettingsRefused, has_leader, keep_asking
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES, Cluster
 from pipeline.kafka.publishing import Publisher
+from pipeline.prefix.layout import BY_GENERATION, Generation, Layout, read_layout, topic_of
 from pipeline.prefix.stored_shards import refuse_if_campaigns_are_lost
 from pipeline.prefix.topic_plan import TopicPlan, plan_topics
 from pipeline.storage.log import encode_entry
@@ -20,12 +22,23 @@ log = logging.getLogger(__name__)
 
 DEFAULT_SHARDS = 4
 NAMES = tuple(plan_topics(1, 1))
-FORMAT_1_NAMES = tuple(name for name in NAMES if name not in ("settlements", "progress"))
+_ADDED_BY_FORMAT_2 = ("settlements", "progress", "delivery", "layout", "snapshot")
+FORMAT_1_NAMES = tuple(name for name in NAMES if name not in _ADDED_BY_FORMAT_2)
 _UNCLEAN = "unclean.leader.election.enable"
+
+
+class EarlierLog(NamedTuple):
+    """The log of a generation that is over. Each partition ends at its first Seal, whatever follows."""
+
+    name: str  # Retention empties the topic, and an operator may then delete it.
+    generation: int
+    shards: int
 
 
 @dataclass(frozen=True)
 class Topics:
+    """`log`, `ledger` and `journal` are those of the present generation."""
+
     impressions: str
     outcomes: str
     allocations: str
@@ -39,8 +52,13 @@ class Topics:
     reports: str
     sample: str
     progress: str
+    delivery: str
+    layout: str
+    snapshot: str
     group: str
     shards: int
+    generation: int  # 0 until the first reshard. Numbers rise, and may skip.
+    earlier_logs: list[EarlierLog]  # oldest first
     # These two are by full name, as in `topics.partitions[topics.log]`, and have only the topics that exist.
     partitions: dict[str, int]
     ids: dict[str, str]  # A topic that is deleted and made again gets a new id.
@@ -58,6 +76,7 @@ def ensure_topics(cluster: Cluster, *, newest: bool = False, restoring: bool = F
     """
     inventory = Inventory(cluster, Admin(cluster))
     inventory.wait_for_leaders([topic for topic, each in inventory.found.items() if not _is_led(each)])
+    inventory.refuse_if_generation_is_lost()
     has_campaigns = inventory.has_records("campaigns")
     is_new = not has_campaigns and inventory.is_unused()
     if not (has_campaigns or is_new or restoring):
@@ -83,6 +102,7 @@ def find_topics(cluster: Cluster, admin: Admin | None = None) -> Topics:
             f"Kafka at {cluster.servers} has no topics under the prefix {cluster.prefix!r}. "
             + (f"It has the prefixes: {', '.join(others)}" if others else "It shows no prefix at all.")
         )
+    inventory.refuse_if_generation_is_lost()
     if not inventory.has_records("campaigns"):
         inventory.refuse_if_campaigns_are_lost()
     if missing := inventory.missing(*FORMAT_1_NAMES):
@@ -98,42 +118,78 @@ class Inventory:
 
     def __init__(self, cluster: Cluster, admin: Admin) -> None:
         self._cluster, self._admin = cluster, admin
-        self.found = admin.describe(map(cluster.topic, NAMES))  # the TopicDescription of each topic
+        self.layout = Layout()
+        # The layout is read after the topics, so a topic that a reshard has just deleted never seems lost.
+        while True:
+            self.found = admin.describe(map(self.topic, NAMES))  # the TopicDescription of each topic
+            described = self.layout.generation
+            # Asking first means that nobody needs the right to read the layout until there is a reshard.
+            if self.has_records("layout"):
+                self.layout = read_layout(cluster)
+            if self.layout.generation == described:
+                break
+
+    def topic(self, name: str) -> str:
+        return topic_of(self._cluster, name, self.layout.generation)
 
     def missing(self, *names: str) -> list[str]:
-        return [topic for topic in map(self._cluster.topic, names) if topic not in self.found]
+        return [topic for topic in map(self.topic, names) if topic not in self.found]
 
     def has_records(self, *names: str) -> bool:
         """Whether any record has ever been written to one of these."""
-        topics = self.found.keys() & map(self._cluster.topic, names)
+        topics = self.found.keys() & map(self.topic, names)
         places = [(topic, partition.id) for topic in topics for partition in self.found[topic].partitions]
         return any(self._admin.offsets(places, end=True).values())
 
     def is_unused(self) -> bool:
         """Whether the prefix can start in the newest format. Its topics may have been made by hand."""
-        if self.has_records("log", "ledger"):
+        if self.layout.generation or self.has_records("log", "ledger"):
             return False
         if self.missing("log", "campaigns"):
             return True
         # The first release may be using topics that are still empty, but only if they take its large records.
-        (settings,) = self._admin.settings([self._cluster.topic("log")]).values()
+        (settings,) = self._admin.settings([self.topic("log")]).values()
         return int(settings.get("max.message.bytes", 0)) < FORMAT_1_RECORD_BYTES
 
     def refuse_if_campaigns_are_lost(self) -> None:
         if not self.missing("log", "ledger"):
-            refuse_if_campaigns_are_lost(self._cluster, shards=self._shards(), records=0)
+            topics = self.unchecked(shards=self._shards(), warnings=[])
+            refuse_if_campaigns_are_lost(self._cluster, topics, records=0)
+
+    def refuse_if_generation_is_lost(self) -> None:
+        """A later generation begins with its checkpoints, so its topics cannot be made again empty."""
+        if not (missing := self.missing(*BY_GENERATION)):
+            return
+        if not self.layout.generation:
+            later = re.compile(re.escape(self.topic("ledger")) + r"\.[0-9]+")
+            if (
+                not self.found
+                or self.layout.moving
+                or not any(map(later.fullmatch, self._admin.topic_names()))
+            ):
+                return
+            missing = [self.topic("layout")]
+        raise DualpaceError(
+            f"the prefix has been resharded, and {', '.join(missing)} has since been deleted or emptied, so "
+            "spend cannot be known. See 'Deleted topics' in the manual's page on operating."
+        )
 
     def prefixes(self) -> list[str]:
         """All the prefixes in the cluster."""
         topics = self._admin.topic_names()
-        prefixes = (topic.removesuffix(".ledger") for topic in topics if topic.endswith(".ledger"))
-        return sorted(prefix for prefix in prefixes if f"{prefix}.log" in topics)
+        ledgers = filter(None, (re.fullmatch(r"(.+)\.ledger(\.[0-9]+|)", topic) for topic in topics))
+        return sorted({each[1] for each in ledgers if f"{each[1]}.log{each[2]}" in topics})
 
     def unchecked(self, *, shards: int, warnings: list[str]) -> Topics:
         return Topics(
-            **{name: self._cluster.topic(name) for name in NAMES},
+            **{name: self.topic(name) for name in NAMES},
             group=self._cluster.group,
             shards=shards,
+            generation=self.layout.generation,
+            earlier_logs=[
+                EarlierLog(topic_of(self._cluster, "log", move.old.number), *move.old)
+                for move in self.layout.done
+            ],
             partitions={topic: len(each.partitions) for topic, each in self.found.items()},
             # librdkafka prints standard base64, and Kafka's own tools the URL-safe kind.
             ids={t: str(each.topic_id).replace("+", "-").replace("/", "_") for t, each in self.found.items()},
@@ -156,7 +212,12 @@ class Inventory:
             for topic in sorted(settings)
             if settings[topic].get(_UNCLEAN) == "true"
         ]
-        return self.unchecked(shards=self._shards(), warnings=warnings)
+        if self._cluster.shards not in (None, shards := self._shards()):
+            warnings.append(
+                f"--shards {self._cluster.shards} is ignored, as the prefix has been resharded to {shards}. "
+                "Leave it out."
+            )
+        return self.unchecked(shards=shards, warnings=warnings)
 
     def create(self, names: tuple[str, ...]) -> None:
         if not self.missing(*names):
@@ -171,6 +232,15 @@ class Inventory:
         # Metadata names a leader a moment before that broker takes requests, so wait for each to answer one.
         self.has_records(*NAMES)
 
+    def create_generation(self, generation: Generation) -> None:
+        """Create the topics of a generation that is to come, with as many replicas as the present log."""
+        plans = plan_topics(generation.shards, 1)
+        wanted = {topic_of(self._cluster, name, generation.number): plans[name] for name in BY_GENERATION}
+        replication = self._cluster.replication or len(self.found[self.topic("log")].partitions[0].replicas)
+        _create(self._admin, replace(self._cluster, replication=replication), wanted)
+        places = [(topic, number) for topic in wanted for number in range(generation.shards)]
+        self._admin.offsets(places, end=True)  # This waits for the leaders.
+
     def wait_for_leaders(self, topics: list[str]) -> None:
         def with_leaders(left: list[str]) -> dict[str, Any]:
             return {topic: each for topic, each in self._admin.describe(left).items() if _is_led(each)}
@@ -179,23 +249,23 @@ class Inventory:
 
     def _plans(self) -> dict[str, TopicPlan]:
         plans = plan_topics(shards := self._shards(), self._cluster.partitions or shards)
-        return {self._cluster.topic(name): plan for name, plan in plans.items()}
+        return {self.topic(name): plan for name, plan in plans.items()}
 
     def _shards(self) -> int:
-        asked, by_shard = self._cluster.shards, map(self._cluster.topic, ("log", "ledger", "journal"))
-        if (topic := next(filter(self.found.get, by_shard), None)) is None:
+        asked, done = self._cluster.shards, self.layout.done
+        if (topic := next(filter(self.found.get, map(self.topic, BY_GENERATION)), None)) is None:
             return asked or DEFAULT_SHARDS
-        shards = len(self.found[topic].partitions)
+        shards = done[-1].new.shards if done else len(self.found[topic].partitions)
         if shards > MAX_SHARDS:
             raise DualpaceError(
                 f"the topic {topic} has {shards} partitions, one for each shard, and the most is "
                 f"{MAX_SHARDS}. Delete it if it is still empty, or else use another --prefix."
             )
-        if asked not in (None, shards):
+        # A number that was right before a reshard is still in scripts and settings, which must go on working.
+        if asked not in (None, shards, *(move.old.shards for move in done)):
             raise DualpaceError(
                 f"--shards {asked} does not match the {shards} shard(s) that {topic} was created "
-                "with. Each shard holds its own users' caps and its own part of every budget, so the number "
-                "cannot change. Leave --shards out, or start afresh under another --prefix."
+                f"with. Leave --shards out, or change the number with: dualpace reshard --shards {asked}"
             )
         return shards
 

@@ -83,6 +83,8 @@ class OwnedShard:
             self._sampler.observe(decided)
         if effects.settled:
             self._outlets.settle(self.shard, effects.settled)
+        for closing in effects.closings:
+            self._outlets.store_closing(closing)
         if effects.decided:
             self._metrics.note_decided(effects.decided, seconds)
 

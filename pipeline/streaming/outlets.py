@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
-from pipeline.engine.entries import Entry, Source
+from pipeline.engine.delivery import Closing
+from pipeline.engine.entries import FORMAT_VERSION, Entry, Source
 from pipeline.engine.settling import Settled
 from pipeline.engine.shard import Shard
 from pipeline.formats.answers import Answers
@@ -16,6 +17,7 @@ from pipeline.kafka import leaders
 from pipeline.kafka.sender import Sender
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.topics import Topics
+from pipeline.storage.envelope import Kind, seal
 from pipeline.storage.log import encode_in_parts
 from pipeline.storage.pieces import cut_up
 from pipeline.storage.reports import encode_report
@@ -86,6 +88,10 @@ class Outlets:
         topic = self.topics.settlements
         keys, values = write_settlements(shard, settled)
         self.sender.send_all(topic, values, keys=keys, partition=shard.number % self._partitions[topic])
+
+    def store_closing(self, closing: Closing) -> None:
+        record = seal(Kind.CLOSING, closing, FORMAT_VERSION, compress=True)
+        self.sender.send(self.topics.delivery, record, partition=0)
 
     def reject(self, source: Source, rejects: Iterable[Reject]) -> None:
         for reject in rejects:

@@ -31,7 +31,7 @@ def test_first_command_creates_the_topics_and_later_ones_find_the_same(cluster):
     assert len(set(topics.ids.values())) == len(NAMES)
     settings = Admin(cluster).settings(topics.partitions)
     compacted = {topic for topic, values in settings.items() if values["cleanup.policy"] == "compact"}
-    assert compacted == {topics.ledger, topics.journal, topics.sample, topics.prices}
+    assert compacted == {topics.ledger, topics.journal, topics.sample, topics.prices, topics.snapshot}
     assert settings[topics.campaigns]["retention.ms"] == "-1"
     assert settings[topics.ledger]["segment.ms"] == "30000"
 

@@ -157,16 +157,18 @@ class Admit:
         return is_pending or self._translation.has_records_of(tp) or self._consumer.fetcher.has_unread(tp)
 
     def _append(self, part: Part) -> None:
-        source, records, shards = part.source, part.records, self._topics.shards
+        source, records = part.source, part.records
+        shards, generation = self._topics.shards, self._topics.generation
         if self._outlets.format == format1.FORMAT:
             source = Source(*source.without_epoch)
         entries: Mapping[int, Entry]
         if isinstance(records, Batch):
             if self._outlets.format == format1.FORMAT:
                 records = without_optional_fields(records)
-            entries = route_impressions(source, self._rule, records, shards, time.time_ns() // 1_000_000)
+            wall_ms = time.time_ns() // 1_000_000
+            entries = route_impressions(source, self._rule, records, shards, wall_ms, generation=generation)
         else:
-            entries = route_outcomes(source, records, shards)
+            entries = route_outcomes(source, records, shards, generation=generation)
         for shard, entry in entries.items():
             self.lockstep.note_appended(shard, self._outlets.append(shard, entry))
 
