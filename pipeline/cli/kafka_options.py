@@ -23,7 +23,10 @@ Cluster: TypeAlias = "pipeline.kafka.cluster.Cluster"
 )
 @click.option("--prefix", default="dualpace", metavar="NAME", help="What the topics' names start with.")
 @click.option(
-    "--shards", type=int, metavar="N", help="Shards, fixed when the topics are created: 4 unless given."
+    "--shards",
+    type=int,
+    metavar="N",
+    help="Shards of a new prefix: 4 unless given. Only `reshard` changes the number.",
 )
 @click.option(
     "--partitions",

@@ -27,6 +27,7 @@ CHECKS: tuple[tuple[str, Check], ...] = (
     ("topics", storage.check_replicas),
     ("topics", storage.check_settings),
     ("format", storage.check_format),
+    ("shards", storage.check_layout),
     ("workers", workers.check_owners),
     ("workers", workers.check_releases),
     ("lag", lag.check_inputs),

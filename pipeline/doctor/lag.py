@@ -90,9 +90,10 @@ def _watch(
             remedy="Read /readyz and the log of each worker. One that is starting needs only time.",
         )
     unit = "shard" if behind[0][0] == subject.topics.log else "partition"
+    beyond = " For more shards, see: dualpace reshard --help" if unit == "shard" else ""
     return warning(
         f"{waiting} The workers are taking them, but are over {WATCH_S:.0f} s behind in {named(behind)}.",
-        remedy=f"If the number does not fall, add workers, up to one for each {unit}.",
+        remedy=f"If the number does not fall, add workers, up to one for each {unit}.{beyond}",
     )
 
 

@@ -42,7 +42,7 @@ ROLES = {
     "audit": Role(
         reads=("impressions", "allocations", "settlements", "rejects", "log", "ledger", "campaigns")
     ),
-    "delivery": Role(reads=("delivery", "ledger", "campaigns")),
+    "delivery": Role(reads=("delivery", "ledger")),
     "publish": Role(writes=("impressions",)),
     "seed": Role(reads=("campaigns",), writes=("reports",)),
 }

@@ -8,6 +8,7 @@ from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.kafka.admin import has_leader
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
 from pipeline.prefix.catalogue import Catalogue
+from pipeline.prefix.layout import unfinished_reshard
 from pipeline.prefix.topic_plan import plan_topics
 from pipeline.prefix.topics import FORMAT_1_NAMES, find_topics
 
@@ -65,6 +66,14 @@ def check_format(subject: Subject) -> Iterator[Finding]:
         yield warning(
             f"The prefix is in format {format}, and the newest is {FORMAT_VERSION}.", remedy=_UPGRADE
         )
+
+
+def check_layout(subject: Subject) -> Iterator[Finding]:
+    topics = subject.topics
+    if topics.moving_to:
+        yield problem(unfinished_reshard(topics.moving_to))
+    elif topics.earlier_logs:
+        yield ok(f"The last reshard, from {topics.earlier_logs[-1].shards} to {topics.shards}, has finished.")
 
 
 def _too_small_for_format_1(subject: Subject) -> list[str]:

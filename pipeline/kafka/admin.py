@@ -102,6 +102,12 @@ class Admin:
         )
         self._answers(asked, "create", tolerated=(KafkaError.TOPIC_ALREADY_EXISTS,))
 
+    def delete(self, topics: list[str]) -> None:
+        asked = self.client.delete_topics(
+            topics, request_timeout=REQUEST_SECONDS, operation_timeout=REQUEST_SECONDS
+        )
+        self._answers(asked, "delete", tolerated=ABSENT)
+
     def would_create(self, topic: NewTopic) -> bool:
         """Whether the cluster takes a new topic's settings. This creates nothing."""
         asked = self.client.create_topics([topic], request_timeout=REQUEST_SECONDS, validate_only=True)

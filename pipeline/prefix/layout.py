@@ -67,5 +67,12 @@ def read_layout(cluster: Cluster) -> Layout:
     return layout
 
 
+def unfinished_reshard(shards: int) -> str:
+    return (
+        f"A reshard to {shards} shard(s) has begun, and no worker serves until it has finished. "
+        f"If it is no longer running, run it again: dualpace reshard --shards {shards}"
+    )
+
+
 def topic_of(cluster: Cluster, name: str, generation: int) -> str:
     return cluster.topic(f"{name}.{generation}" if generation and name in BY_GENERATION else name)

@@ -18,16 +18,37 @@ if TYPE_CHECKING:
     from pipeline.prefix.topics import Topics
 
 
-def read_checkpoints(cluster: Cluster, topics: "Topics") -> list[Shard]:
-    """Each shard at its last checkpoint, without its journals."""
+def read_checkpoints(cluster: Cluster, topics: "Topics", *, journals: bool = False) -> list[Shard]:
+    """Each shard at its last checkpoint. Without its `journals` it can be read, but cannot be run."""
     stored: dict[int, dict[Key, bytes]] = defaultdict(dict)
-    for message in read_topic(cluster, topics.ledger):
-        key = Key.parse(message.key() or b"")
-        if value := message.value():
-            stored[key.shard][key] = value
-        else:
-            stored[key.shard].pop(key, None)
-    return [restore(number, topics.shards, stored[number], journals=False) for number in range(topics.shards)]
+    for topic in (topics.ledger, topics.journal) if journals else (topics.ledger,):
+        for message in read_topic(cluster, topic):
+            key = Key.parse(message.key() or b"")
+            if value := message.value():
+                stored[key.shard][key] = value
+            else:
+                stored[key.shard].pop(key, None)
+    return [
+        restore_shard(topics, number, stored.pop(number, {}), journals) for number in range(topics.shards)
+    ]
+
+
+def restore_shard(topics: "Topics", number: int, stored: dict[Key, bytes], journals: bool = True) -> Shard:
+    shard = restore(number, topics.shards, stored, journals=journals)
+    if shard.progress.generation != topics.generation:
+        raise DualpaceError(
+            f"Shard {number} has no checkpoint in {topics.ledger}, where a reshard put one, so spend cannot "
+            "be known. See 'Deleted topics' in the manual's page on operating."
+        )
+    return shard
+
+
+def log_is_gone(log: str, shard: int, position: int, found: str) -> DualpaceError:
+    return DualpaceError(
+        f"Shard {shard} needs {log} from offset {position}, but {found}. Retention or a deletion has "
+        "removed entries that no checkpoint covers, so spend cannot be known and the shard cannot go on. "
+        "See 'Lost log' in the manual's page on operating."
+    )
 
 
 class ShardsCampaigns(NamedTuple):

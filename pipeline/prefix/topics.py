@@ -13,7 +13,14 @@ from pipeline.errors import DualpaceError
 from pipeline.kafka.admin import Admin, Place, SettingsRefused, has_leader, keep_asking
 from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES, Cluster
 from pipeline.kafka.publishing import Publisher
-from pipeline.prefix.layout import BY_GENERATION, Generation, Layout, read_layout, topic_of
+from pipeline.prefix.layout import (
+    BY_GENERATION,
+    Generation,
+    Layout,
+    read_layout,
+    topic_of,
+    unfinished_reshard,
+)
 from pipeline.prefix.stored_shards import refuse_if_campaigns_are_lost
 from pipeline.prefix.topic_plan import TopicPlan, plan_topics
 from pipeline.storage.log import encode_entry
@@ -59,6 +66,7 @@ class Topics:
     shards: int
     generation: int  # 0 until the first reshard. Numbers rise, and may skip.
     earlier_logs: list[EarlierLog]  # oldest first
+    moving_to: int | None  # the number of shards of a reshard that has begun and not finished
     # These two are by full name, as in `topics.partitions[topics.log]`, and have only the topics that exist.
     partitions: dict[str, int]
     ids: dict[str, str]  # A topic that is deleted and made again gets a new id.
@@ -68,11 +76,13 @@ class Topics:
         return [(topic, number) for topic in topics for number in range(self.partitions[topic])]
 
 
-def ensure_topics(cluster: Cluster, *, newest: bool = False, restoring: bool = False) -> Topics:
+def ensure_topics(
+    cluster: Cluster, *, newest: bool = False, restoring: bool = False, serving: bool = False
+) -> Topics:
     """Create what is missing, check what is there, and return once every partition has a leader.
 
     The topics that format 2 added are created only for a new prefix, or with `newest`. A campaigns topic
-    that has been lost is an error, except with `restoring`.
+    that has been lost is an error, except with `restoring`. With `serving`, so is an unfinished reshard.
     """
     inventory = Inventory(cluster, Admin(cluster))
     inventory.wait_for_leaders([topic for topic, each in inventory.found.items() if not _is_led(each)])
@@ -90,6 +100,10 @@ def ensure_topics(cluster: Cluster, *, newest: bool = False, restoring: bool = F
             publisher.store(topics.campaigns, encode_entry(Upgrade()))
     for warning in topics.warnings:
         log.warning("Warning: %s", warning)
+    if topics.moving_to and serving:
+        raise DualpaceError(unfinished_reshard(topics.moving_to))
+    if topics.moving_to:
+        log.warning("Warning: %s", unfinished_reshard(topics.moving_to))
     return topics
 
 
@@ -186,6 +200,7 @@ class Inventory:
             group=self._cluster.group,
             shards=shards,
             generation=self.layout.generation,
+            moving_to=self.layout.moving.new.shards if self.layout.moving else None,
             earlier_logs=[
                 EarlierLog(topic_of(self._cluster, "log", move.old.number), *move.old)
                 for move in self.layout.done
@@ -214,7 +229,7 @@ class Inventory:
         ]
         if self._cluster.shards not in (None, shards := self._shards()):
             warnings.append(
-                f"--shards {self._cluster.shards} is ignored, as the prefix has been resharded to {shards}. "
+                f"--shards {self._cluster.shards} is ignored, as the prefix now has {shards} shard(s). "
                 "Leave it out."
             )
         return self.unchecked(shards=shards, warnings=warnings)
@@ -261,8 +276,9 @@ class Inventory:
                 f"the topic {topic} has {shards} partitions, one for each shard, and the most is "
                 f"{MAX_SHARDS}. Delete it if it is still empty, or else use another --prefix."
             )
+        earlier = [move.old.shards for move in done]
         # A number that was right before a reshard is still in scripts and settings, which must go on working.
-        if asked not in (None, shards, *(move.old.shards for move in done)):
+        if asked not in (None, shards, self.layout.moving and self.layout.moving.new.shards, *earlier):
             raise DualpaceError(
                 f"--shards {asked} does not match the {shards} shard(s) that {topic} was created "
                 f"with. Leave --shards out, or change the number with: dualpace reshard --shards {asked}"

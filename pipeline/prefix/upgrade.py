@@ -7,6 +7,7 @@ in its log. Every step here can be repeated, and a worker finishes an upgrade th
 
 import re
 import time
+from collections.abc import Callable
 
 from pipeline.engine.entries import FORMAT_VERSION, Upgrade
 from pipeline.errors import DualpaceError
@@ -25,7 +26,7 @@ def upgrade_prefix(cluster: Cluster) -> int:
     """Upgrade the prefix, and return the format that it was in."""
     topics = ensure_topics(cluster)
     before = Catalogue(cluster, topics).refresh().format
-    _wait_for_older_workers(cluster)
+    _refuse_if_older_workers_run(cluster)
     ensure_topics(cluster, newest=True)
     record = encode_entry(Upgrade())
     with Publisher(cluster) as publisher:
@@ -42,13 +43,18 @@ def newest_format_of(worker: Member) -> int:
     return int(stated[1]) if stated else 1
 
 
-def _wait_for_older_workers(cluster: Cluster) -> None:
+def workers_that_stay(cluster: Cluster, is_in_the_way: Callable[[Member], bool]) -> list[Member]:
+    """The workers that are in the way, once any that were killed have had time to leave the group."""
     admin, deadline = Admin(cluster), time.monotonic() + _LEAVING_S
-    while older := [each for each in admin.members(cluster.group) if newest_format_of(each) < FORMAT_VERSION]:
-        if time.monotonic() > deadline:
-            raise DualpaceError(
-                f"{len(older)} worker(s) of an older release are running, at "
-                f"{', '.join(sorted({each.host for each in older}))}, and cannot read the new format. "
-                "Replace them with this release, then run this again. Nothing was changed."
-            )
+    while (found := [*filter(is_in_the_way, admin.members(cluster.group))]) and time.monotonic() < deadline:
         time.sleep(0.3)
+    return found
+
+
+def _refuse_if_older_workers_run(cluster: Cluster) -> None:
+    if older := workers_that_stay(cluster, lambda worker: newest_format_of(worker) < FORMAT_VERSION):
+        raise DualpaceError(
+            f"{len(older)} worker(s) of an older release are running, at "
+            f"{', '.join(sorted({each.host for each in older}))}, and cannot read the new format. "
+            "Replace them with this release, then run this again. Nothing was changed."
+        )

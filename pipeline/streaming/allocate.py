@@ -15,7 +15,8 @@ from pipeline.engine.entries import Entry, Timeout
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.answers import AnswerWriter
-from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position, restore
+from pipeline.prefix.stored_shards import log_is_gone, restore_shard
+from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position
 from pipeline.storage.envelope import format_of, is_foreign
 from pipeline.storage.log import decode_entry
 from pipeline.streaming.faust_internals.app import RunApp
@@ -37,6 +38,21 @@ _RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0  # the wait before a failed entry is trie
 _NOTHING = Timeout(round=-1)  # an entry with no effect, applied in place of a foreign record
 # A log is not fetched after this many appends in a row by this worker, until it stops appending this long.
 _OWN_STREAK, _OWN_QUIET_S = 4, 0.1
+
+
+def entry_in(record: bytes | None, shard: Shard) -> tuple[Entry, int]:
+    """The entry that a record of a shard's log holds, and its format."""
+    if record is None or is_foreign(record):
+        return _NOTHING, shard.format
+    return decode_entry(record), format_of(record)
+
+
+def _refuse_if_sealed(shard: Shard) -> None:
+    if shard.progress.is_sealed:
+        raise DualpaceError(
+            f"Shard {shard.number} has been sealed by a reshard, so this worker stops. Nothing is lost: "
+            "start it again once `dualpace reshard` has finished."
+        )
 
 
 class Tables:
@@ -76,15 +92,9 @@ class OwnedShard:
         started = time.perf_counter()
         effects = self.shard.apply(entry, format)
         seconds = time.perf_counter() - started
-        for transfer in effects.transfers:
-            self._outlets.append(transfer.receiver, transfer, self.shard.format)
+        self._outlets.publish(self.shard, effects, self._writer)
         for decided in effects.decided:
-            self._outlets.answer(self.shard.number, decided.source, self._writer.write(decided))
             self._sampler.observe(decided)
-        if effects.settled:
-            self._outlets.settle(self.shard, effects.settled)
-        for closing in effects.closings:
-            self._outlets.store_closing(closing)
         if effects.decided:
             self._metrics.note_decided(effects.decided, seconds)
 
@@ -177,13 +187,14 @@ class Allocate:
         ends = await self._consumer.highwaters(*positions)
         for tp, position in positions.items():
             if not earliest[tp] <= position <= ends[tp]:
-                raise _log_is_gone(tp, position, f"it now holds offsets {earliest[tp]} to {ends[tp]}")
+                raise log_is_gone(*tp, position, f"it now holds offsets {earliest[tp]} to {ends[tp]}")
         return {tp: self.owned[number].position for number, tp in logs.items()}
 
     def _restore(self, number: int) -> None:
         if number in self.owned:
             self.owned[number].retired = True
-        shard = restore(number, self._topics.shards, self._tables.entries(number))
+        shard = restore_shard(self._topics, number, self._tables.entries(number))
+        _refuse_if_sealed(shard)
         self.owned[number] = OwnedShard(shard, self._tables, self._outlets)
 
     def allocate(self, run: Run) -> None:
@@ -194,18 +205,17 @@ class Allocate:
                 self._set_fetching(number, False)  # `do_what_is_due` resumes at the shard's position.
                 return
             if record.offset > owned.position:
-                raise _log_is_gone(run.tp, owned.position, f"its next record is at offset {record.offset}")
+                raise log_is_gone(*run.tp, owned.position, f"its next record is at offset {record.offset}")
             if record.offset < owned.position:
                 continue
             try:
                 if is_foreign(record.value):
                     self._metrics.note_foreign(run.tp, record.offset)
-                    owned.apply(_NOTHING, owned.shard.format)
-                else:
-                    owned.apply(decode_entry(record.value), format_of(record.value))
+                owned.apply(*entry_in(record.value, owned.shard))
             except Exception as error:
                 self._halt(number, record.offset, error)
                 return
+            _refuse_if_sealed(owned.shard)
         if number in self.failures and owned.position > self.failures[number].offset:
             failure = self.failures.pop(number)
             log.info("Shard %d is past offset %d, and serves again.", number, failure.offset)
@@ -282,7 +292,7 @@ class Allocate:
             return
         last = self._own_appends.get(number, _OwnAppend())
         if offset <= last.offset:
-            raise _log_is_gone(TP(self._topics.log, number), last.offset, f"it has gone back to {offset}")
+            raise log_is_gone(self._topics.log, number, last.offset, f"it has gone back to {offset}")
         streak = last.streak + 1 if offset == last.offset + 1 else 0
         self._own_appends[number] = _OwnAppend(offset, streak, stored_at=time.monotonic())
         self._set_fetching(number, offset >= owned.position or streak < _OWN_STREAK)
@@ -291,11 +301,3 @@ class Allocate:
         tp, wanted = TP(self._topics.log, number), wanted and not self._is_halted(number)
         if wanted == (tp in self._consumer.skipped):
             self._consumer.skip(tp, resume_at=self.owned[number].position if wanted else None)
-
-
-def _log_is_gone(tp: TP, position: int, found: str) -> DualpaceError:
-    return DualpaceError(
-        f"Shard {tp.partition} needs {tp.topic} from offset {position}, but {found}. Retention or a deletion "
-        "has removed entries that no checkpoint covers, so spend cannot be known and this worker stops. "
-        "See 'Lost log' in the manual's page on operating."
-    )

@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
-from pipeline.engine.delivery import Closing
-from pipeline.engine.entries import FORMAT_VERSION, Entry, Source
+from pipeline.engine.entries import Entry, Source
 from pipeline.engine.settling import Settled
-from pipeline.engine.shard import Shard
-from pipeline.formats.answers import Answers
+from pipeline.engine.shard import Effects, Shard
+from pipeline.formats.answers import Answers, AnswerWriter
 from pipeline.formats.rejects import Reject, encode_reject
 from pipeline.formats.settlements import write_settlements
 from pipeline.kafka import leaders
@@ -65,6 +64,18 @@ class Outlets:
         for listener in self.listeners:
             listener(appended)
 
+    def publish(self, shard: Shard, effects: Effects, writer: AnswerWriter) -> None:
+        """Send all that applying one entry gave."""
+        for transfer in effects.transfers:
+            self.append(transfer.receiver, transfer, shard.format)
+        for decided in effects.decided:
+            self.answer(shard.number, decided.source, writer.write(decided))
+        if effects.settled:
+            self.settle(shard, effects.settled)
+        for closing in effects.closings:
+            record = seal(Kind.CLOSING, closing, shard.format, compress=True)
+            self.sender.send(self.topics.delivery, record, partition=0)
+
     def report(self, report: Report, format: int) -> None:
         for record in cut_up(encode_report(report), format):
             self.sender.send(self.topics.reports, record, partition=0)
@@ -88,10 +99,6 @@ class Outlets:
         topic = self.topics.settlements
         keys, values = write_settlements(shard, settled)
         self.sender.send_all(topic, values, keys=keys, partition=shard.number % self._partitions[topic])
-
-    def store_closing(self, closing: Closing) -> None:
-        record = seal(Kind.CLOSING, closing, FORMAT_VERSION, compress=True)
-        self.sender.send(self.topics.delivery, record, partition=0)
 
     def reject(self, source: Source, rejects: Iterable[Reject]) -> None:
         for reject in rejects:

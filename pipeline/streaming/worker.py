@@ -30,6 +30,7 @@ from pipeline.streaming.faust_internals.app import RunApp
 from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.intake.admit import Admit
 from pipeline.streaming.intake.bookmarks import Bookmark
+from pipeline.streaming.layout_watch import LayoutWatch
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.probes import Probes
 from pipeline.streaming.progress import Progress
@@ -83,6 +84,7 @@ class Worker:
         self.app = app = RunApp(cluster, sender=self.sender, host=self)
         self.consumer = app.consumer
         self.survey = Survey(self.consumer, topics)
+        self._layout = LayoutWatch(cluster, topics, self.consumer)
         self._probes = Probes(self, fail)
         self._writing_streams: set[TP] = set()  # the assigned partitions whose records cause writes
         self._done: dict[TP, Bookmark] = {}  # offsets to commit once the writes they caused are acknowledged
@@ -166,10 +168,11 @@ class Worker:
     async def on_recovered(self, assigned: set[TP]) -> Mapping[TP, int]:
         self._writing_streams = {tp for tp in assigned if tp.topic != self.topics.reports}
         self.outlets.metrics.rebalances.inc()
-        if self.allocate is None or self.planning is None:
-            log.info("Admitting from %d partitions.", len(assigned))
-            return {}
         try:
+            await self._layout.wait_until_confirmed()
+            if self.allocate is None or self.planning is None:
+                log.info("Admitting from %d partitions.", len(assigned))
+                return {}
             positions = await self.allocate.adopt(assigned)
             self.planning.adopt(assigned)
         except Exception as error:
@@ -196,10 +199,14 @@ class Worker:
             self.planning.save()
         await self.sender.barrier()
         try:
-            if offsets := {tp: mark.as_committed for tp, mark in marks.items()}:
-                await self.consumer.fetcher.commit_offsets(offsets)
+            if marks and await self._layout.confirm():
+                await self.consumer.fetcher.commit_offsets({tp: marks[tp].as_committed for tp in marks})
+                return
         except (KafkaError, TimeoutError):
-            self._done = marks | self._done  # Try again later. At worst, some records are read twice.
+            pass
+        except DualpaceError as error:
+            fail(error)
+        self._done = marks | self._done  # Try again later. At worst, some records are read twice.
 
     async def _save_all(self) -> None:
         shards = self.allocate.owned.values() if self.allocate else ()
@@ -246,7 +253,12 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         self._spawn(follow_format(self._catalogue, self.outlets, self._progress))
-        for work in (self.app.start(), self._keep_ticking(), self._keep_in_step()):
+        for work in (
+            self.app.start(),
+            self._keep_ticking(),
+            self._keep_in_step(),
+            self._layout.keep_watching(),
+        ):
             self._spawn(work)
         self._spawn(self._while_serving(self._commit, every_s=_COMMIT_S))
         self._spawn(self._while_serving(self._look_at_topics, every_s=_SURVEY_S))
@@ -289,9 +301,9 @@ def _on_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) ->
 def run_worker(cluster: Cluster, settings: WorkerSettings) -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # Nothing needs saving before the worker has started.
-    catalogue = Catalogue(cluster, topics := ensure_topics(cluster)).refresh()
+    catalogue = Catalogue(cluster, topics := ensure_topics(cluster, serving=True)).refresh()
     if catalogue.format == FORMAT_VERSION and len(topics.partitions) < len(NAMES):
-        catalogue.topics = ensure_topics(cluster, newest=True)
+        catalogue.topics = ensure_topics(cluster, newest=True, serving=True)
 
     async def main() -> None:
         await Worker(cluster, catalogue, settings).run()
