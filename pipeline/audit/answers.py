@@ -11,6 +11,14 @@ from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.entries import Source
 
 
+class Settling(NamedTuple):
+    """How far one shard's checkpoint has come with outcomes and holds."""
+
+    count: int  # Its settlements with numbers below this are published.
+    sure_ms: int  # The time by which it expires holds.
+    waiting_clicks: Sequence[int] = ()  # The id hashes of those that wait for money from other shards.
+
+
 class Progress(NamedTuple):
     """How far the workers had come, read before any answer was."""
 
@@ -18,6 +26,7 @@ class Progress(NamedTuple):
     checkpointed: Mapping[int, int] = {}  # By shard: the answers to all entries before this are published.
     waiting: Sequence[tuple[Source, int, int]] = ()  # The source, offset and row of those still undecided.
     spend_micros: Mapping[str, int] = {}  # By campaign. Leave it out if any allocation has been removed.
+    settling: Mapping[int, Settling] = {}  # By shard. Leave it out if the settlements were not read.
 
 
 def list_accepted(evidence: Evidence, progress: Progress) -> None:
@@ -75,7 +84,7 @@ def list_answers(evidence: Evidence) -> None:
     # Beside min(), SQLite takes the other columns from the row that has the minimum.
     evidence.query(
         """CREATE TABLE answers AS
-        SELECT id, user, time_ms, campaign, cost_micros, part, offset, published_ms,
+        SELECT id, user, time_ms, campaign, value_micros, cost_micros, reason, part, offset, published_ms,
             min(rowid) AS sequence, count(*) AS copies
         FROM records GROUP BY id, digest"""
     )

@@ -6,13 +6,18 @@ from typing import NamedTuple
 
 from pipeline.audit import answers
 from pipeline.audit.answers import Progress
+from pipeline.audit.bills import Bills
 from pipeline.audit.evidence import NEVER, Evidence
 from pipeline.audit.findings import Findings
 from pipeline.audit.frequency import check_frequency_caps
+from pipeline.audit.lineages import Versions
+from pipeline.audit.settlements import check_settlements
 from pipeline.audit.shard_log import ShardLog
+from pipeline.audit.slots import check_deadlines, check_exclusions
 from pipeline.audit.spend import check_spend
 from pipeline.audit.terms import History
 from pipeline.audit.totals import Totals
+from pipeline.audit.tracing import trace_answers
 from pipeline.audit.wins import list_wins
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Edit
@@ -25,7 +30,7 @@ class Audit(NamedTuple):
 
 
 class Auditor:
-    """Give allocations, rejects and inputs to `evidence`, each shard's log to `logs`, and then `judge`."""
+    """Give answers, settlements and inputs to `evidence`, each shard's log to `logs`, and then `judge`."""
 
     def __init__(self, shards: int) -> None:
         self.evidence = Evidence()
@@ -54,10 +59,16 @@ class Auditor:
             answers.drop_contradictions(evidence, logs)
             answers.check_repeated_ids(evidence)
             answers.check_answered(evidence)
-            list_wins(evidence, logs, histories)
-            overspend_micros = check_spend(evidence, logs, histories, progress.spend_micros)
+            settled_micros, bills = check_settlements(evidence, logs, progress), Bills(evidence, progress)
+            trace_answers(evidence, logs)
+            list_wins(evidence, logs, Versions(histories), bills)
+            overspend_micros = check_spend(
+                evidence, logs, histories, most_micros=bills.most_micros, spend_micros=progress.spend_micros
+            )
             check_frequency_caps(evidence, histories)
-            totals = Totals(evidence, histories)
+            check_exclusions(evidence)
+            check_deadlines(evidence)
+            totals = Totals(evidence, histories, bills, settled_micros)
         if shortened := [str(log.shard) for log in logs if not log.is_whole]:
             findings.notes.append(
                 f"Retention has removed the start of the log of shard(s) {', '.join(shortened)}. Where the "

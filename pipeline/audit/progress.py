@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable
 
-from pipeline.audit.answers import Progress
+import numpy as np
+
+from pipeline.audit.answers import Progress, Settling
 from pipeline.audit.evidence import impressions_of
 from pipeline.audit.totals import Booked
+from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Source
 from pipeline.engine.shard import Shard
-from pipeline.engine.statement import statement_of
 from pipeline.errors import DualpaceError
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
-from pipeline.planning.status import statuses_of
 from pipeline.prefix.topics import Topics
 
 
@@ -41,12 +42,28 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
             for offset, row, *_ in impressions_of(waiting.batch)
         ],
         spend_micros={name: booked.spend_micros for name, booked in ledger.items()},
+        settling={shard.number: _settling_of(shard) for shard in shards},
     )
 
 
+def _settling_of(shard: Shard) -> Settling:
+    clicks = np.array([click for waiting in shard.settler.waiting for click in waiting.outcomes], OUTCOME)
+    return Settling(shard.progress.settlements, shard.sure_ms, waiting_clicks=clicks["id_hash"].tolist())
+
+
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
-    statements = [statement_of(shard) for shard in shards]
-    return {
-        each.campaign.id: Booked(spend_micros=each.spend_micros, held_micros=each.held_micros, wins=each.wins)
-        for each in statuses_of(list(campaigns), statements, {})
-    }
+    """The sums are Python's integers, which cannot overflow."""
+    ledger = {campaign.id: Booked() for campaign in campaigns}
+    fields = ["spend_micros", "held_micros", "wins", "below_spend_micros", "below_held_micros"]
+    for shard in shards:
+        accounts = shard.books.accounts[fields].tolist()
+        for index, listing in shard.roster.listings.items():
+            if (booked := ledger.get(listing.campaign.id)) is not None:
+                spend_micros, held_micros, wins, *below_micros = accounts[index]
+                ledger[listing.campaign.id] = Booked(
+                    spend_micros=booked.spend_micros + spend_micros,
+                    held_micros=booked.held_micros + held_micros,
+                    wins=booked.wins + wins,
+                    below_micros=booked.below_micros + sum(below_micros),
+                )
+    return ledger

@@ -6,18 +6,27 @@ With every impression it stores:
 - `rounds`, the count of the shard's rounds of requests for money that the log has shown so far;
 - `latest_ms`, the latest time that the log has shown so far. The shard's clock cannot be past that, so
   the auditor needs no clock of its own;
-- `is_first`, which is false if it may be a repeat of an entry that retention has removed.
+- `is_first`, which is false if it may be a repeat of an entry that retention has removed;
+- `is_overdue`, which says that Admit's wall clock was past its `answer_by`.
 
-A **turn** is an entry that can end a round of requests, and so decide impressions that were waiting.
+Outcomes are stored with `rounds`, `latest_ms` and `is_first` too.
+
+A **turn** is an entry that can end a round of requests, and so decide impressions and clicks that waited.
 """
 
 from bisect import bisect_left
 from collections import defaultdict
 
+import numpy as np
+
 from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
+from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Source, Timeout, Transfer
+from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Referral, Source, Timeout, Transfer
 from pipeline.storage.log import decode_entry
+
+_IMPRESSION_FIELDS = "id_hash", "floor_micros", "exclusion_hash", "answer_by_ms"
+_OUTCOME_FIELDS = "id_hash", "id", "time_ms", "won", "cost_micros"
 
 
 class ShardLog:
@@ -27,7 +36,8 @@ class ShardLog:
         self.kept_from_ms: int | None = None
         self.foreign_records = 0
         self.has_turns = False
-        # By campaign key and the shard's own version: the newest version under which a peer sent it money.
+        # By campaign key and the shard's own version: the newest version under which a peer sent it money,
+        # or said that it was not in debt.
         self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
         self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
         self._first_appended_ms: dict[Source, int] = {}
@@ -60,7 +70,12 @@ class ShardLog:
             case Impressions() if impressions:
                 self._add_impressions(record, entry, impressions)
             case Outcomes():
-                self._add_outcomes(record.offset, entry)
+                offsets = entry.outcomes["offset"].tolist()
+                self._add_outcomes(record, entry.source, [(offset, 0) for offset in offsets], entry.outcomes)
+            case Referral():
+                places = [(entry.sequence, row) for row in range(len(entry.outcomes))]
+                outcomes = np.array(entry.outcomes, OUTCOME)
+                self._add_outcomes(record, Source("", entry.sender), places, outcomes, referrer=entry.sender)
             case Edit():
                 self._add_edit(record.offset, entry)
             case Transfer():
@@ -68,30 +83,43 @@ class ShardLog:
             case Timeout():
                 self._add_turn(record.offset, entry.round)
 
+    def _is_first(self, source: Source, record: Record) -> bool:
+        # A writer repeats only what it had not yet committed, and does so as soon as it starts again.
+        first_ms = self._first_appended_ms.setdefault(source, record.timestamp_ms)
+        return self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
+
     def _add_impressions(self, record: Record, entry: Impressions, impressions: list[tuple]) -> None:
         columns, source = entry.batch.impressions, self._evidence.number_of(entry.source)
         self.latest_ms = max(self.latest_ms, int(columns["time_ms"].max()))
-        # Admit repeats only what it had not yet committed, and does so as soon as it starts again.
-        first_ms = self._first_appended_ms.setdefault(entry.source, record.timestamp_ms)
-        is_first = self.is_whole or record.timestamp_ms > first_ms + MARGIN_MS
+        is_first = self._is_first(entry.source, record)
         state = self._rounds, self.latest_ms, self._format, record.timestamp_ms, is_first
-        numbered = enumerate(zip(impressions, columns["id_hash"].tolist(), strict=True), self._impressions)
-        self._evidence.insert(
-            "inputs",
-            (
-                (source, *impression, self.shard, record.offset, number, id_hash, *state)
-                for number, (impression, id_hash) in numbered
-            ),
-        )
-        self._impressions += len(impressions)
+        fields = (columns[name].tolist() for name in _IMPRESSION_FIELDS)
+        rows = []
+        for impression, id_hash, floor_micros, key, answer_by_ms in zip(impressions, *fields, strict=True):
+            place = self.shard, record.offset, self._impressions
+            is_overdue = 0 < answer_by_ms < entry.wall_ms
+            rows.append((source, *impression, *place, id_hash, *state, floor_micros, key, is_overdue))
+            self._impressions += 1
+        self._evidence.insert("inputs", rows)
 
-    def _add_outcomes(self, position: int, entry: Outcomes) -> None:
-        source = self._evidence.number_of(entry.source)
-        names = "offset", "id_hash", "time_ms", "won", "cost_micros"
-        outcomes = zip(*(entry.outcomes[name].tolist() for name in names), strict=True)
+    def _add_outcomes(
+        self,
+        record: Record,
+        source: Source,
+        places: list[tuple[int, int]],
+        outcomes: np.ndarray,
+        referrer: int | None = None,
+    ) -> None:
+        """`places` has the offset and row by which a repeat of each outcome is known."""
+        number, is_first = self._evidence.number_of(source), self._is_first(source, record)
+        state = self.shard, record.offset, referrer, self._rounds, self.latest_ms, record.timestamp_ms
+        fields = (outcomes[name].tolist() for name in _OUTCOME_FIELDS)
         self._evidence.insert(
             "outcomes",
-            ((source, offset, self.shard, id_hash, position, *rest) for offset, id_hash, *rest in outcomes),
+            (
+                (number, *place, id_hash, id_ and id_.encode(), *told, *state, is_first)
+                for place, id_hash, id_, *told in zip(places, *fields, strict=True)
+            ),
         )
 
     def _add_edit(self, position: int, edit: Edit) -> None:
@@ -104,7 +132,7 @@ class ShardLog:
         self.latest_ms = max(self.latest_ms, transfer.clock_ms)
         for balance in transfer.balances:
             own_version = self.version_at(balance.key, position)
-            if balance.given and balance.version > own_version:
+            if (balance.given or balance.free >= 0) and balance.version > own_version:
                 funded = self.funded_under[balance.key]
                 funded[own_version] = max(funded.get(own_version, 0), balance.version)
         if transfer.purpose == Purpose.REPLY:

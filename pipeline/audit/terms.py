@@ -1,38 +1,49 @@
 """A campaign's versions, and the terms that hold for a win whose version is known only within a range."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import accumulate, pairwise
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
-from pipeline.engine.bounds import DAY_MS, MINUTE_MS, WEEK_MS
-from pipeline.engine.campaign import Campaign, FrequencyCap, campaign_key
+from pipeline.engine.bounds import DAY_MS, MAX_CAP_PERIOD_MS, MINUTE_MS, WEEK_MS
+from pipeline.engine.campaign import Campaign, campaign_key
 
 _FIRST_MONDAY_MS = 4 * DAY_MS
-HURDLES = {
-    "flight": "had no flight then",
-    "paused": "was paused",
-    "daypart": "was outside its dayparts",
-}
+
+
+class Cap(NamedTuple):
+    """A frequency cap. One on the whole flight is checked over a year, for which any win is remembered."""
+
+    period_ms: int
+    wins: int
+
+
+def _caps_of(campaign: Campaign) -> tuple[Cap, ...]:
+    return tuple(Cap(cap.period_ms or MAX_CAP_PERIOD_MS, cap.count) for cap in campaign.frequency_caps)
 
 
 class Timetable(NamedTuple):
-    """The fields of a Campaign that say when it may serve."""
+    """The fields of a Campaign that say when it may serve, and under whom."""
 
     start_ms: int
-    end_ms: int
+    until_ms: int
     status: str
     utc_offsets: tuple[tuple[int, int], ...]
     dayparts: tuple[tuple[int, int], ...]
+    parent: str | None
+    house: bool
 
     def local_ms(self, time_ms: int) -> int:
         count = bisect_right(self.utc_offsets, time_ms, key=itemgetter(0))
         return time_ms + (self.utc_offsets[count - 1][1] if count else 0)
 
+    def local_day(self, time_ms: int) -> int:
+        return self.local_ms(time_ms) // DAY_MS
+
     def hurdle(self, time_ms: int) -> str | None:
         """Why the campaign may not serve at this time, if it may not."""
-        if not self.start_ms <= time_ms < self.end_ms:
+        if not self.start_ms <= time_ms < self.until_ms:
             return "flight"
         if self.status == "paused":
             return "paused"
@@ -48,10 +59,21 @@ class Window(NamedTuple):
     first: int
     last: int
     timetables: frozenset[Timetable]
-    is_charged_at_once: bool
-    is_held: bool  # Both are false if the versions differ in their billing.
-    has_daily_cap: bool
+    billings: frozenset[str]
+    has_daily_cap: bool  # in every version
+    has_monthly_cap: bool
+    may_have_goal: bool
+    may_be_house: bool
+    hold_ms: int  # the longest
     counted_for_ms: int  # A win surely counts toward frequency caps with periods up to this long.
+
+    @property
+    def is_charged_at_once(self) -> bool:
+        return self.billings == {"allocation"}
+
+    @property
+    def is_held(self) -> bool:
+        return self.billings == {"outcome"}
 
 
 class History:
@@ -61,6 +83,7 @@ class History:
         self.numbers = sorted(versions)
         self.campaigns = [versions[number] for number in self.numbers]
         self.key, self.last = campaign_key(self.campaigns[0].id), len(versions) - 1
+        self.whole = self.window(0, self.last)
 
     def index_of(self, number: int) -> int:
         """The index of the newest version up to this number, or -1 if there is none."""
@@ -72,20 +95,17 @@ class History:
             first=first,
             last=last,
             timetables=frozenset(Timetable._make(attrgetter(*Timetable._fields)(c)) for c in campaigns),
-            is_charged_at_once=all(c.billing == "allocation" for c in campaigns),
-            is_held=all(c.billing == "outcome" for c in campaigns),
+            billings=frozenset(c.billing for c in campaigns),
             has_daily_cap=all(c.daily_cap_micros is not None for c in campaigns),
-            counted_for_ms=min(c.frequency_cap.period_ms if c.frequency_cap else 0 for c in campaigns),
+            has_monthly_cap=all(c.monthly_cap_micros is not None for c in campaigns),
+            may_have_goal=any(c.goal is not None for c in campaigns),
+            may_be_house=any(c.house for c in campaigns),
+            hold_ms=max(c.hold_ms for c in campaigns),
+            counted_for_ms=min(max((cap.period_ms for cap in _caps_of(c)), default=0) for c in campaigns),
         )
 
-    def frequency_caps(self) -> tuple[list[FrequencyCap | None], list[int]]:
-        """Return the campaign's successive caps, and for each version the index of its cap among them."""
-        caps = [campaign.frequency_cap for campaign in self.campaigns]
+    def frequency_caps(self) -> tuple[list[tuple[Cap, ...]], list[int]]:
+        """Return the campaign's successive sets of caps, and for each version the index of its set."""
+        caps = list(map(_caps_of, self.campaigns))
         indexes = [0, *accumulate(int(old != new) for old, new in pairwise(caps))]
         return list(dict(zip(indexes, caps, strict=True)).values()), indexes
-
-
-def furthest_hurdle(timetables: Iterable[Timetable], time_ms: int) -> str:
-    """The reason to report when no timetable is open: the last in HURDLES that any of them gives."""
-    hurdles = {timetable.hurdle(time_ms) for timetable in timetables}
-    return next(hurdle for hurdle in reversed(HURDLES) if hurdle in hurdles)

@@ -1,8 +1,9 @@
 """The audit of a live prefix.
 
 Workers may be running, so the order of reading matters. Their progress is read first, so that every answer
-that it covers has been published by the time the answers are read. The logs and then the campaigns are read
-after the answers, so that they include everything that those answers were decided from.
+and settlement that it covers has been published by the time those are read. The settlements come before the
+answers that they refer to. The logs and then the campaigns are read last, so that they include everything
+that the answers and settlements were decided from.
 """
 
 import time
@@ -36,6 +37,7 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics.shards)
     auditor, catalogue = Auditor(topics.shards), Catalogue(cluster, topics)
     evidence = auditor.evidence
+    _read_settlements(cluster, topics, evidence)
     for record in _records(cluster, topics, topics.allocations, lambda _, ms: evidence.note_removal(ms)):
         evidence.add_allocation(record)
     has_every_allocation = evidence.answers_kept_from_ms is None
@@ -56,7 +58,7 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
             f"Kafka did not give the offsets of the group {topics.group}, which takes the right to describe "
             "it. So an input that never reached a shard counts as not processed yet."
         )
-    differences = list(totals.overspent_in(ledger))
+    differences = [*totals.overspent_in(ledger), *totals.overbilled_in(ledger)]
     if has_every_allocation:
         differences += totals.unanswered_in(ledger)
     else:
@@ -95,6 +97,19 @@ def _records(
             note_removal(partition, NEVER)
 
 
+def _read_settlements(cluster: Cluster, topics: Topics, evidence: Evidence) -> None:
+    if topics.settlements not in topics.partitions:  # A prefix in format 1 has no such topic.
+        return
+    for record in _records(
+        cluster, topics, topics.settlements, lambda _, ms: evidence.note_settlements_removed(ms)
+    ):
+        evidence.add_settlement(record)
+    if evidence.settlements_kept_from_ms is not None:
+        evidence.findings.notes.append(
+            "Retention has removed the oldest settlements, so only the rest were checked."
+        )
+
+
 def _read_inputs(cluster: Cluster, source: Source, evidence: Evidence) -> None:
     for is_arrow, messages in groupby(read_topic(cluster, source.topic, [source.partition]), _is_arrow):
         records = ((message.value(), message.offset() or 0, message.timestamp()[1]) for message in messages)
@@ -129,5 +144,7 @@ def _parts(records: Iterator[tuple[bytes | None, int, int]]) -> Iterator[list[tu
 def _notes_of_cuts(auditor: Auditor, ledger: dict[str, Booked]) -> Iterator[str]:
     for name, booked in ledger.items():
         budgets_micros = [campaign.budget_micros for campaign in auditor.versions[name].values()]
-        if budgets_micros[-1] < booked.spend_micros <= max(budgets_micros):
+        spend_micros = booked.spend_micros + booked.below_micros
+        fits = [micros is None or spend_micros <= micros for micros in budgets_micros]
+        if any(fits) and not fits[-1]:
             yield f"{name!r} has spent more than its present budget, which was cut from a larger one."

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from pipeline.audit.bills import Bills
 from pipeline.audit.evidence import Evidence
 from pipeline.audit.findings import Finding
 from pipeline.audit.terms import History
@@ -15,11 +16,17 @@ class Booked(NamedTuple):
     spend_micros: int = 0
     held_micros: int = 0
     wins: int = 0
+    below_micros: int = 0  # Spent or held by the campaigns that were below it. The rest are its own.
 
 
 class Totals:
-    def __init__(self, evidence: Evidence, histories: Mapping[str, History]) -> None:
-        self._histories = histories
+    def __init__(
+        self, evidence: Evidence, histories: Mapping[str, History], bills: Bills, settled_micros: Counter[str]
+    ) -> None:
+        """`settled_micros` is what each campaign is billed by the settlements that the checkpoints cover."""
+        self._histories, self._bills, self.settled_micros = histories, bills, settled_micros
+        self._has_every_settlement = evidence.settlements_kept_from_ms is None
+        (self.settlements,) = evidence.query("SELECT count(*) FROM settlements").fetchone()
         self.answers, self.repeats = evidence.query(
             "SELECT count(*), ifnull(sum(copies - 1), 0) FROM answers"
         ).fetchone()
@@ -45,18 +52,32 @@ class Totals:
     def overspent_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
         """Find overspend in a ledger read before the campaigns were, even if retention removed the wins."""
         for name, booked in ledger.items():
-            budget_micros = max(campaign.budget_micros for campaign in self._histories[name].campaigns)
-            if booked.spend_micros + booked.held_micros > budget_micros:
+            budgets_micros = [campaign.budget_micros for campaign in self._histories[name].campaigns]
+            committed_micros = booked.spend_micros + booked.held_micros + booked.below_micros
+            if all(micros is not None and committed_micros > micros for micros in budgets_micros):
                 yield Finding(
                     "overspend", f"the ledger has {name!r} spending or holding more than its budget"
                 )
 
+    def overbilled_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
+        """Find bills that are missing from the ledger of the checkpoints that the audit began with."""
+        for name, settled_micros in self.settled_micros.items():
+            booked = ledger.get(name, Booked())
+            if booked.spend_micros < settled_micros + self._bills.least_direct_micros[name]:
+                yield self._difference(name, booked)
+
     def unanswered_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
-        """Find wins or spend that have no allocation, in a ledger read before the allocations were."""
+        """Find wins or spend that have no allocation or settlement, in a ledger read before those were."""
         for name, booked in ledger.items():
             most_micros = self.cost_micros[name] + self._doubtful_micros[name]
             most_wins = self.wins[name] + self._doubtful_wins[name]
-            if booked.spend_micros + booked.held_micros > most_micros or booked.wins > most_wins:
+            has_clicks = "click" in self._histories[name].whole.billings
+            billed_micros = self.settled_micros[name] + self._bills.most_direct_micros[name]
+            if (
+                booked.wins > most_wins
+                or booked.held_micros + (0 if has_clicks else booked.spend_micros) > most_micros
+                or (self._has_every_settlement and booked.spend_micros > billed_micros)
+            ):
                 yield self._difference(name, booked)
 
     def unbooked_in(self, ledger: Mapping[str, Booked]) -> Iterator[Finding]:
@@ -69,11 +90,12 @@ class Totals:
 
     def _is_charged_at_once(self, name: str) -> bool:
         history = self._histories.get(name)
-        return history is not None and history.window(0, history.last).is_charged_at_once
+        return history is not None and history.whole.is_charged_at_once
 
     def _difference(self, name: str, booked: Booked) -> Finding:
         return Finding(
             "ledger",
-            f"{name!r} has {self.wins[name]:,} allocations for {self.cost_micros[name]:,} micros, and "
+            f"{name!r} has {self.wins[name]:,} allocations for {self.cost_micros[name]:,} micros and "
+            f"settlements for {self.settled_micros[name]:,}, and "
             f"the ledger {booked.wins:,} wins, {booked.spend_micros:,} spent and {booked.held_micros:,} held",
         )

@@ -16,10 +16,11 @@ _SHOWN = 50
 )
 @kafka_options
 def audit(cluster: Cluster, as_json: bool) -> None:
-    """Check the published allocations against the inputs, the campaigns and the ledger.
+    """Check the published allocations and settlements against the inputs, the campaigns and the ledger.
 
-    It reports overspend, passed caps, allocations outside a flight or daypart or during a pause, inputs
-    with no answer, contradictions and differences from the ledger, and exits with status 1 if it finds
+    It reports budgets, caps and goals that were passed at any level, allocations outside a flight or
+    daypart or during a pause, ignored floors, exclusion keys and deadlines, inputs with no answer, wrong or
+    missing settlements, contradictions and differences from the ledger. It exits with status 1 if it finds
     any. Workers may be running.
 
     \b
@@ -36,6 +37,8 @@ def audit(cluster: Cluster, as_json: bool) -> None:
             "answers": totals.answers,
             "repeats": totals.repeats,
             "cost_micros": cost_micros,
+            "settlements": totals.settlements,
+            "settled_micros": totals.settled_micros.total(),
             "findings": [finding._asdict() for finding in findings.kept],
             "finding_counts": findings.counts,
             "notes": findings.notes,
@@ -46,6 +49,9 @@ def audit(cluster: Cluster, as_json: bool) -> None:
             f"{counted(totals.answers, 'answer')}, {counted(totals.repeats, 'identical repeat')}, "
             f"{money(cost_micros)} allocated."
         )
+        if totals.settlements:
+            billed = money(totals.settled_micros.total())
+            click.echo(f"{counted(totals.settlements, 'settlement')}, {billed} billed by them.")
         for kind, detail in findings.kept[:_SHOWN]:
             click.echo(f"{kind}: {detail}")
         for note in findings.notes:
