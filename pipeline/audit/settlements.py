@@ -44,7 +44,8 @@ def _drop_contradictions(evidence: Evidence) -> None:
     evidence.query(
         """DELETE FROM settlements AS s WHERE EXISTS (
             SELECT 1 FROM settlements
-            WHERE (shard, number) = (s.shard, s.number) AND (published_ms, digest) < (s.published_ms, s.digest)
+            WHERE (shard, number) = (s.shard, s.number)
+                AND (published_ms, digest) < (s.published_ms, s.digest)
         )"""
     )
 

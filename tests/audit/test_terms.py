@@ -53,7 +53,7 @@ def test_one_version(terms, wins, kinds):
 @pytest.mark.parametrize("served_meanwhile", [False, True])
 def test_a_strict_version_between_two_loose_ones_binds_only_its_own_wins(strict, kind, served_meanwhile):
     case = Case(daily_cap_micros=100, frequency_cap=FrequencyCap(5, HOUR))
-    loose = {name: getattr(case.campaign, name) for name in strict}
+    loose = {name: getattr(case.campaigns["a"], name) for name in strict}
     case.win(20), case.win(20)
     case.edit(**strict)
     if served_meanwhile:
@@ -79,12 +79,12 @@ def test_an_old_edit_that_comes_again_does_not_count():
     assert case.kinds() == ["paused"]
 
 
-@pytest.mark.parametrize(("given", "kinds"), [(0, ["overspend"]), (200, [])])
-def test_a_raise_may_reach_a_shard_as_money_before_it_does_as_an_edit(given, kinds):
+@pytest.mark.parametrize(("free", "given", "kinds"), [(-1, 0, ["overspend"]), (-1, 200, []), (0, 0, [])])
+def test_a_raise_may_reach_a_shard_as_money_or_as_solvency_before_it_does_as_an_edit(free, given, kinds):
     case = Case()
     case.edit(shards=[1], budget_micros=1000)
     case.append(
-        Transfer(1, 0, 1, Purpose.NOTE, 0, START, [Balance(campaign_key("a"), 0, 0, 2, 0, 0, given, 0)])
+        Transfer(1, 0, 1, Purpose.NOTE, 0, START, [Balance(campaign_key("a"), 0, 0, 2, 0, free, given, 0)])
     )
     case.win(250)
     assert case.kinds() == kinds

@@ -98,7 +98,7 @@ def test_without_the_right_to_describe_the_workers_group_it_audits_the_rest_and_
     topics = ensure_topics(admin)
     guest = replace(admin, security=replace(admin.security, username="guest"))
     secured.grant_guest(f"{admin.prefix}.", "DESCRIBE", "DESCRIBE_CONFIGS")
-    for name in ("impressions", "allocations", "rejects", "campaigns", "log", "ledger"):
+    for name in ("impressions", "allocations", "rejects", "settlements", "campaigns", "log", "ledger"):
         secured.grant_guest(f"{admin.prefix}.{name}", "READ")
     (note,) = audit_topics(guest, topics).findings.notes
     assert topics.group in note

@@ -1,30 +1,22 @@
 """What must be true of a simulated cluster. Each check yields a line for every way in which it is not."""
 
 import json
-from collections import defaultdict
-
-from msgspec.structs import replace
+from collections import Counter
 
 from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.audit.progress import ledger_of, progress_of
-from pipeline.engine import format1, periods
-from pipeline.engine.bounds import MAX_AMOUNT_MICROS
-from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Source
+from pipeline.engine import holds
+from pipeline.engine.campaign import lineage
+from pipeline.engine.journal import KEY
 from pipeline.engine.limits import LimitKind
-from pipeline.engine.routing import route_impressions
 from pipeline.engine.shard import Shard
-from pipeline.formats.json.impressions import decode_json
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry
-from tests.faults.simulated_campaigns import ALWAYS
+from tests.faults.purses import account_total, all_know, limits_at, totals_of
 from tests.faults.simulated_cluster import OLD, SOURCES
 from tests.faults.simulated_traffic import PARTITIONS
-from tests.scenario import DAY, START, decoded, impression
-
-WHOLE_FLIGHT = 0  # the number of a budget's one period
 
 
 def _auditor_of(world, removed_share=0):
@@ -32,6 +24,8 @@ def _auditor_of(world, removed_share=0):
     auditor = Auditor(world.shards)
     for offset, (shard, key, value) in enumerate(world.answers):
         auditor.evidence.add_allocation(Record(key, value, shard, offset))
+    for offset, (shard, key, value) in enumerate(world.settlements):
+        auditor.evidence.add_settlement(Record(key, value, shard, offset))
     for value in world.rejects:
         auditor.evidence.add_reject(Record(None, value))
     for log, records in zip(auditor.logs, world.logs, strict=True):
@@ -46,116 +40,90 @@ def _auditor_of(world, removed_share=0):
     return auditor
 
 
+def _differences(totals, ledger):
+    return [*totals.unanswered_in(ledger), *totals.overspent_in(ledger), *totals.overbilled_in(ledger)]
+
+
 def audit_in_motion(world):
     """The audit of a running cluster, which knows only what its checkpoints say."""
     shards = [restore(n, world.shards, table, journals=False) for n, table in enumerate(world.tables)]
     ledger = ledger_of(world.campaigns.values(), shards)
     auditor = _auditor_of(world, removed_share=world.rng.choice([0, 0, 0.3]))
     totals, _, findings = auditor.judge(progress_of({}, shards, ledger))
-    for kind, detail in [*findings.kept, *totals.unanswered_in(ledger), *totals.overspent_in(ledger)]:
+    for kind, detail in [*findings.kept, *_differences(totals, ledger)]:
         yield f"{kind}: {detail}"
 
 
 def audit_at_rest(world):
-    shards = [owner.shard for owner in world.owners]
+    shards = world.states
     ledger = ledger_of(world.campaigns.values(), shards)
     committed = dict(zip(SOURCES, world.cursors, strict=True))
     # Nothing may be waiting any longer, so an impression that is counts as unanswered.
-    progress = progress_of(committed, shards, ledger)._replace(waiting=())
+    progress = progress_of(committed, shards, ledger)
+    settling = {number: each._replace(waiting_clicks=()) for number, each in progress.settling.items()}
+    progress = progress._replace(waiting=(), settling=settling)
     totals, _, findings = _auditor_of(world).judge(progress)
-    differences = [*totals.unanswered_in(ledger), *totals.unbooked_in(ledger), *totals.overspent_in(ledger)]
-    for kind, detail in findings.kept + differences:
+    for kind, detail in [*findings.kept, *_differences(totals, ledger), *totals.unbooked_in(ledger)]:
         yield f"{kind}: {detail}"
 
 
-def _purses(shard, name):
-    """A campaign's (committed, transferred) micros by day, with those of days that have lost their slot."""
-    index = shard.roster.indexes[campaign_key(name)]
-    put_away = shard.past_purses.cells[shard.past_purses.cells[:, periods.CAMPAIGN] == index]
-    listed = put_away[:, [periods.PERIOD, periods.COMMITTED, periods.TRANSFERRED]].tolist()
-    # An unused slot for a day has the same number as the budget's one period, so that is read last.
-    listed += shard.books.purses[index][["period", "committed_micros", "transferred_micros"]][::-1].tolist()
-    return {day: (committed, transferred) for day, committed, transferred in listed}
+def distinct(records):
+    """The answers or the settlements, without their repeats."""
+    return [json.loads(value) for value in dict.fromkeys(value for _, _, value in records)]
 
 
-def _knows_day(shard, name, day):
-    """Whether the shard can neither have dropped a purse nor be unable to open it."""
-    if day == WHOLE_FLIGHT:
-        return True
-    if shard.format == OLD:
-        return shard.clock_ms and format1.oldest_day(shard.clock_ms) <= day <= shard.clock_ms // DAY + 2
-    return (
-        day
-        >= shard.books.known["first_periods"][shard.roster.indexes[campaign_key(name)], LimitKind.DAILY_CAP]
-    )
-
-
-def _totals(world, name):
-    """As `_purses`, over all shards."""
-    totals = defaultdict(lambda: (0, 0))
-    for owner in world.owners:
-        for day, (committed, transferred) in _purses(owner.shard, name).items():
-            totals[day] = totals[day][0] + committed, totals[day][1] + transferred
-    return totals
-
-
-def money_is_conserved(world):
+def transfers_are_conserved(world):
     for name in world.campaigns:
-        for day, (_, transferred) in _totals(world, name).items():
-            if transferred and all(_knows_day(owner.shard, name, day) for owner in world.owners):
-                yield f"conservation: the transfers of {name} on day {day} add up to {transferred}"
+        for (kind, period), amount in totals_of(world, name)[1].items():
+            if amount and all_know(world, name, kind, period):
+                yield f"conservation: {name}'s transfers of {LimitKind(kind).name} {period} come to {amount}"
 
 
-def _day_of(campaign, time_ms):
-    offsets = [offset for from_ms, offset in campaign.utc_offsets if from_ms <= time_ms]
-    return (time_ms + (offsets[-1] if offsets else 0)) // DAY
+def _pending(shard, state):
+    """The rows of the journal of holds that are still waiting, in one state."""
+    newest = {row[KEY]: row for row in shard.holds.cells[shard.hold_totals["cursor"].item() :].tolist()}
+    return [row for row in newest.values() if row[holds.STATE] == state]
+
+
+def nothing_is_left_open(world):
+    """All held money can still come back, and each outcome has one settlement or still waits for its win."""
+    if world.upgrade_at != 0:
+        return  # Format 1 wrote no settlements, and could lose a hold to a second with the same id.
+    for shard in world.states:
+        open_micros = sum(row[holds.COST] for row in _pending(shard, holds.HELD))
+        if (held_micros := sum(shard.books.accounts["held_micros"].tolist())) != open_micros:
+            yield f"stuck: shard {shard.number} holds {held_micros} micros, and can release {open_micros}"
+    ended = [each for each in distinct(world.settlements) if each["result"] != "expired"]
+    early = sum(len(_pending(shard, holds.EARLY)) for shard in world.states)
+    if len(ended) + early != len(world.traffic.outcomes):
+        yield f"outcomes: of {len(world.traffic.outcomes)}, {len(ended)} are settled and {early} wait"
 
 
 def cuts_hold(world):
-    """A campaign that served after its last edit is within those limits, with its holds counted in full."""
-    answers = [json.loads(value) for _, _, value in world.answers]
-    for name, furthest in world.admitted_before_edit.items():
-        if furthest is None:
-            continue
-        impressions, campaign = world.traffic.impressions, world.campaigns[name]
-        before = {each["id"] for p in range(PARTITIONS) for each in impressions[p::PARTITIONS][: furthest[p]]}
-        served = [each for each in answers if each["campaign"] == name and each["id"] not in before]
-        limits = {_day_of(campaign, each["time"]): campaign.daily_cap_micros for each in served}
-        limits |= {WHOLE_FLIGHT: campaign.budget_micros} if served else {}
-        for day, (committed, _) in _totals(world, name).items():
-            if limits.get(day) is not None and committed > limits[day]:
-                limit = f"daily cap on day {day}" if day else "budget"
-                yield f"cut: {name} served after its last edit, and is past its {limit}"
-
-
-def money_is_spendable(world):
-    """One impression, on any shard, can win all that is left of a campaign's budget and daily cap."""
-    for offset, (name, old) in enumerate(list(world.campaigns.items())):
-        probe = impression(START, "prober", f"probe-{name}")
-        source = Source("probes", 0)
-        (number,) = route_impressions(source, world.rule, decoded(decode_json, [probe]), world.shards)
-        time_ms = world.owners[number].shard.clock_ms or START
-        day = _day_of(old, time_ms)
-        is_known = all(_knows_day(owner.shard, name, day) for owner in world.owners)
-        daily_micros = old.daily_cap_micros if is_known else None
-        # Only money may stand in the probe's way.
-        terms = {"status": "active", "pacing": "asap", "frequency_cap": None, "dayparts": ()}
-        world.edit(
-            [replace(old, start_ms=ALWAYS[0], end_ms=ALWAYS[1], daily_cap_micros=daily_micros, **terms)]
+    """What served after its last edit is within those limits, with its holds counted in full."""
+    campaigns, impressions = world.campaigns, world.traffic.impressions
+    wins = [each for each in distinct(world.answers) if each["reason"] == "allocated"]
+    limits = {name: {} for name in campaigns}
+    for name, winner in campaigns.items():
+        earlier = set()  # the ids that may have been decided before the last edit of it or of a parent
+        for payer in lineage(winner, campaigns):
+            if (furthest := world.admitted_before_edit[payer.id]) is None:
+                break
+            for p in range(PARTITIONS):
+                earlier.update(each["id"] for each in impressions[p::PARTITIONS][: furthest[p]])
+            for win in wins:
+                if win["campaign"] == name and win["id"] not in earlier:
+                    limits[payer.id] |= limits_at(payer, win["time"])
+    # Late money and late wins use up limits, and nothing can keep them within those.
+    late_wins = Counter(each["result"] for each in distinct(world.settlements))["late"]
+    for name in filter(limits.get, campaigns):
+        (committed, _), late_micros = (
+            totals_of(world, name),
+            account_total(world, name, "counted_late_micros"),
         )
-        world.come_to_rest()
-
-        totals = _totals(world, name)
-        left = min(old.budget_micros - totals[WHOLE_FLIGHT][0], MAX_AMOUNT_MICROS)
-        left = left if daily_micros is None else min(left, daily_micros - totals[day][0])
-        if left <= 0:
-            continue
-        batch = decoded(decode_json, [impression(time_ms, "prober", probe["id"], **{name: left})], offset)
-        world.append(number, route_impressions(source, world.rule, batch, world.shards)[number], "admit")
-        world.come_to_rest()
-        answer = next((value for _, key, value in world.answers[-1:] if key.decode() == probe["id"]), None)
-        if answer is None or json.loads(answer)["campaign"] != name:
-            yield f"stuck: {name} has {left} micros left, and a bid of that on shard {number} got {answer}"
+        for (kind, period), amount in limits[name].items():
+            if committed[kind, period] - (late_wins if kind == LimitKind.GOAL else late_micros) > amount:
+                yield f"cut: {name} served after its last edit, and is past its {kind.name} {period}"
 
 
 def state_follows_from_the_log(world):

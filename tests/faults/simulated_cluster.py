@@ -1,25 +1,28 @@
 """The simulator's cluster: topics as lists, and real shards whose owners can fail at any step.
 
 Each step is one thing that can happen: an owner applies an entry, one of its writes is stored, it crashes,
-a second owner starts beside it, Admit rewinds, a transfer comes again or late, a planner lies, a campaign
-is edited, or one part of the cluster moves to the new format.
+a second owner starts beside it, Admit rewinds, a transfer or a referral comes again or late, a planner
+lies, a campaign is edited, or one part of the cluster moves to the new format.
 """
 
 from collections import defaultdict, deque
 
 import numpy as np
+from msgspec.structs import replace
 
 from pipeline.engine.batch import take
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Change, Edit, Plan, Source, Timeout, Tuning, Upgrade
+from pipeline.engine.entries import PLANNED_GOAL, Change, Edit, Plan, Source, Timeout, Tuning, Upgrade
+from pipeline.engine.format1 import can_store, without_optional_fields
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import PACE, Rule
 from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.rejects import encode_reject
+from pipeline.formats.settlements import write_settlements
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
-from tests.faults.simulated_campaigns import edited, new_campaign
+from tests.faults.simulated_campaigns import PARENTS, adopted, edited, new_campaigns
 from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
 from tests.scenario import HOUR, MINUTE, START
 
@@ -58,6 +61,8 @@ class Owner:
                 self.queue("answers", list(zip(answers.keys, answers.values, strict=True)))
             if answers.rejects:
                 self.queue("rejects", [encode_reject(reject, topic, partition) for reject in answers.rejects])
+        if effects.settled:
+            self.queue("settlements", list(zip(*write_settlements(shard, effects.settled), strict=True)))
         return True
 
     def send(self, destination=None):
@@ -101,17 +106,18 @@ class World:
         (self.shards,) = rng.choices(list(_SHARDS), list(_SHARDS.values()))
         self.logs = [[] for _ in range(self.shards)]
         self.tables = [{} for _ in range(self.shards)]
-        self.answers = []  # (shard, key, value)
-        self.rejects, self.transfers, self.edits = [], [], []
+        self.answers, self.settlements = [], []  # (shard, key, value)
+        self.rejects, self.transfers, self.edits = [], [], []  # The transfers include the referrals.
 
         self.unit = rng.choice([1, 1, 1, 2 * 10**9])
         self.traffic = Traffic(rng, self.unit)
         # Admit's wall clock: none, the true time, or far from it as in a replay or a simulation.
         self.wall_error = rng.choice([None, 0, 0, YEAR, -YEAR])
         self.cursors, self.furthest = [0] * len(SOURCES), [0] * len(SOURCES)
+        self.plain_until = [0] * PARTITIONS  # The impressions before these were first admitted in format 1.
 
         self.formats = dict.fromkeys(("admit", "planner", "apply"), OLD)
-        self.upgrade_at = rng.choice([0, 0, None, *rng.sample(range(STEPS), 3)])
+        self.upgrade_at = rng.choice([0, 0, 0, 0, None, *rng.sample(range(STEPS), 3)])
         if self.traffic.rerun == "hours":
             self.upgrade_at = 0
         elif self.traffic.rerun and self.upgrade_at:
@@ -125,8 +131,14 @@ class World:
             self.formats = dict.fromkeys(self.formats, NEW)
 
         self.campaigns, self.versions, self.admitted_before_edit = {}, {}, {}
-        self.edit([new_campaign(rng, name, self.unit) for name in "abc"])
+        self.wants_new_terms = rng.random() < (0.3 if self.traffic.rerun else 0.85)
+        self.edit(new_campaigns(rng, self.unit, self.wants_new_terms and self.upgrade_at == 0))
         self.owners = [Owner(self, number) for number in range(self.shards)]
+
+    @property
+    def states(self):
+        """The Shard of each owner. Once the faults have stopped, there is one for each log."""
+        return [owner.shard for owner in self.owners]
 
     def _hasty_tuning(self):
         """With these the clock proves itself, and the shards forget, within one short run."""
@@ -136,11 +148,14 @@ class World:
             patience_ms=self.rng.choice([0, HOUR]),
             stale_votes=self.rng.choice([8, 50]),
             future_wins=self.rng.choice([0, 1000]),
+            clickables=self.rng.choice([4, 1000, 1000, 1000]),
         )
 
     def store(self, number, destination, write):
         if destination == "answers":
             self.answers += [(number, *answer) for answer in write]
+        elif destination == "settlements":
+            self.settlements += [(number, *settlement) for settlement in write]
         elif destination == "rejects":
             self.rejects += write
         elif destination == "table":
@@ -169,9 +184,16 @@ class World:
                 self._upgrade_all_shards()
                 if traffic.rerun:
                     self.formats["admit"] = NEW  # Format 1 does not carry the wall clock.
-            true_ms = START + max(end, *self.furthest[:PARTITIONS]) * PARTITIONS * traffic.gap
+            true_ms = traffic.start + max(end, *self.furthest[:PARTITIONS]) * PARTITIONS * traffic.gap
             wall_ms = 0 if self.wall_error is None else true_ms + self.wall_error
+            # An exclusion key can change an impression's shard, so an impression must never come once with it
+            # and once without. Producers start to send the optional fields after the upgrade.
+            if self.formats["admit"] == OLD:
+                self.plain_until[p] = max(self.plain_until[p], end)
+            is_plain = start < self.plain_until[p]
+            end = min(end, self.plain_until[p]) if is_plain else end
             batch = take(traffic.partitions[p], np.arange(start, end))
+            batch = without_optional_fields(batch) if is_plain else batch
             entries = route_impressions(SOURCES[p], self.rule, batch, self.shards, wall_ms)
         else:
             entries = route_outcomes(SOURCES[p], traffic.outcomes[start:end], self.shards)
@@ -183,6 +205,7 @@ class World:
         return start < end
 
     def edit(self, campaigns, dies=False):
+        assert self.formats["apply"] == NEW or all(map(can_store, campaigns))
         edit = Edit(len(self.edits) + 1, [Change(each, self.versions.get(each.id, 0)) for each in campaigns])
         self.edits.append(edit)
         for each in campaigns:
@@ -192,14 +215,34 @@ class World:
             if not dies or self.rng.random() < 0.5:
                 self.append(shard, edit, "apply")
 
+    def _edit_something(self):
+        rng, campaigns = self.rng, self.campaigns
+        has_new_terms = self.wants_new_terms and self.formats["apply"] == NEW
+        if has_new_terms and PARENTS[0] not in campaigns:
+            self.edit(adopted(rng, campaigns.values(), self.unit), dies=rng.random() < 0.2)
+        elif (
+            has_new_terms and rng.random() < 0.08
+        ):  # Two edits race, and each puts its row below the other's.
+            for name, parent in (PARENTS, PARENTS[::-1]):
+                self.edit([replace(campaigns[name], parent=parent)], dies=rng.random() < 0.5)
+        else:
+            old = rng.choice(list(campaigns.values()))
+            self.edit([edited(rng, old, self.unit, has_new_terms)], dies=rng.random() < 0.2)
+
+    def _wild(self, dtype):
+        rows = np.zeros(len(self.versions), dtype)
+        for name in dtype.names:
+            wild = [0, 0, 1, -1, 10**18, -(10**18), START + HOUR]
+            if dtype[name].kind == "f":
+                wild += [1e-3, self.rng.choice([1e-3, np.nan, np.inf])]
+            rows[name] = self.rng.choices(wild, k=len(rows))
+        return rows
+
     def _lie(self):
-        paces = np.zeros(3, PACE)
-        for name in PACE.names:
-            wild = [0, 0, 1, -1, 10**18, START + HOUR]
-            wild += [1e-3, np.nan, np.inf] if PACE[name].kind == "f" else []
-            paces[name] = [self.rng.choice(wild) for _ in paces]
-        keys, versions = [campaign_key(name) for name in self.versions], list(self.versions.values())
-        plan = Plan(self.rule, self.rng.getrandbits(42), np.array(keys), np.array(versions), paces)
+        keys, versions = np.array(list(map(campaign_key, self.versions))), np.array([*self.versions.values()])
+        goals = self._wild(PLANNED_GOAL)
+        goals["key"], goals["version"] = keys, versions
+        plan = Plan(self.rule, self.rng.getrandbits(42), keys, versions, self._wild(PACE), goals)
         self.append(self.rng.randrange(self.shards), plan, "planner")
 
     def _upgrade_shard(self, shard):
@@ -249,13 +292,13 @@ class World:
         elif dice < 0.915:  # a second owner, which the first does not know of
             if len(self.owners) < self.shards + 3:
                 self.owners.append(Owner(self, owner.number))
-        elif dice < 0.935:  # a transfer comes again
+        elif dice < 0.93:  # a transfer or a referral comes again
             for receiver, record in rng.sample(self.transfers, min(1, len(self.transfers))):
                 self.logs[receiver].append(record)
-        elif dice < 0.95:
+        elif dice < 0.945:
             owner.time_out()
         elif dice < 0.975:
-            self.edit([edited(rng, self.campaigns[rng.choice("abc")], self.unit)], dies=rng.random() < 0.2)
+            self._edit_something()
         elif dice < 0.985:  # an edit comes again
             self.append(owner.number, rng.choice(self.edits), "apply")
         else:

@@ -2,13 +2,15 @@
 
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
-from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, decoded, impression
+from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, at, decoded, impression
 
 IMPRESSIONS, PARTITIONS = 100, 2
 YEAR = 365 * DAY
 # By how much a producer's clock may be wrong.
 ERRORS = [sign * size for sign in (1, -1) for size in (20 * MINUTE, 2 * HOUR, 4 * DAY, 40 * DAY, 5 * YEAR)]
 ERRORS.append(73 * YEAR)
+_NEXT_MONTH = at("2026-04-01T00:00Z")
+_BIDDERS = "abcd"  # No campaign is called d.
 
 
 class Traffic:
@@ -26,20 +28,24 @@ class Traffic:
             # This one aims at frequency caps whose wins were dropped. It is dense and in order, so that every
             # shard's clock follows it, and cheap, so that the budgets outlast it.
             self.gap, disorder_gaps, most_cost = 30 * MINUTE, 0, 2
+        self.start = START if self.rerun or rng.random() < 0.7 else _NEXT_MONTH - IMPRESSIONS // 2 * self.gap
+        has_slots = not self.rerun and rng.random() < 0.5
         echo_share = rng.choice([0, 0.1, 0.3])
         self.impressions = []
         for j, error in enumerate(self.errors):
             bids = {
                 name: (rng.randint(1, 30) * unit, rng.randint(0, most_cost) * unit)
-                for name in rng.sample("abcd", rng.randint(0, 3))
+                for name in rng.sample(_BIDDERS if rng.random() < 0.9 else _BIDDERS + "pq", rng.randint(0, 3))
             }
-            time = START + j * self.gap + error + rng.randint(0, disorder_gaps * self.gap)
+            time = self.start + j * self.gap + error + rng.randint(0, disorder_gaps * self.gap)
             fresh = impression(time, f"u{int(rng.random() ** 2 * 12)}", f"i{j}", **bids)
+            if has_slots:
+                fresh |= self._slot(rng, unit, time)
             earlier, dice = rng.choice(self.impressions or [fresh]), rng.random()
             if j >= self.rerun_from:
                 self.impressions.append({**self.impressions[j - self.rerun_from], "id": fresh["id"]})
-            elif dice < 0.05:
-                self.impressions.append(earlier)
+            elif dice < 0.05:  # An id comes again, in a copy or in the same user's next impression.
+                self.impressions.append({**earlier, "time": time} if dice < 0.02 else earlier)
             elif dice < 0.05 + echo_share:
                 # A late one with an earlier one's time, user and bids meets limits that may be forgotten.
                 self.impressions.append({**earlier, "id": fresh["id"]})
@@ -48,15 +54,30 @@ class Traffic:
         self.partitions = [decoded(decode_json, self.impressions[p::PARTITIONS]) for p in range(PARTITIONS)]
         outcomes = [
             {
-                **each,
-                "time": each["time"] + rng.choice([0, 0, 0, 40 * MINUTE]),
+                "id": each["id"],
+                "user": each["user"],
+                "time": each["time"] + rng.choice([0, 0, 0, 0, 40 * MINUTE, 7 * HOUR]),
                 "won": rng.random() < 0.7,
-                "cost_micros": rng.choice([None, rng.randint(0, 25) * unit]),
+                "cost_micros": rng.choice([None, rng.randint(0, 25) * unit, rng.randint(0, 80) * unit]),
             }
             for each in self.impressions
             for _ in range(rng.choice([0, 1, 1, 1, 2]))
         ]
+        outcomes = [outcome for outcome in outcomes for _ in range(1 + (rng.random() < 0.1))]
         self.outcomes = decoded(decode_outcomes, outcomes)
+
+    def _slot(self, rng, unit, time):
+        """The optional fields. Most impressions have some, and many are further slots of the last page."""
+        fields, last = {}, self.impressions[-1] if self.impressions else {}
+        if "exclusion_key" in last and rng.random() < 0.6:
+            fields = {name: last[name] for name in ("user", "time", "exclusion_key")}
+        elif rng.random() < 0.5:
+            fields = {"exclusion_key": f"page{rng.randrange(8)}", **rng.choice([{}, {"user": None}])}
+        if rng.random() < 0.2:
+            fields["floor_micros"] = rng.randint(1, 30) * unit
+        if rng.random() < 0.15:
+            fields["answer_by"] = time + rng.choice([-1, 10, 100]) * self.gap
+        return fields
 
     def second_era(self):
         """The number of the first impression whose time is wrong in a second way, or that begins a rerun."""

@@ -12,7 +12,7 @@ import sys
 from unittest.mock import patch
 
 from pipeline.engine.journal import Journal
-from tests.faults import promises
+from tests.faults import probes, promises
 from tests.faults.simulated_cluster import STEPS, World
 
 
@@ -31,9 +31,10 @@ def simulate(seed):
             if number == audit_at:
                 broken += promises.audit_in_motion(world)
         world.stop_faults()
-        broken += promises.money_is_conserved(world)
+        broken += promises.transfers_are_conserved(world)
         broken += promises.cuts_hold(world)
-        broken += promises.money_is_spendable(world)
+        broken += promises.nothing_is_left_open(world)
+        broken += probes.nothing_is_stranded(world)
         broken += promises.audit_at_rest(world)
         broken += promises.state_follows_from_the_log(world)
     if broken:

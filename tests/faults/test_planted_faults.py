@@ -5,16 +5,21 @@ import re
 import pytest
 from msgspec.structs import replace
 
-from pipeline.engine import forgetting, invariants
+from pipeline.engine import clickables, forgetting, invariants, settling
 from pipeline.engine.exchange import Exchange
+from pipeline.engine.journal import KEY
+from pipeline.engine.limits import LimitKind
+from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import Roster
+from pipeline.engine.settling import Settler
+from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.storage.checkpoint import Checkpoint
 from tests.faults import simulated_cluster
 from tests.faults.simulated_cluster import Owner
 from tests.faults.simulator import BrokenPromise, simulate
 
-SEEDS = range(300)
+SEEDS = range(300)  # A search ends at its first catch, which for most is among the first twenty.
 PASSED_A_LIMIT = "overspend|cut|daily_cap"
 
 
@@ -24,24 +29,30 @@ def without_the_engines_own_checks(monkeypatch):
         monkeypatch.setattr(invariants, name, lambda *_: None)
 
 
-def first_catch(kinds):
+def first_catch(kinds, detail=""):
     """The first seed in which a promise of one of these kinds is found broken."""
     for seed in SEEDS:
         try:
             simulate(seed)
         except BrokenPromise as broken:
-            if re.search(rf"(^|; )({kinds}):", str(broken)):
+            if re.search(rf"(^|; )({kinds}): {detail}", str(broken)):
                 return seed
     return None
 
 
 def misread_terms(monkeypatch, change):
     """Kernels cannot be patched, so this gives them wrong terms. `change` alters a Listing."""
-    for name in ("_terms_of", "_limits_of"):
-        read = getattr(Roster, name)
-        monkeypatch.setattr(
-            Roster, name, lambda roster, each, more, read=read: read(roster, change(each), more)
-        )
+    terms_of, limits_of = Roster._terms_of, Roster._limits_of
+
+    def misread(roster, index, limit_count):
+        true = roster.listings[index]
+        roster.listings[index] = change(true)
+        terms = terms_of(roster, index, limit_count)
+        roster.listings[index] = true
+        return terms
+
+    monkeypatch.setattr(Roster, "_terms_of", misread)
+    monkeypatch.setattr(Roster, "_limits_of", lambda roster, listing: limits_of(roster, change(listing)))
 
 
 def with_terms(listing, **terms):
@@ -62,8 +73,8 @@ def test_no_daily_cap_under_outcome_billing(monkeypatch):
 
 
 def test_a_shard_that_spends_after_the_cut_of_a_daily_cap_without_hearing_from_the_others(monkeypatch):
-    misread_terms(monkeypatch, lambda listing: replace(listing, cut_at=(listing.cut_at[0], 0)))
-    assert first_catch("daily_cap|cut") is not None
+    misread_terms(monkeypatch, lambda listing: replace(listing, cut_at=(listing.cut_at[0], 0, 0, 0)))
+    assert first_catch("daily_cap|cut", ".*(daily cap|DAILY_CAP)") is not None
 
 
 def test_a_daily_cap_that_stays_as_it_was_when_it_is_cut(monkeypatch):
@@ -89,7 +100,7 @@ def test_a_timetable_that_is_ignored(monkeypatch, terms, kind):
 
 def test_transfers_that_destroy_their_money(monkeypatch):
     balance = Exchange._balance
-    monkeypatch.setattr(Exchange, "_balance", lambda *given: replace(balance(*given), given_micros=0))
+    monkeypatch.setattr(Exchange, "_balance", lambda *given: replace(balance(*given), given=0))
     assert first_catch("conservation") is not None
 
 
@@ -102,9 +113,9 @@ def test_a_giver_that_sends_before_it_debits(monkeypatch):
     give, debts = Exchange._give, {}
 
     def give_now_and_debit_next_time(exchange, opened, peer, micros):
-        opened.purse["transferred_micros"] -= debts.pop((exchange, opened.id), 0)
+        opened.purse["transferred"] -= debts.pop((exchange, opened.id), 0)
         given = debts[exchange, opened.id] = give(exchange, opened, peer, micros)
-        opened.purse["transferred_micros"] += given
+        opened.purse["transferred"] += given
         return given
 
     monkeypatch.setattr(Exchange, "_give", give_now_and_debit_next_time)
@@ -115,7 +126,7 @@ def test_a_taker_that_credits_a_repeated_transfer(monkeypatch):
     hear = Exchange._hear
 
     def forget_and_hear(exchange, opened, transfer, balance):
-        opened.peers[transfer.sender].taken_micros = 0
+        opened.peers[transfer.sender].taken = 0
         return hear(exchange, opened, transfer, balance)
 
     monkeypatch.setattr(Exchange, "_hear", forget_and_hear)
@@ -125,6 +136,122 @@ def test_a_taker_that_credits_a_repeated_transfer(monkeypatch):
 def test_a_frequency_cap_that_starts_afresh_when_its_wins_are_dropped(monkeypatch):
     monkeypatch.setattr(forgetting, "note_lost_wins", lambda *_: None)
     assert first_catch("frequency_cap") is not None
+
+
+def test_a_campaign_that_goes_on_paying_its_first_parent(monkeypatch):
+    update = Roster.update
+
+    def never_moved(roster, listings):
+        def kept(new):
+            return with_terms(new, parent=(roster.listing(new.campaign.id) or new).campaign.parent)
+
+        return update(roster, [kept(listing) for listing in listings])
+
+    monkeypatch.setattr(Roster, "update", never_moved)
+    assert first_catch(f"{PASSED_A_LIMIT}|monthly_cap|goal|frequency_cap", "'?[pq]") is not None
+
+
+def test_a_third_level_that_is_not_charged(monkeypatch):
+    terms_of = Roster._terms_of
+
+    def without_a_parent_of_p(roster, index, limit_count):
+        terms = terms_of(roster, index, limit_count)
+        return terms._replace(parent=0) if index == roster.index_of("p") else terms
+
+    monkeypatch.setattr(Roster, "_terms_of", without_a_parent_of_p)
+    assert first_catch("overspend|daily_cap", "'q'") is not None
+
+
+def test_a_cycle_that_serves(monkeypatch):
+    parents_of = Roster._parents_of
+    monkeypatch.setattr(Roster, "_parents_of", lambda *given: parents_of(*given) or [])
+    assert first_catch("paused", "[^;]*cycle") is not None
+
+
+@pytest.mark.parametrize(
+    ("kind", "finding"), [(LimitKind.GOAL, "goal"), (LimitKind.MONTHLY_CAP, "monthly_cap")]
+)
+def test_a_limit_that_each_shard_takes_for_its_own(monkeypatch, kind, finding):
+    limits_of = Roster._limits_of
+
+    def unshared(roster, listing):
+        limits = limits_of(roster, listing)
+        return [(k, amount, amount if k == kind else share, cut_at) for k, amount, share, cut_at in limits]
+
+    monkeypatch.setattr(Roster, "_limits_of", unshared)
+    assert first_catch(finding) is not None
+
+
+def test_shards_that_keep_their_part_of_a_goal(monkeypatch):
+    offer = Exchange._offer
+
+    def money_only(exchange, opened, *more):
+        return 0 if opened.id.kind == LimitKind.GOAL else offer(exchange, opened, *more)
+
+    monkeypatch.setattr(Exchange, "_offer", money_only)
+    assert first_catch("stuck", "[^;]*impressions") is not None
+
+
+def test_a_click_that_is_forgotten_and_billed_again(monkeypatch):
+    settle = Settler._settle
+
+    def settle_and_forget(settler, outcomes, rounds):
+        settle(settler, outcomes, rounds)
+        cells = settler._shard.clickables.cells
+        cells[cells[:, clickables.WINNER] & 1 == 1, KEY] = 0
+
+    monkeypatch.setattr(Settler, "_settle", settle_and_forget)
+    assert first_catch("settlement", "[^;]*times") is not None
+
+
+def test_a_click_that_does_not_ask_other_shards_for_money(monkeypatch):
+    monkeypatch.setattr(settling, "MAX_WAITING_IMPRESSIONS", 0)
+    assert first_catch("stuck", "[^;]*click") is not None
+
+
+@pytest.mark.parametrize(
+    ("field", "kind"),
+    [("exclusion_hash", "exclusion"), ("floor_micros", "floor"), ("answer_by_ms", "expired")],
+)
+def test_an_optional_field_that_is_ignored(monkeypatch, field, kind):
+    take = Shard._take_impressions
+
+    def without_it(shard, entry, format):
+        entry.batch.impressions[field] = 0
+        take(shard, entry, format)
+
+    monkeypatch.setattr(Shard, "_take_impressions", without_it)
+    assert first_catch(kind) is not None
+
+
+def test_a_referral_that_is_applied_again(monkeypatch):
+    monkeypatch.setattr(settling, "seen_until", lambda *_: (-1, 0))
+    assert first_catch("outcomes") is not None
+
+
+@pytest.mark.parametrize("result", [OutcomeResult.EXPIRED, OutcomeResult.RELEASED])
+def test_settlements_that_are_never_made(monkeypatch, result):
+    finish_entry = Settler.finish_entry
+
+    def without_some(settler):
+        cells = settler._settlements.cells
+        settler._settlements.load(0, cells[cells[:, settling.Settlement._fields.index("result")] != result])
+        return finish_entry(settler)
+
+    monkeypatch.setattr(Settler, "finish_entry", without_some)
+    assert first_catch("unsettled") is not None
+
+
+def test_settlements_that_are_numbered_afresh_after_a_restore(monkeypatch):
+    restore = simulated_cluster.restore
+
+    def forgetful(*given):
+        shard = restore(*given)
+        shard.progress.settlements = 0
+        return shard
+
+    monkeypatch.setattr(simulated_cluster, "restore", forgetful)
+    assert first_catch("contradiction", "settlement") is not None
 
 
 def test_a_checkpoint_that_does_not_wait_for_its_answers(monkeypatch):

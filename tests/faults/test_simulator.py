@@ -3,12 +3,21 @@ from collections import Counter
 import pytest
 
 from pipeline.engine.bounds import MAX_BUDGET_MICROS
+from pipeline.engine.entries import Referral
+from pipeline.storage.log import decode_entry
+from tests.faults.promises import distinct
 from tests.faults.simulated_cluster import OLD
 from tests.faults.simulator import simulate
 
+REASONS = "too_late", "monthly_cap", "goal", "floor", "exclusion", "expired", "house"
+RESULTS = "settled", "expired", "repeated", "conflicting", "above_hold", "late", "unmatched", "over_limit"
+
 
 def what_happened(world):
-    shards = [owner.shard for owner in world.owners]
+    shards = world.states
+    reasons = {answer["reason"] for answer in distinct(world.answers)}
+    results = {settlement["result"] for settlement in distinct(world.settlements)}
+    messages = [decode_entry(record) for _, record in world.transfers]
     budgets = [change.campaign.budget_micros for edit in world.edits for change in edit.changes]
     return {
         "money moved": bool(world.transfers),
@@ -19,10 +28,13 @@ def what_happened(world):
         "a shard stayed in format 1": shards[0].format == OLD,
         "a clock met strays": any(shard.strays for shard in shards),
         "a day was put away": any(shard.past_purses.tail for shard in shards),
-        "a bid was too late": any(b"too_late" in value for _, _, value in world.answers),
+        "a parent was charged": any(shard.books.accounts["below_spend_micros"].any() for shard in shards),
+        "an outcome was referred": any(isinstance(each, Referral) and each.outcomes for each in messages),
+        **{f"an answer was {reason}": reason in reasons for reason in REASONS},
+        **{f"a settlement was {result}": result in results for result in RESULTS},
         **{
             f"pages of {name} were dropped": any(getattr(shard, name).head for shard in shards)
-            for name in ("ids", "wins", "holds", "past_purses")
+            for name in ("ids", "wins", "holds", "past_purses", "clickables", "id_texts")
         },
     }
 
