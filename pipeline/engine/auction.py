@@ -132,7 +132,7 @@ def _barrier_micros(books: Books, terms: np.ndarray, payer: int, cost_micros: in
             left_micros = books.quotes[payer].waits_from_micros - 1 - cost_micros
             micros += cost_micros * barrier_price(books.paces[payer], left_micros)
         payer = terms[payer].parent
-    return micros
+    return 0.0 if micros < 0 else micros  # A wrong plan must not lift a bid over the floor.
 
 
 @kernel

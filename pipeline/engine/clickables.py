@@ -9,12 +9,10 @@ import numpy as np
 from pipeline.engine.batch import BUCKET_BITS, COST_OF_HOLD, audience_hash, bucket_of
 from pipeline.engine.clicks import note_click
 from pipeline.engine.compiling import kernel
-from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.engine.holds import Settlement, countable_micros, repeat_result, unbooked
 from pipeline.engine.journal import EXPIRES_MS, KEY, JournalView, append
 from pipeline.engine.ledger import Books, cost_thresholds
-from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post
-from pipeline.engine.periods import open_purses
+from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post, reopen_purses
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import RosterView, limits_of
 
@@ -35,22 +33,23 @@ def add_clickable(clickables: JournalView, impression: np.record, decision: np.r
 
 
 @kernel
+def is_clicked(cells: np.ndarray) -> bool:
+    return cells[WINNER] & 1 == 1
+
+
+@kernel
 def payers_of(cells: np.ndarray) -> Payers:
+    """Only a row that has not been clicked has them."""
     winner = cells[WINNER] >> BUCKET_BITS + 1
     return Payers(winner >> _DAY_BITS, winner & (1 << _DAY_BITS) - 1, cells[PARENTS])
 
 
 @kernel
-def _payable_micros(
-    books: Books, roster: RosterView, past_purses: JournalView, payers: Payers, clock_ms: int
-) -> tuple[int, int]:
+def _payable_micros(books: Books, roster: RosterView, payers: Payers) -> tuple[int, int]:
     """The most that the payers' limits allow on this shard, and the most with the other shards' help."""
     here = anywhere = 1 << 62
     for level in range(payer_count(payers)):
         payer, day = payer_at(payers, level)
-        open_purses(books, past_purses, payer, day, clock_ms, FORMAT_VERSION)
-        books.quotes[payer].until_ms = 0  # Its own day may have been put away.
-        books.accounts[payer].revision += 1
         found = cost_thresholds(books.purses[payer], limits_of(roster, payer), day, 0, 0)
         here, anywhere = min(here, found.waits_from_micros - 1), min(anywhere, found.refused_from_micros - 1)
     return here, anywhere
@@ -69,14 +68,15 @@ def bill_click(
 ) -> Settlement:
     """Apply an outcome to the row at `index`. If the result is WAITS, nothing has been billed or noted."""
     cells, cost, time_ms = clickables.cells[index], outcome.cost_micros, outcome.time_ms
-    if cells[WINNER] & 1:
+    if is_clicked(cells):
         return unbooked(cells[KEY], time_ms, repeat_result(1, cells[CLICK_COST], COST_OF_HOLD, outcome), cost)
     payers = payers_of(cells)
     if not outcome.won or cost == COST_OF_HOLD:  # This is no click, and one may still come.
         result = OutcomeResult.NO_COST.value if outcome.won else OutcomeResult.RELEASED.value
         return Settlement(cells[KEY], time_ms, result, payers.campaign, payers.day, 0, 0, 0, 0, 0)
 
-    here, anywhere = _payable_micros(books, roster, past_purses, payers, clock_ms)
+    reopen_purses(books, past_purses, payers, clock_ms)
+    here, anywhere = _payable_micros(books, roster, payers)
     if time_ms >= cells[EXPIRES_MS]:
         result, billed, counted = OutcomeResult.LATE.value, 0, countable_micros(books, payers, cost)
     elif may_wait and min(cost, anywhere) > max(here, 0):

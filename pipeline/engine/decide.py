@@ -9,7 +9,7 @@ from pipeline.engine.caps import count_slot, count_win
 from pipeline.engine.clicks import note_clickable
 from pipeline.engine.clock import JUMPED, STALE
 from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import add_hold, expiry_is_due
+from pipeline.engine.holds import add_hold, expiry_is_due, is_held_for
 from pipeline.engine.payers import Payers, Posting, payers_now, post
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
@@ -59,6 +59,14 @@ def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
 
 
 @kernel
+def _would_hide_a_hold(market: Market, impression: np.record, winner: int) -> bool:
+    """Only an id's newest hold can end. The screening knew nothing of one made since, as in this batch."""
+    return bool(market.roster.terms[winner].billed_on_outcome) and is_held_for(
+        market.holds, market.hold_totals[0], impression.id_hash
+    )
+
+
+@kernel
 def _award(market: Market, impression: np.record, decision: np.record, format: int) -> None:
     books, terms, own = market.books, market.roster.terms, market.roster.terms[decision.campaign]
     cost, value, payer = decision.cost_micros, decision.value_micros, decision.campaign
@@ -105,15 +113,18 @@ def decide(
     (impressions, bids) lasts. Returns where it stopped: the end, or sooner if holds are due to expire.
     """
     funnel, quotes, terms = market.books.funnel.reshape(-1), market.books.quotes, market.roster.terms
+    totals = market.hold_totals[0]
     for j in range(start, len(decisions)):
         impression, decision = batch.impressions[j], decisions[j]
-        if decision.reason != Reason.UNDECIDED.value:
+        if decision.reason not in (Reason.UNDECIDED.value, Reason.EXPIRED.value):
             continue
-        if expiry_is_due(market.hold_totals[0], decision.sure_ms):
+        if expiry_is_due(totals, decision.sure_ms):
             return j
         for campaign in range(len(terms) if decision.side == JUMPED else 0):
             quotes[campaign].until_ms = 0
             market.books.accounts[campaign].revision += 1
+        if decision.reason == Reason.EXPIRED.value:  # It has moved the clock, and that is all that it does.
+            continue
         is_stale = decision.side == STALE
         moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
         first, end = batch.first[j], batch.first[j + 1]
@@ -126,6 +137,11 @@ def decide(
             decision.reason = (
                 _furthest_hurdle(marks) if decision.campaign == UNKNOWN_CAMPAIGN else Reason.HOUSE.value
             )
+        elif format != format1.FORMAT and _would_hide_a_hold(
+            market, impression, campaigns[bids.campaign[best]]
+        ):
+            decision.reason = Reason.REPEATED_ID.value
+            continue
         else:
             decision.campaign = campaigns[bids.campaign[best]]
             decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]

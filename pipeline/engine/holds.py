@@ -27,7 +27,7 @@ from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import EXPIRES_MS, KEY, JournalView, append, newest
 from pipeline.engine.ledger import Books, add_unbounded, committed_in_flight, cost_thresholds, find_slot
 from pipeline.engine.limits import LimitKind
-from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post
+from pipeline.engine.payers import Payers, Posting, payer_at, payer_count, post, reopen_purses
 from pipeline.engine.reasons import OutcomeResult
 from pipeline.engine.roster import RosterView, limits_of
 
@@ -85,6 +85,11 @@ def is_pending(holds: JournalView, totals: np.record, index: int, state: int) ->
 
 
 @kernel
+def is_held_for(holds: JournalView, totals: np.record, id_hash: int) -> bool:
+    return is_pending(holds, totals, newest(holds, id_hash), HELD)
+
+
+@kernel
 def expiry_is_due(totals: np.record, clock_ms: int) -> bool:
     """Also true if the clock has gone back since holds were last expired."""
     return not totals.next_expiry_ms - HOLD_MS <= clock_ms < totals.next_expiry_ms
@@ -138,9 +143,12 @@ def add_early(holds: JournalView, outcome: np.record, clock_ms: int) -> int:
 
 
 @kernel
-def hold_again(books: Books, roster: RosterView, hold: np.ndarray) -> bool:
+def hold_again(
+    books: Books, roster: RosterView, past_purses: JournalView, hold: np.ndarray, clock_ms: int
+) -> bool:
     """Commit an expired hold once more, if this shard has the money to spare."""
     payers = _payers(hold)
+    reopen_purses(books, past_purses, payers, clock_ms)
     for level in range(payer_count(payers)):
         payer, day = payer_at(payers, level)
         if hold[COST] >= cost_thresholds(books.purses[payer], limits_of(roster, payer), day, 1, 0)[0]:

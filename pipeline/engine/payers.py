@@ -10,7 +10,10 @@ import numpy as np
 
 from pipeline.engine.bounds import MAX_LEVELS
 from pipeline.engine.compiling import kernel
+from pipeline.engine.entries import FORMAT_VERSION
+from pipeline.engine.journal import JournalView
 from pipeline.engine.ledger import Books, add_unbounded, commit
+from pipeline.engine.periods import open_purses
 
 # Each parent is packed as its index, and then by how many days its date differs from the campaign's.
 _DAY_BITS, _PARENT_BITS, _SAME_DAY = 3, 30, 3
@@ -62,6 +65,16 @@ def each_payer(payers: Payers) -> list[tuple[int, int]]:
     """As `payer_at`, for every level. It is for code outside the kernels."""
     count = payer_count.py_func(payers)  # type: ignore[attr-defined]
     return [payer_at.py_func(payers, level) for level in range(count)]  # type: ignore[attr-defined]
+
+
+@kernel
+def reopen_purses(books: Books, past_purses: JournalView, payers: Payers, clock_ms: int) -> None:
+    """Call this before committing money to an earlier win, whose day or month may have been put away."""
+    for level in range(payer_count(payers)):
+        payer, day = payer_at(payers, level)
+        open_purses(books, past_purses, payer, day, clock_ms, FORMAT_VERSION)
+        books.quotes[payer].until_ms = 0  # The day of its quote may have been put away in turn.
+        books.accounts[payer].revision += 1
 
 
 @kernel

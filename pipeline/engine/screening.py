@@ -7,7 +7,7 @@ from pipeline.engine.batch import audience_hash
 from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.clock import AHEAD, ON_TIME, STALE, is_too_distant, observe, side_of
 from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import HELD, is_pending
+from pipeline.engine.holds import is_held_for
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, JournalView, append, newest
 from pipeline.engine.reasons import Reason
 
@@ -41,9 +41,8 @@ def screen(
         recent = index != NOT_FOUND and ids.used[0] - index <= REPEAT_COUNT
         # A true repeat has the time of the original, and so is caught wherever the clock has been since.
         judged_ms = clock.now_ms if format == format1.FORMAT else min(clock.sure_ms, impression.time_ms)
-        if (recent and ids.cells[index, EXPIRES_MS] > judged_ms) or is_pending(
-            holds, hold_totals[0], newest(holds, impression.id_hash), HELD
-        ):
+        is_repeat = recent and ids.cells[index, EXPIRES_MS] > judged_ms
+        if is_repeat or is_held_for(holds, hold_totals[0], impression.id_hash):
             decision.reason = Reason.REPEATED_ID.value
             continue
         if format == format1.FORMAT:

@@ -112,7 +112,7 @@ def _settle(
             hold = held.cells[index]
             if not is_held and outcome.won and format != format1.FORMAT:
                 is_in_time = max(outcome.time_ms, clock_ms) < holds.due_ms(hold)
-                is_held = is_in_time and holds.hold_again(books, roster, hold)
+                is_held = is_in_time and holds.hold_again(books, roster, journals.past_purses, hold, clock_ms)
             told = outcome.won, outcome.cost_micros, outcome.time_ms
             settlement = holds.close(books, held, totals, index, is_held, told, format)
         else:
@@ -273,9 +273,7 @@ class Settler:
             holds=shard.holds.with_room(inputs),
             clickables=shard.clickables.with_room(inputs),
             id_texts=shard.id_texts.with_room(id_texts.rows_for(inputs, text_bytes)),
-            past_purses=shard.past_purses.with_room(
-                inputs * MAX_LEVELS * KIND_COUNT * bool(len(shard.clickables))
-            ),
+            past_purses=shard.past_purses.with_room(inputs * MAX_LEVELS * KIND_COUNT),
             settlements=self._settlements.with_room(inputs),
             hold_totals=shard.hold_totals,
         )
@@ -305,6 +303,7 @@ class Settler:
             claims = [
                 Claim(*clickables.payers_of(row), micros=cost_micros, impressions=0)
                 for row, cost_micros in zip(rows, clicks["cost_micros"].tolist(), strict=True)
+                if not clickables.is_clicked(row)  # A later, cheaper click for its id may have been billed.
             ]
             self.waiting.append(WaitingClicks(clicks.tolist(), claims, rounds))
 

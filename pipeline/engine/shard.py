@@ -259,7 +259,8 @@ class Shard:
 
     def _needs(self) -> Counter[PurseId]:
         queues: list = [*self.waiting, *self.settler.waiting]
-        return self.exchange.needs_of(claim for waiting in queues for claim in waiting.claims)
+        claims = [claim for waiting in queues for claim in waiting.claims]
+        return self.exchange.needs_of(claims) if claims else Counter()
 
     def _serve_waiting(self) -> None:
         """When a round is over, try the waiting clicks and impressions again, and ask if any is short."""

@@ -46,7 +46,8 @@ def test_each_term_binds_at_each_level(level, terms, allowed, forbidden, kind):
 
 
 def test_children_share_their_parents_budget():
-    case = family(budget_micros=15)
+    case = Case(parent="top")
+    case.edit("b", parent="top"), case.edit("top", budget_micros=15)
     case.win(10), case.win(10, name="b", shard=1)
     totals, _, findings = case.judge()
     assert findings.kept == [("overspend", "'top' is 5 micros over its budget")]
