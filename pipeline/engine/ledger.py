@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.bounds import MAX_BUDGET_MICROS
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.journal import NOT_FOUND
 from pipeline.engine.limits import (
     FIRST_SLOTS,
@@ -184,7 +184,7 @@ def delivered_in_flight(purses: np.ndarray) -> int:
     return purses[_GOAL_SLOT].committed
 
 
-@kernel
+@hot_kernel
 def commit(purses: np.ndarray, day: int, micros: int, impressions: int) -> None:
     """Add to each of a campaign's purses that covers a day. Negative amounts give back."""
     for kind in range(KIND_COUNT):
@@ -213,7 +213,7 @@ class Thresholds(NamedTuple):
     refusal: int
 
 
-@kernel
+@hot_kernel
 def cost_thresholds(
     purses: np.ndarray, limits: np.ndarray, day: int, impressions: int, set_aside_micros: int
 ) -> Thresholds:

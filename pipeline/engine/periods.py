@@ -11,7 +11,7 @@ from pipeline.engine import format1
 from pipeline.engine.batch import mix
 from pipeline.engine.bounds import DAY_MS, LATE_DAYS
 from pipeline.engine.clock import UNSET
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.journal import NOT_FOUND, JournalView, append, newest
 from pipeline.engine.ledger import Books, find_slot
 from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, day_after, period_of
@@ -100,8 +100,9 @@ def open_purse(
     return slot
 
 
-@kernel
+@hot_kernel
 def open_purses(books: Books, past: JournalView, campaign: int, day: int, clock_ms: int, format: int) -> None:
     """Open each of a campaign's purses that covers a local day, unless it is lost."""
     for kind in range(KIND_COUNT):
-        open_purse(books, past, campaign, kind, period_of(kind, day), clock_ms, format)
+        if find_slot(books.purses[campaign], kind, period := period_of(kind, day)) == NOT_FOUND:
+            open_purse(books, past, campaign, kind, period, clock_ms, format)
