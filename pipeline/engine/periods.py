@@ -104,5 +104,6 @@ def open_purse(
 def open_purses(books: Books, past: JournalView, campaign: int, day: int, clock_ms: int, format: int) -> None:
     """Open each of a campaign's purses that covers a local day, unless it is lost."""
     for kind in range(KIND_COUNT):
-        if find_slot(books.purses[campaign], kind, period := period_of(kind, day)) == NOT_FOUND:
+        period = period_of(kind, day)
+        if find_slot(books.purses[campaign], kind, period) == NOT_FOUND:
             open_purse(books, past, campaign, kind, period, clock_ms, format)
