@@ -23,7 +23,7 @@ from pipeline.engine.bounds import (
     MAX_TIME_MS,
     MIN_TIME_MS,
 )
-from pipeline.engine.compiling import allocating_kernel, kernel
+from pipeline.engine.compiling import allocating_kernel, inline_kernel, kernel
 from pipeline.formats.fields import NOBODY, camel_case
 from pipeline.formats.json.runs import is_utf8
 
@@ -165,7 +165,7 @@ def _number(source: np.ndarray, start: int, least: int, most: int) -> tuple[int,
     return at, number
 
 
-@kernel
+@inline_kernel
 def _amount(source: np.ndarray, at: int, least: int, most: int) -> tuple[int, int]:
     """Read the colon after a name, and then a whole number that may be in quotes."""
     at = _mark(source, at, _COLON)
@@ -175,7 +175,7 @@ def _amount(source: np.ndarray, at: int, least: int, most: int) -> tuple[int, in
     return (at + 1 if at != UNUSUAL and _byte(source, at) == _QUOTE else UNUSUAL), number
 
 
-@kernel
+@inline_kernel
 def _text(source: np.ndarray, at: int) -> tuple[int, int, int]:
     """Read an id, which is a string or a number. Also return where its text starts, and its size."""
     if at == UNUSUAL:
