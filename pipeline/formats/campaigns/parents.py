@@ -30,9 +30,11 @@ def _missing_parents(rows: Mapping[str, Row], book: Mapping[str, Campaign]) -> I
     orphans = [
         (row, parent) for name, row in rows.items() if (parent := book[name].parent) and parent not in book
     ]
+    ids = {name.casefold(): name for name in book} if orphans else {}
     for number, (row, parent) in enumerate(orphans, 1):
-        guesses = get_close_matches(parent, book, 1, 0.75) if number * len(book) <= _MAX_COMPARISONS else []
-        advice = f"Did you mean {quote(guesses[0])}?" if guesses else "Add a row for it."
+        is_affordable = number * len(ids) <= _MAX_COMPARISONS
+        guesses = get_close_matches(parent.casefold(), ids, 1, 0.75) if is_affordable else []
+        advice = f"Did you mean {quote(ids[guesses[0]])}?" if guesses else "Add a row for it."
         yield Fault(
             row.place, "parent", f"{quote(parent)} is not the id of a row or a stored campaign. {advice}"
         )

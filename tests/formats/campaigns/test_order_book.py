@@ -1,5 +1,6 @@
 """Parents, goals, open ends, monthly caps, several frequency caps and holds."""
 
+import re
 from datetime import datetime
 
 import pytest
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.campaign import FrequencyCap
 from pipeline.formats.campaigns import describe_change
+from tests.commands import ROOT
 
 
 def tree(**parents):
@@ -107,6 +109,16 @@ def test_the_tree_is_checked_as_it_would_be_after_the_edit(read, refusal, stored
         return
     for line, fault in zip(refusal(file, before).splitlines()[1:], faults, strict=True):
         assert fault in line
+
+
+def test_a_parent_in_the_wrong_case_is_pointed_out(refusal):
+    assert "Did you mean 'Brand'?" in refusal(tree(Brand="", a="Brand", b="BRAND"))
+
+
+def test_the_manuals_files_load_with_no_warning(read, caplog):
+    manual = (ROOT / "docs/campaigns.md").read_text(encoding="utf-8")
+    assert [len(read(file)) for file in re.findall(r"```csv\n(.*?)```", manual, re.DOTALL)] == [1, 3]
+    assert caplog.messages == []
 
 
 def test_a_stored_cycle_can_be_mended_and_blocks_no_other_edit(read):
