@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.engine.batch import BUCKET_BITS, NO_BUCKET, audience_hash, bucket_of, mix
 from pipeline.engine.bounds import DAY_MS, EXCLUSION_MS, HOUR_MS, MAX_CAP_PERIOD_MS
-from pipeline.engine.compiling import allocating_kernel, kernel
+from pipeline.engine.compiling import allocating_kernel, hot_kernel, kernel
 from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, JournalView, append, before, newest
 
 COLUMNS, FORMAT_1_COLUMNS = 2, 3
@@ -96,7 +96,7 @@ def _wins_from(wins: JournalView, first: int, from_ms: int, period_ms: int) -> i
     return count
 
 
-@kernel
+@hot_kernel
 def _has_room(wins: JournalView, first: int, count: int, period_ms: int, time_ms: int) -> bool:
     """Whether every period that holds `time_ms` has room for one more win. `first` is the newest win."""
     earlier, later, index = 0, 0, first
@@ -120,7 +120,7 @@ def _has_room(wins: JournalView, first: int, count: int, period_ms: int, time_ms
     return True
 
 
-@kernel
+@hot_kernel
 def caps_allow(
     wins: JournalView, terms: np.record, calendar: np.ndarray, user_hash: int, time_ms: int
 ) -> bool:
@@ -142,7 +142,7 @@ def is_excluded(wins: JournalView, top: np.record, impression: np.record) -> boo
     return not _has_room(wins, newest(wins, _page_key(top, impression)), 1, EXCLUSION_MS, impression.time_ms)
 
 
-@kernel
+@hot_kernel
 def slot_charge(
     wins: JournalView, terms: np.record, user_hash: int, time_ms: int, last_slot_micros: float
 ) -> float:
@@ -157,7 +157,7 @@ def slot_charge(
     return last_slot_micros * used * used
 
 
-@kernel
+@hot_kernel
 def _add_win(wins: JournalView, key: int, impression: np.record, period_ms: int) -> None:
     time_ms, kept_ms = impression.time_ms, period_ms + grace_ms(period_ms)
     if wins.cells.shape[1] == FORMAT_1_COLUMNS:
@@ -166,7 +166,7 @@ def _add_win(wins: JournalView, key: int, impression: np.record, period_ms: int)
         append(wins, key, _packed(time_ms, kept_ms, bucket_of(audience_hash(impression))))
 
 
-@kernel
+@hot_kernel
 def count_win(wins: JournalView, terms: np.record, impression: np.record) -> None:
     # Under a cap on the whole flight, a win is kept for a year after the end, in case the flight is extended.
     period_ms = min(terms.cap_period_ms, terms.end_ms - impression.time_ms + MAX_CAP_PERIOD_MS)

@@ -30,7 +30,12 @@ def _compile(function: Function, **options: Any) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates no arrays, and so can skip reference counting."""
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=False)
+
+
+def hot_kernel(function: Function) -> Function:
+    """As `kernel`, for one that runs for every impression. A call would copy each array's description."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def inline_kernel(function: Function) -> Function:

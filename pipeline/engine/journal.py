@@ -13,6 +13,7 @@ from pipeline.engine.compiling import kernel
 
 KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
+_SMALL_ROWS = 500_000  # A smaller journal is never tight, since its memory matters less than its speed.
 
 
 class JournalView(NamedTuple):
@@ -77,11 +78,12 @@ class Journal:
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
-        capacity = len(cells) + room + len(cells) // (8 if self._is_tight else 2) + self.page_rows
+        is_tight = self._is_tight and len(cells) > _SMALL_ROWS
+        capacity = len(cells) + room + len(cells) // (8 if is_tight else 2) + self.page_rows
         self.head = head
         self._view = JournalView(
             np.zeros((capacity, self.columns), np.int64),
-            np.full(1 << capacity.bit_length() - self._is_tight, NOT_FOUND, np.int32),
+            np.full(1 << capacity.bit_length() - is_tight, NOT_FOUND, np.int32),
             np.empty(capacity, np.int32),
             np.array([len(cells)]),
         )

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.bounds import MAX_LEVELS
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
+from pipeline.engine.entries import FORMAT_VERSION
+from pipeline.engine.journal import JournalView
 from pipeline.engine.ledger import Books, add_unbounded, commit
+from pipeline.engine.periods import open_purses
 
 # Each parent is packed as its index, and then by how many days its date differs from the campaign's.
 _DAY_BITS, _PARENT_BITS, _SAME_DAY = 3, 30, 3
@@ -33,7 +36,7 @@ class Posting(NamedTuple):
     impressions: int  # Towards a goal.
 
 
-@kernel
+@hot_kernel
 def payers_now(quotes: np.ndarray, terms: np.ndarray, campaign: int) -> Payers:
     """The payers of a win at the time of their present quotes."""
     day, parents, parent = quotes[campaign].day, 0, terms[campaign].parent
@@ -77,6 +80,16 @@ def renumber_parents(packed: np.ndarray, new_indexes: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def reopen_purses(books: Books, past_purses: JournalView, payers: Payers, clock_ms: int) -> None:
+    """Call this before committing money to an earlier win, whose day or month may have been put away."""
+    for level in range(payer_count(payers)):
+        payer, day = payer_at(payers, level)
+        open_purses(books, past_purses, payer, day, clock_ms, FORMAT_VERSION)
+        books.quotes[payer].until_ms = 0  # The day of its quote may have been put away in turn.
+        books.accounts[payer].revision += 1
+
+
+@hot_kernel
 def post(books: Books, payers: Payers, posting: Posting) -> None:
     """Change the account and the purses of every payer. The caller notes the revision of the first."""
     committed_micros = posting.spend_micros + posting.held_micros + posting.counted_late_micros

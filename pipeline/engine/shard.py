@@ -252,12 +252,13 @@ class Shard:
 
     def market(self, impressions: int) -> Market:
         """The kernels' view, with room to decide so many impressions."""
+        levels = MAX_LEVELS if self.roster.view.has_parents_or_goals else 1
         # A purse is put away only if it has changed: before this batch, or by a win in it.
-        purses = len(KIND_OF_SLOT) * len(self.roster.terms) + MAX_LEVELS * KIND_COUNT * impressions
+        purses = len(KIND_OF_SLOT) * len(self.roster.terms) + levels * KIND_COUNT * impressions
         return Market(
             books=self.ledger.for_kernels,
             roster=self.roster.view,
-            wins=self.wins.with_room((MAX_LEVELS + 1) * impressions),
+            wins=self.wins.with_room((1 + levels) * impressions),
             holds=self.holds.with_room(2 * impressions),
             past_purses=self.past_purses.with_room(purses),
             hold_totals=self.hold_totals,
@@ -323,7 +324,7 @@ class Shard:
         return np.array([impressions, bids])
 
     def _needs(self) -> Counter[PurseId]:
-        return self.exchange.needs_of(self.claims())
+        return self.exchange.needs_of(claims) if (claims := list(self.claims())) else Counter()
 
     def _serve_waiting(self) -> None:
         """When a round is over, try the waiting clicks and impressions again, and ask if any is short."""
