@@ -47,7 +47,7 @@ class Follower:
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
             record = self._pieces.add(message.value() or b"") or b""
             if not is_foreign(record):
-                keep_newest(self._statements, decode_report(record).statement)
+                keep_newest(self._statements, decode_report(record).statement, topics.generation)
         self._projections |= newest_projections(unread(topics.prices))
         if self._catalogue.version < stored[topics.campaigns, 0].stop:
             self._catalogue.refresh()

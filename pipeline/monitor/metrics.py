@@ -156,5 +156,9 @@ gauges, counters = partial(_labelled, GaugeMetricFamily), partial(_labelled, Cou
 
 
 def _by_partition(name: str, documentation: str, values: Mapping[tuple[str, int], float]) -> Metric:
-    series = {(topic.rpartition(".")[2], number): value for (topic, number), value in values.items()}
+    # The label is `log` in every generation, though the topic may be PREFIX.log.2.
+    series = {
+        (topic.rstrip(".0123456789").rpartition(".")[2], number): value
+        for (topic, number), value in values.items()
+    }
     return gauges(name, documentation, series, "topic", "partition")

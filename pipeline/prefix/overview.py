@@ -98,9 +98,11 @@ class Overview(NamedTuple):
         }
 
 
-def keep_newest(statements: dict[int, Statement], new: Statement | None) -> bool:
+def keep_newest(statements: dict[int, Statement], new: Statement | None, generation: int) -> bool:
     """Store a statement if it is its shard's newest. After a fault a shard repeats older, lower totals."""
-    if new is None or (new.shard in statements and new.position <= statements[new.shard].position):
+    if new is None or new.generation != generation:
+        return False
+    if new.shard in statements and new.position <= statements[new.shard].position:
         return False
     statements[new.shard] = new
     return True

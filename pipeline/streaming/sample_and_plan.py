@@ -114,7 +114,7 @@ class SampleAndPlan:
                 continue
             report = decode_report(whole)
             self._traffic.absorb(report)
-            self._has_news |= keep_newest(self._statements, report.statement)
+            self._has_news |= keep_newest(self._statements, report.statement, self._topics.generation)
 
     def overview(self) -> Overview | None:
         """The whole state, or None unless this worker plans and has heard from every shard. Thread-safe."""

@@ -253,12 +253,8 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         self._spawn(follow_format(self._catalogue, self.outlets, self._progress))
-        for work in (
-            self.app.start(),
-            self._keep_ticking(),
-            self._keep_in_step(),
-            self._layout.keep_watching(),
-        ):
+        self._spawn(self._layout.keep_watching())
+        for work in (self.app.start(), self._keep_ticking(), self._keep_in_step()):
             self._spawn(work)
         self._spawn(self._while_serving(self._commit, every_s=_COMMIT_S))
         self._spawn(self._while_serving(self._look_at_topics, every_s=_SURVEY_S))
