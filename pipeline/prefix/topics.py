@@ -253,8 +253,9 @@ class Inventory:
         wanted = {topic_of(self._cluster, name, generation.number): plans[name] for name in BY_GENERATION}
         replication = self._cluster.replication or len(self.found[self.topic("log")].partitions[0].replicas)
         _create(self._admin, replace(self._cluster, replication=replication), wanted)
+        self.wait_for_leaders(list(wanted))
         places = [(topic, number) for topic in wanted for number in range(generation.shards)]
-        self._admin.offsets(places, end=True)  # This waits for the leaders.
+        self._admin.offsets(places, end=True)  # As in `create`, each leader must have answered once.
 
     def wait_for_leaders(self, topics: list[str]) -> None:
         def with_leaders(left: list[str]) -> dict[str, Any]:

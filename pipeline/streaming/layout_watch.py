@@ -6,6 +6,7 @@ on for this: once it is empty, Kafka takes a commit from a worker that it has ex
 """
 
 import asyncio
+from contextlib import suppress
 
 from faust.types import TP
 
@@ -13,7 +14,7 @@ from pipeline.engine.entries import NO_EPOCH
 from pipeline.errors import DualpaceError
 from pipeline.kafka import leaders
 from pipeline.kafka.cluster import Cluster
-from pipeline.prefix.layout import read_layout, unfinished_reshard
+from pipeline.prefix.layout import Layout, read_layout, unfinished_reshard
 from pipeline.prefix.topics import Topics
 from pipeline.streaming.faust_internals.consumer import RunConsumer
 
@@ -31,13 +32,8 @@ class LayoutWatch:
             return False
         if end != self._records:
             layout = await asyncio.to_thread(read_layout, self._cluster)
-            if layout.moving:
-                raise DualpaceError(unfinished_reshard(layout.moving.new.shards))
-            if layout.generation != self._topics.generation:
-                raise DualpaceError(
-                    "The prefix has been resharded since this worker started, so it stops. "
-                    "Nothing is lost: start it again."
-                )
+            if reason := self._reason_to_stop(layout):
+                raise reason
             self._records = layout.records
         return True
 
@@ -50,6 +46,22 @@ class LayoutWatch:
         while True:
             await asyncio.sleep(_WATCH_S)
             await self.confirm()
+
+    def cause_of(self, error: BaseException) -> BaseException:
+        """The reshard, if one lies behind a fatal error such as a deleted topic. This blocks."""
+        with suppress(Exception):
+            return self._reason_to_stop(read_layout(self._cluster)) or error
+        return error
+
+    def _reason_to_stop(self, layout: Layout) -> DualpaceError | None:
+        if layout.moving:
+            return DualpaceError(unfinished_reshard(layout.moving.new.shards))
+        if layout.generation != self._topics.generation:
+            return DualpaceError(
+                "The prefix has been resharded since this worker started, so it stops. "
+                "Nothing is lost: start it again."
+            )
+        return None
 
     async def _end(self) -> int | None:
         client, tp = self._consumer.fetcher.client, TP(self._topics.layout, 0)

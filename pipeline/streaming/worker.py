@@ -78,7 +78,7 @@ class Worker:
         self._catalogue, self.settings = catalogue, settings
         self.topics = topics = catalogue.topics
         self.sign_in, self._connections = SignIn(cluster), Connections()
-        self.sender = Sender(cluster, fail=fail, on_room=self._push_back)
+        self.sender = Sender(cluster, fail=self._fail, on_room=self._push_back)
         self.outlets = outlets = Outlets(topics, self.sender, Metrics(topics.shards), format=catalogue.format)
         self._progress = progress = Progress(cluster, topics, self.sender)
         self.app = app = RunApp(cluster, sender=self.sender, host=self)
@@ -114,6 +114,17 @@ class Worker:
             self._add_agent("allocate", self.allocate.allocate, topics.log)
             self._add_agent("sample", self._sample, topics.reports)
 
+    def _fail(self, error: BaseException) -> NoReturn:
+        fail(self._layout.cause_of(error))
+
+    def _on_stray_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        # An error with a handle came from one of our callbacks. The rest are futures that the Kafka clients
+        # abandon in an outage, and do no harm.
+        if error is not None and "handle" in context:
+            self._fail(error)
+        logging.getLogger("asyncio").error("%s: %r", context["message"], error)
+
     def _add_agent(self, name: str, handle: Callable[[Run], object], *topics: str) -> None:
         async def agent(runs: Any) -> None:
             async for run in runs:
@@ -131,7 +142,7 @@ class Worker:
         def reap(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
-                fail(error)
+                self._fail(error)
 
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(reap)
@@ -243,7 +254,7 @@ class Worker:
     async def run(self) -> None:
         """Serve until SIGTERM or SIGINT, then checkpoint. For new TLS files, checkpoint and start again."""
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        loop.set_exception_handler(_on_stray_error)
+        loop.set_exception_handler(self._on_stray_error)
         self._probes.serve()
         log.info("Warming the kernels. The first start after an install compiles them, which takes a minute.")
         warm_engine()
@@ -283,15 +294,6 @@ class Worker:
             log.info("Checkpointed and stopped.")
         except TimeoutError:
             log.warning("Stopped with the broker away. The next start resumes from the last checkpoint.")
-
-
-def _on_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    error = context.get("exception")
-    # An error with a handle came from one of our callbacks. The rest are futures that the Kafka clients
-    # abandon in an outage, and do no harm.
-    if error is not None and "handle" in context:
-        fail(error)
-    logging.getLogger("asyncio").error("%s: %r", context["message"], error)
 
 
 def run_worker(cluster: Cluster, settings: WorkerSettings) -> NoReturn:
