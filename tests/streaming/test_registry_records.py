@@ -167,7 +167,7 @@ def test_a_registry_that_is_away_delays_one_partition_and_the_worker_says_why(si
     assert status == 503 and "partition 0 of registry.impressions" in why and "HTTP 503" in why
     assert why.strip() in worker.log and "hunter2" not in worker.log
     assert worker.get("/healthz")[0] == 200 and worker.metric("dualpace_inputs_unreachable") == 1
-    eventually(lambda: worker.metric("dualpace_lag_records", topic=site.topics.impressions) == 95)
+    eventually(lambda: worker.metric("dualpace_lag_records", topic="impressions") == 95)
 
     site.registry.answer = None
     assert len(site.wait_for(site.topics.allocations, "delayed:", 100)) == 100
