@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.engine import format1
 from pipeline.engine.batch import NO_USER, mix
 from pipeline.engine.caps import caps_allow, grace_ms, is_excluded, slot_charge
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.journal import JournalView
 from pipeline.engine.ledger import Books
 from pipeline.engine.quotes import Moment, requote
@@ -33,6 +33,7 @@ class Market(NamedTuple):
     holds: JournalView
     past_purses: JournalView
     hold_totals: np.ndarray
+    most_wins: int
     # Working space, with room for one impression's bids.
     scores: np.ndarray  # float64
     marks: np.ndarray  # uint32
@@ -87,7 +88,7 @@ def _best(scores: np.ndarray) -> int:
     return NO_BID
 
 
-@kernel
+@hot_kernel
 def _best_by_lot(scores: np.ndarray, first: int, lots: np.ndarray, id_hash: int) -> int:
     """One of the bids that tie with the bid `first`, by the impression's id. `lots` tell them apart."""
     bits, ties = scores.view(np.int64), 0
@@ -132,7 +133,7 @@ def _barrier_micros(books: Books, terms: np.ndarray, payer: int, cost_micros: in
             left_micros = books.quotes[payer].waits_from_micros - 1 - cost_micros
             micros += cost_micros * barrier_price(books.paces[payer], left_micros)
         payer = terms[payer].parent
-    return micros
+    return 0.0 if micros < 0 else micros  # A wrong plan must not lift a bid over the floor.
 
 
 @kernel
@@ -143,7 +144,7 @@ def _take_off(scores: np.ndarray, marks: np.ndarray, b: int, micros: float, hurd
         marks[b] = marks[b] // FUNNEL_STEPS * FUNNEL_STEPS + hurdle
 
 
-@kernel
+@hot_kernel
 def user_hurdle(
     wins: JournalView,
     roster: RosterView,
@@ -165,6 +166,8 @@ def user_hurdle(
                 return Reason.TOO_LATE.value
             if not caps_allow(wins, terms, roster.calendar, impression.user_hash, time_ms):
                 return Reason.FREQUENCY_CAP.value
+            if moment.caps_are_full:
+                return Reason.CAP_MEMORY.value
         if not terms.parent:
             break
         payer = terms.parent
@@ -172,10 +175,12 @@ def user_hurdle(
         return OPEN
     if time_ms < known[payer].exclusions_from_ms:
         return Reason.TOO_LATE.value
-    return Reason.EXCLUSION.value if is_excluded(wins, terms, impression) else OPEN
+    if is_excluded(wins, terms, impression):
+        return Reason.EXCLUSION.value
+    return Reason.CAP_MEMORY.value if moment.caps_are_full else OPEN
 
 
-@kernel
+@hot_kernel
 def shortage(quotes: np.ndarray, terms: np.ndarray, payer: int, cost_micros: int) -> int:
     """OPEN if this shard can pay for a bid by itself, or else the Reason of a limit that cannot."""
     while payer:
@@ -185,7 +190,7 @@ def shortage(quotes: np.ndarray, terms: np.ndarray, payer: int, cost_micros: int
     return OPEN
 
 
-@kernel
+@hot_kernel
 def auction(
     market: Market, campaigns: np.ndarray, bids: Bids, impression: np.record, moment: Moment, may_wait: bool
 ) -> int:

@@ -8,8 +8,8 @@ from pipeline.engine.batch import Batch
 from pipeline.engine.caps import count_slot, count_win
 from pipeline.engine.clicks import note_clickable
 from pipeline.engine.clock import JUMPED, STALE
-from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import add_hold, expiry_is_due
+from pipeline.engine.compiling import hot_kernel, kernel
+from pipeline.engine.holds import add_hold, expiry_is_due, is_held_for
 from pipeline.engine.payers import Payers, Posting, payers_now, post
 from pipeline.engine.quotes import Moment, requote
 from pipeline.engine.reasons import FUNNEL_STEPS, Reason
@@ -42,7 +42,7 @@ def _parents_are_open(roster: RosterView, campaign: int, time_ms: int) -> bool:
     return not parent
 
 
-@kernel
+@hot_kernel
 def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
     """House campaigns take turns, by the impression's id. They earn nothing, so they beat no floor."""
     books, roster = market.books, market.roster
@@ -58,7 +58,15 @@ def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
     return UNKNOWN_CAMPAIGN
 
 
-@kernel
+@hot_kernel
+def _would_hide_a_hold(market: Market, impression: np.record, winner: int) -> bool:
+    """Only an id's newest hold can end. The screening knew nothing of one made since, as in this batch."""
+    return bool(market.roster.terms[winner].billed_on_outcome) and is_held_for(
+        market.holds, market.hold_totals[0], impression.id_hash
+    )
+
+
+@hot_kernel
 def _award(market: Market, impression: np.record, decision: np.record, format: int) -> None:
     books, terms, own = market.books, market.roster.terms, market.roster.terms[decision.campaign]
     cost, value, payer = decision.cost_micros, decision.value_micros, decision.campaign
@@ -70,11 +78,13 @@ def _award(market: Market, impression: np.record, decision: np.record, format: i
             account.below_wins += 1
             account.revision += 1
         if terms[payer].cap_count:
-            count_win(market.wins, terms[payer], impression.user_hash, impression.time_ms)
+            count_win(market.wins, terms[payer], impression)
         if impression.exclusion_hash and not terms[payer].parent:
             count_slot(market.wins, terms[payer], impression)
         if (own.billed_on_outcome or own.billed_on_click) and format != format1.FORMAT:
             account.hold_ms = max(account.hold_ms, own.hold_ms)
+            due_ms = max(impression.time_ms, decision.sure_ms) + own.hold_ms
+            account.last_due_ms = max(account.last_due_ms, due_ms)
         if own.billed_on_click:
             note_clickable(account, cost, decision.clock_ms)
         payer = terms[payer].parent
@@ -105,17 +115,20 @@ def decide(
     (impressions, bids) lasts. Returns where it stopped: the end, or sooner if holds are due to expire.
     """
     funnel, quotes, terms = market.books.funnel.reshape(-1), market.books.quotes, market.roster.terms
+    totals = market.hold_totals[0]
     for j in range(start, len(decisions)):
         impression, decision = batch.impressions[j], decisions[j]
-        if decision.reason != Reason.UNDECIDED.value:
+        if decision.reason not in (Reason.UNDECIDED.value, Reason.EXPIRED.value):
             continue
-        if expiry_is_due(market.hold_totals[0], decision.sure_ms):
+        if expiry_is_due(totals, decision.sure_ms):
             return j
         for campaign in range(len(terms) if decision.side == JUMPED else 0):
             quotes[campaign].until_ms = 0
             market.books.accounts[campaign].revision += 1
-        is_stale = decision.side == STALE
-        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
+        if decision.reason == Reason.EXPIRED.value:  # It has moved the clock, and that is all that it does.
+            continue
+        is_stale, is_full = decision.side == STALE, market.wins.used[0] >= market.most_wins
+        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale, is_full)
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
@@ -123,9 +136,15 @@ def decide(
         marks = market.marks[: end - first]
         if best == NO_BID:
             decision.campaign = _pick_house(market, impression, moment)
+            decision.day = quotes[decision.campaign].day
             decision.reason = (
                 _furthest_hurdle(marks) if decision.campaign == UNKNOWN_CAMPAIGN else Reason.HOUSE.value
             )
+        elif format != format1.FORMAT and _would_hide_a_hold(
+            market, impression, campaigns[bids.campaign[best]]
+        ):
+            decision.reason = Reason.REPEATED_ID.value
+            continue
         else:
             decision.campaign = campaigns[bids.campaign[best]]
             decision.value_micros, decision.cost_micros = bids.value[best], bids.cost[best]

@@ -16,7 +16,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.journal import NOT_FOUND
 from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_amount
 from pipeline.engine.limits import IS_MONEY, LimitKind, period_end_ms, period_of
@@ -78,7 +78,7 @@ def exp(x: float) -> float:
     return power
 
 
-@kernel
+@hot_kernel
 def paced_micros(books: Books, campaign: int) -> float:
     """The spend that a pace goes by. It is the money committed, with clicks at what they should cost."""
     return committed_in_flight(books.purses[campaign]) + books.accounts[campaign].pace_offset_micros

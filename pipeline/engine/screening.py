@@ -3,11 +3,11 @@
 import numpy as np
 
 from pipeline.engine import format1
-from pipeline.engine.batch import audience_hash
+from pipeline.engine.batch import BUCKET_BITS, audience_hash, bucket_of
 from pipeline.engine.bounds import REPEAT_COUNT, REPEAT_MS
 from pipeline.engine.clock import AHEAD, ON_TIME, STALE, is_too_distant, observe, side_of
 from pipeline.engine.compiling import kernel
-from pipeline.engine.holds import HELD, is_pending
+from pipeline.engine.holds import is_held_for
 from pipeline.engine.journal import EXPIRES_MS, NOT_FOUND, JournalView, append, newest
 from pipeline.engine.reasons import Reason
 
@@ -41,9 +41,8 @@ def screen(
         recent = index != NOT_FOUND and ids.used[0] - index <= REPEAT_COUNT
         # A true repeat has the time of the original, and so is caught wherever the clock has been since.
         judged_ms = clock.now_ms if format == format1.FORMAT else min(clock.sure_ms, impression.time_ms)
-        if (recent and ids.cells[index, EXPIRES_MS] > judged_ms) or is_pending(
-            holds, hold_totals[0], newest(holds, impression.id_hash), HELD
-        ):
+        is_repeat = recent and ids.cells[index, EXPIRES_MS] > judged_ms
+        if is_repeat or is_held_for(holds, hold_totals[0], impression.id_hash):
             decision.reason = Reason.REPEATED_ID.value
             continue
         if format == format1.FORMAT:
@@ -58,7 +57,10 @@ def screen(
         if is_rejected:
             decision.reason = Reason.TOO_DISTANT.value
             continue
-        append(ids, impression.id_hash, max(impression.time_ms, clock.now_ms) + REPEAT_MS)
+        expires_ms = max(impression.time_ms, clock.now_ms) + REPEAT_MS
+        if format != format1.FORMAT:  # The last few seconds of that time give way to the user's bucket.
+            expires_ms = expires_ms >> BUCKET_BITS << BUCKET_BITS | bucket_of(audience_hash(impression))
+        append(ids, impression.id_hash, expires_ms)
         has_expired = 0 < impression.answer_by_ms < clock.wall_ms
         decision.reason = Reason.EXPIRED.value if has_expired else Reason.UNDECIDED.value
 
