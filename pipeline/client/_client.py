@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import math
+import threading
 import time
 import uuid
 from collections import Counter, OrderedDict
@@ -221,7 +222,7 @@ class Client:
         try:
             new = await asyncio.shield(opening)
         except asyncio.CancelledError:
-            opening.add_done_callback(lambda done: done.exception() or done.result().close())
+            opening.add_done_callback(_close_unwanted)
             raise
         old, self._link = self._link, new
         if old:
@@ -269,6 +270,11 @@ class Client:
             recent = {text: at for text, at in self._warned_at.copy().items() if now < at + _QUIET_S}
             self._warned_at = recent | {message: now}
             log.warning("dualpace: %s", message)
+
+
+def _close_unwanted(opening: asyncio.Future[Link]) -> None:
+    if not opening.exception():
+        threading.Thread(target=opening.result().close).start()
 
 
 def _settle(future: asyncio.Future, result: object) -> None:

@@ -99,7 +99,7 @@ class Worker:
                 progress,
                 rule=settings.planner.rule,
                 registry=settings.registry,
-                spawn=self._spawn,
+                fail=fail,
                 on_block=self._push_back,
             )
             self._add_agent("admit", self.admit.admit, topics.impressions, topics.outcomes)
@@ -112,7 +112,7 @@ class Worker:
             self._add_agent("allocate", self.allocate.allocate, topics.log)
             self._add_agent("sample", self._sample, topics.reports)
 
-    def _add_agent(self, name: str, handle: Callable[[Run], object], *topics: str) -> None:
+    def _add_agent(self, name: str, handle: Callable[[Run], None], *topics: str) -> None:
         async def agent(runs: Any) -> None:
             async for run in runs:
                 if self.is_stopping:
@@ -125,7 +125,7 @@ class Worker:
 
         self.app.agent(self.app.runs(*topics), name=name)(agent)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def reap(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
@@ -133,7 +133,6 @@ class Worker:
 
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(reap)
-        return task
 
     def _sample(self, run: Run) -> None:
         assert self.planning

@@ -11,6 +11,7 @@ from decimal import Decimal
 
 import pytest
 import trustme
+from confluent_kafka.admin import AdminClient, NewPartitions
 
 from pipeline import DualpaceError
 from pipeline.client import Answer, Bid, Client
@@ -344,6 +345,20 @@ def test_it_rides_out_a_broker_outage_and_nothing_that_it_gave_up_on_is_charged(
         eventually(lambda: deployment.status()["hats"]["spend_micros"] == 900)
         answers = [json.loads(value) for _, value in deployment.records(deployment.topics.allocations)]
         assert {each["reason"] for each in answers if each["id"] in missed} <= {"expired"}
+
+
+@pytest.mark.slow
+def test_a_partition_that_is_added_while_the_worker_runs_serves_a_new_client(deployment):
+    async def scenario():
+        async with client_of(deployment.cluster, reply_partition=49) as client:
+            await until_answered(client)
+
+    serve(deployment)
+    admin, topic = AdminClient(deployment.cluster.librdkafka_settings()), deployment.topics.allocations
+    admin.create_partitions([NewPartitions(topic, 50)])[topic].result()
+    eventually(lambda: len(admin.list_topics(topic).topics[topic].partitions) == 50)
+    asyncio.run(scenario())
+    assert list(read_topic(deployment.cluster, topic, [49]))
 
 
 @pytest.mark.slow

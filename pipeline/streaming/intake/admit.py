@@ -34,7 +34,7 @@ from pipeline.streaming.intake.lockstep import Lockstep
 from pipeline.streaming.intake.merge import Merge
 from pipeline.streaming.intake.partition_queue import Part, Records
 from pipeline.streaming.intake.schema_cache import SchemaCache
-from pipeline.streaming.intake.translation import Spawn, Translation
+from pipeline.streaming.intake.translation import Translation
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
 
@@ -54,14 +54,17 @@ class Admit:
         *,
         rule: Rule,
         registry: RegistrySettings | None,
-        spawn: Spawn,
+        fail: Callable[[BaseException], None],
         on_block: Callable[[], None],
     ) -> None:
         self._consumer, self._outlets, self._topics, self._rule = consumer, outlets, outlets.topics, rule
         self._on_block = on_block
         self.bookmarks = Bookmarks(consumer, self._topics, outlets.metrics, on_change=self._on_doubts_changed)
         self._translation = Translation(
-            registry and SchemaCache(registry), spawn=spawn, release=self._admit_translated, on_room=on_block
+            SchemaCache(registry) if registry else None,
+            fail=fail,
+            release=self._admit_translated,
+            on_room=on_block,
         )
         self.lockstep = Lockstep(self._topics, progress, needs_plans=rule != Rule.GREEDY)
         self._merge = Merge(

@@ -9,7 +9,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -26,8 +26,6 @@ log = logging.getLogger(__name__)
 
 _TURN_S = 0.02  # After this long, what has been translated is passed on and the event loop is given back.
 _RETRY_S = 1.0
-
-Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 class _JsonRecord(NamedTuple):
@@ -53,7 +51,7 @@ class Translation:
         self,
         schemas: SchemaCache | None,
         *,
-        spawn: Spawn,
+        fail: Callable[[BaseException], None],
         release: Callable[[Run], None],
         on_room: Callable[[], None],
     ) -> None:
@@ -61,7 +59,7 @@ class Translation:
 
         `on_room` is called when a partition may have stopped being `full`.
         """
-        self._schemas, self._spawn, self._release, self._on_room = schemas, spawn, release, on_room
+        self._schemas, self._fail, self._release, self._on_room = schemas, fail, release, on_room
         self._lanes: dict[TP, _Lane] = {}
 
     @property
@@ -81,7 +79,9 @@ class Translation:
         if run.tp in self._lanes:
             self._lanes[run.tp].runs.append(run)
         elif self._schemas and any(schema_id_of(record.value) is not None for record in run.records):
-            self._lanes[run.tp] = _Lane(deque([run]), self._spawn(self._work_through(run.tp)))
+            task = asyncio.create_task(self._work_through(run.tp))
+            task.add_done_callback(self._on_done)
+            self._lanes[run.tp] = _Lane(deque([run]), task)
         else:
             self._release(run)
 
@@ -89,6 +89,10 @@ class Translation:
         """Forget what waits of these partitions, or of all."""
         for tp in list(self._lanes) if tps is None else self._lanes.keys() & tps:
             self._lanes.pop(tp).task.cancel()
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._fail(error)
 
     async def _work_through(self, tp: TP) -> None:
         lane = self._lanes[tp]
@@ -138,7 +142,8 @@ class Translation:
 
     def _translate_some(self, run: Run, readers: dict[int, Reader]) -> tuple[Run, Run | None]:
         """Split a run into its first records, translated, and the rest if there are any."""
-        records, rejects, until = [], list(run.unreadable), time.monotonic() + _TURN_S
+        records: list[Any] = []
+        rejects, until = list(run.unreadable), time.monotonic() + _TURN_S
         for count, record in enumerate(run.records):
             schema_id = _schema_id(record)
             if not self._can_read(schema_id, readers) or (count and time.monotonic() > until):
