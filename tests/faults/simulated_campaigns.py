@@ -81,6 +81,11 @@ def new_campaigns(rng, unit, has_new_terms):
     return [_with_new_terms(rng, each, unit) for each in campaigns] if has_new_terms else campaigns
 
 
+def capped(old):
+    """A tight frequency cap, and no price, so that the cap is what refuses its bids."""
+    return replace(old, frequency_cap=FrequencyCap(1, CAP_PERIODS[old.id]), pacing="asap")
+
+
 def adopted(rng, campaigns, unit):
     """Parents are made after an upgrade, for campaigns that have served already."""
     parents = [_old_campaign(rng, name, unit) for name in PARENTS]

@@ -22,7 +22,7 @@ from pipeline.formats.settlements import write_settlements
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
-from tests.faults.simulated_campaigns import PARENTS, adopted, edited, new_campaigns
+from tests.faults.simulated_campaigns import PARENTS, adopted, capped, edited, new_campaigns
 from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
 from tests.scenario import HOUR, MINUTE, START
 
@@ -126,13 +126,16 @@ class World:
             self.upgrade_at, self.wall_error = STEPS, 0
         self.not_upgraded = list(range(self.shards))
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
+        if self.traffic.rerun == "hours":  # It shows nothing unless wins have been dropped by then.
+            self.tuning = replace(self.tuning, proof_votes=2, patience_ms=0, stale_votes=50, future_wins=0)
         if self.upgrade_at == 0:
             self._upgrade_all_shards()
             self.formats = dict.fromkeys(self.formats, NEW)
 
         self.campaigns, self.versions, self.admitted_before_edit = {}, {}, {}
         self.wants_new_terms = rng.random() < (0.3 if self.traffic.rerun else 0.85)
-        self.edit(new_campaigns(rng, self.unit, self.wants_new_terms and self.upgrade_at == 0))
+        campaigns = new_campaigns(rng, self.unit, self.wants_new_terms and self.upgrade_at == 0)
+        self.edit(list(map(capped, campaigns)) if self.traffic.rerun == "hours" else campaigns)
         self.owners = [Owner(self, number) for number in range(self.shards)]
 
     @property
