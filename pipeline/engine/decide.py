@@ -8,7 +8,7 @@ from pipeline.engine.batch import Batch
 from pipeline.engine.caps import count_slot, count_win
 from pipeline.engine.clicks import note_clickable
 from pipeline.engine.clock import JUMPED, STALE
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.holds import add_hold, expiry_is_due, is_held_for
 from pipeline.engine.payers import Payers, Posting, payers_now, post
 from pipeline.engine.quotes import Moment, requote
@@ -42,7 +42,7 @@ def _parents_are_open(roster: RosterView, campaign: int, time_ms: int) -> bool:
     return not parent
 
 
-@kernel
+@hot_kernel
 def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
     """House campaigns take turns, by the impression's id. They earn nothing, so they beat no floor."""
     books, roster = market.books, market.roster
@@ -58,7 +58,7 @@ def _pick_house(market: Market, impression: np.record, moment: Moment) -> int:
     return UNKNOWN_CAMPAIGN
 
 
-@kernel
+@hot_kernel
 def _would_hide_a_hold(market: Market, impression: np.record, winner: int) -> bool:
     """Only an id's newest hold can end. The screening knew nothing of one made since, as in this batch."""
     return bool(market.roster.terms[winner].billed_on_outcome) and is_held_for(
@@ -66,7 +66,7 @@ def _would_hide_a_hold(market: Market, impression: np.record, winner: int) -> bo
     )
 
 
-@kernel
+@hot_kernel
 def _award(market: Market, impression: np.record, decision: np.record, format: int) -> None:
     books, terms, own = market.books, market.roster.terms, market.roster.terms[decision.campaign]
     cost, value, payer = decision.cost_micros, decision.value_micros, decision.campaign
@@ -78,11 +78,13 @@ def _award(market: Market, impression: np.record, decision: np.record, format: i
             account.below_wins += 1
             account.revision += 1
         if terms[payer].cap_count:
-            count_win(market.wins, terms[payer], impression.user_hash, impression.time_ms)
+            count_win(market.wins, terms[payer], impression)
         if impression.exclusion_hash and not terms[payer].parent:
             count_slot(market.wins, terms[payer], impression)
         if (own.billed_on_outcome or own.billed_on_click) and format != format1.FORMAT:
             account.hold_ms = max(account.hold_ms, own.hold_ms)
+            due_ms = max(impression.time_ms, decision.sure_ms) + own.hold_ms
+            account.last_due_ms = max(account.last_due_ms, due_ms)
         if own.billed_on_click:
             note_clickable(account, cost, decision.clock_ms)
         payer = terms[payer].parent
@@ -125,8 +127,8 @@ def decide(
             market.books.accounts[campaign].revision += 1
         if decision.reason == Reason.EXPIRED.value:  # It has moved the clock, and that is all that it does.
             continue
-        is_stale = decision.side == STALE
-        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale)
+        is_stale, is_full = decision.side == STALE, market.wins.used[0] >= market.most_wins
+        moment = Moment(impression.time_ms, decision.clock_ms, decision.seen, rule, format, is_stale, is_full)
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
@@ -134,6 +136,7 @@ def decide(
         marks = market.marks[: end - first]
         if best == NO_BID:
             decision.campaign = _pick_house(market, impression, moment)
+            decision.day = quotes[decision.campaign].day
             decision.reason = (
                 _furthest_hurdle(marks) if decision.campaign == UNKNOWN_CAMPAIGN else Reason.HOUSE.value
             )

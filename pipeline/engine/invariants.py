@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.entries import Transfer
 from pipeline.engine.journal import NOT_FOUND
 from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_amount
@@ -27,7 +27,7 @@ class BrokenInvariant(AssertionError):
     """A fault in the engine, never in its input."""
 
 
-@kernel
+@hot_kernel
 def _adds_up(books: Books, campaign: int) -> bool:
     account = books.accounts[campaign]
     own, below = (

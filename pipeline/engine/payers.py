@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.bounds import MAX_LEVELS
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.engine.journal import JournalView
 from pipeline.engine.ledger import Books, add_unbounded, commit
@@ -36,7 +36,7 @@ class Posting(NamedTuple):
     impressions: int  # Towards a goal.
 
 
-@kernel
+@hot_kernel
 def payers_now(quotes: np.ndarray, terms: np.ndarray, campaign: int) -> Payers:
     """The payers of a win at the time of their present quotes."""
     day, parents, parent = quotes[campaign].day, 0, terms[campaign].parent
@@ -67,6 +67,18 @@ def each_payer(payers: Payers) -> list[tuple[int, int]]:
     return [payer_at.py_func(payers, level) for level in range(count)]  # type: ignore[attr-defined]
 
 
+def parents_in(packed: np.ndarray) -> list[np.ndarray]:
+    """For each level, the parent's index in each of many packed `parents`."""
+    mask = (1 << _PARENT_BITS) - 1
+    return [(packed >> level * _PARENT_BITS & mask) >> _DAY_BITS for level in range(MAX_LEVELS - 1)]
+
+
+def renumber_parents(packed: np.ndarray, new_indexes: np.ndarray) -> np.ndarray:
+    for level, old in enumerate(parents_in(packed)):
+        packed = packed ^ (old ^ new_indexes[old]) << level * _PARENT_BITS + _DAY_BITS
+    return packed
+
+
 @kernel
 def reopen_purses(books: Books, past_purses: JournalView, payers: Payers, clock_ms: int) -> None:
     """Call this before committing money to an earlier win, whose day or month may have been put away."""
@@ -77,7 +89,7 @@ def reopen_purses(books: Books, past_purses: JournalView, payers: Payers, clock_
         books.accounts[payer].revision += 1
 
 
-@kernel
+@hot_kernel
 def post(books: Books, payers: Payers, posting: Posting) -> None:
     """Change the account and the purses of every payer. The caller notes the revision of the first."""
     committed_micros = posting.spend_micros + posting.held_micros + posting.counted_late_micros

@@ -98,7 +98,7 @@ _DAYS_TO_1970, _DAYS_IN_400_YEARS = 719_468, 146_097
 @kernel
 def month_of(day: int) -> int:
     """The month of a day since 1970, as 12 * year + month - 1."""
-    era, in_era = divmod(day + _DAYS_TO_1970, _DAYS_IN_400_YEARS)
+    era, in_era = (day + _DAYS_TO_1970) // _DAYS_IN_400_YEARS, (day + _DAYS_TO_1970) % _DAYS_IN_400_YEARS
     year = (in_era - in_era // 1460 + in_era // 36_524 - in_era // 146_096) // 365
     since_march = in_era - (365 * year + year // 4 - year // 100)
     return (400 * era + year) * 12 + (5 * since_march + 2) // 153 + 2
