@@ -8,9 +8,10 @@ from pipeline.audit.answers import Progress, Settling
 from pipeline.audit.evidence import impressions_of
 from pipeline.audit.totals import Booked
 from pipeline.engine.batch import OUTCOME
-from pipeline.engine.campaign import Campaign
+from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.entries import Source
 from pipeline.engine.shard import Shard
+from pipeline.engine.statement import statement_of
 from pipeline.errors import DualpaceError
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
@@ -53,14 +54,14 @@ def _settling_of(shard: Shard) -> Settling:
 
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:
     """The sums are Python's integers, which cannot overflow."""
-    ledger = {campaign.id: Booked() for campaign in campaigns}
-    fields = ["spend_micros", "held_micros", "wins", "below_spend_micros", "below_held_micros"]
+    names = {campaign_key(campaign.id): campaign.id for campaign in campaigns}
+    ledger = dict.fromkeys(names.values(), Booked())
+    fields = ["key", "spend_micros", "held_micros", "wins", "below_spend_micros", "below_held_micros"]
     for shard in shards:
-        accounts = shard.books.accounts[fields].tolist()
-        for index, listing in shard.roster.listings.items():
-            if (booked := ledger.get(listing.campaign.id)) is not None:
-                spend_micros, held_micros, wins, *below_micros = accounts[index]
-                ledger[listing.campaign.id] = Booked(
+        for key, spend_micros, held_micros, wins, *below_micros in statement_of(shard).lines[fields].tolist():
+            if key in names:
+                booked = ledger[names[key]]
+                ledger[names[key]] = Booked(
                     spend_micros=booked.spend_micros + spend_micros,
                     held_micros=booked.held_micros + held_micros,
                     wins=booked.wins + wins,

@@ -4,6 +4,7 @@ from collections import Counter
 from datetime import date, timedelta
 
 from pipeline.engine import format1, periods
+from pipeline.engine.campaign import campaign_key
 from pipeline.engine.limits import KIND_OF_SLOT, LimitKind
 from tests.faults.simulated_cluster import OLD
 from tests.scenario import DAY
@@ -26,14 +27,21 @@ def limits_at(campaign, time_ms):
     return {purse: amount for purse, amount in amounts.items() if amount is not None}
 
 
+def _books_of(shard, name):
+    """The books that have a campaign, which may be retired, and its index in them."""
+    for _, books, _ in shard.archive.read([campaign_key(name)]):
+        return books, 0
+    return shard.books, shard.roster.index_of(name)
+
+
 def totals_of(world, name):
     """What is committed and what is transferred, each by purse and over all shards."""
     committed, transferred = Counter(), Counter()
     for shard in world.states:
-        index = shard.roster.index_of(name)
+        books, index = _books_of(shard, name)
         rows = shard.past_purses.cells[:, _PAST_COLUMNS].tolist()
         purses = {(kind, period): amounts for owner, kind, period, *amounts in rows if owner == index}
-        for kind, (period, *amounts) in zip(KIND_OF_SLOT, shard.books.purses[index].tolist(), strict=True):
+        for kind, (period, *amounts) in zip(KIND_OF_SLOT, books.purses[index].tolist(), strict=True):
             purses[kind, period] = amounts
         for purse, amounts in purses.items():
             committed[purse] += amounts[0]
@@ -49,10 +57,12 @@ def all_know(world, name, kind, period):
             return (
                 shard.clock_ms and format1.oldest_day(shard.clock_ms) <= period <= shard.clock_ms // DAY + 2
             )
-        return period >= shard.books.known["first_periods"][shard.roster.index_of(name), kind]
+        books, index = _books_of(shard, name)
+        return period >= books.known["first_periods"][index, kind]
 
     return not period or all(map(knows, world.states))
 
 
 def account_total(world, name, field):
-    return sum(shard.books.accounts[field].item(shard.roster.index_of(name)) for shard in world.states)
+    places = (_books_of(shard, name) for shard in world.states)
+    return sum(books.accounts[field].item(index) for books, index in places)

@@ -24,7 +24,7 @@ from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
 from tests.faults.simulated_campaigns import PARENTS, adopted, capped, edited, new_campaigns
 from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
-from tests.scenario import HOUR, MINUTE, START
+from tests.scenario import DAY, HOUR, MINUTE, START
 
 STEPS = 250
 OLD, NEW = 1, 2
@@ -52,7 +52,12 @@ class Owner:
         if shard.progress.position == len(log):
             return False
         record = log[shard.progress.position]
+        old_clock_ms = shard.progress.old_clock_ms
         effects = shard.apply(decode_entry(record), format_of(record))
+        if old_clock_ms and not shard.progress.old_clock_ms and self.world.traffic.rerun:
+            # Format 1's clock has been judged. If it had fallen days behind the wall clock, the rerun
+            # passes for a return from a wrong date. The manual's section on upgrades states this limit.
+            self.world.may_restart_caps |= abs(old_clock_ms - shard.clocks["wall_ms"].item()) >= 2 * DAY
         for transfer in effects.transfers:
             self.queue(transfer.receiver, encode_entry(transfer, shard.format))
         for decided in effects.decided:
@@ -124,6 +129,7 @@ class World:
             # The upgrade then comes just before the rerun, which is the hardest time. Only a true wall clock
             # tells that rerun from a return after a wrong date: see tests/engine/test_upgrading.py.
             self.upgrade_at, self.wall_error = STEPS, 0
+        self.may_restart_caps = False
         self.not_upgraded = list(range(self.shards))
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
         if self.traffic.rerun == "hours":  # It shows nothing unless wins have been dropped by then.

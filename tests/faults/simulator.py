@@ -8,6 +8,7 @@ After that the faults stop, and every promise is checked. This runs the seeds fr
 """
 
 import random
+import re
 import sys
 from unittest.mock import patch
 
@@ -37,6 +38,8 @@ def simulate(seed):
         broken += probes.nothing_is_stranded(world)
         broken += promises.audit_at_rest(world)
         broken += promises.state_follows_from_the_log(world)
+    if world.may_restart_caps:
+        broken = [line for line in broken if not re.match("daily_cap|frequency_cap|.* DAILY_CAP ", line)]
     if broken:
         raise BrokenPromise("; ".join(broken))
     return world
