@@ -98,9 +98,11 @@ class Overview(NamedTuple):
         }
 
 
-def keep_newest(statements: dict[int, Statement], new: Statement | None) -> bool:
+def keep_newest(statements: dict[int, Statement], new: Statement | None, generation: int) -> bool:
     """Store a statement if it is its shard's newest. After a fault a shard repeats older, lower totals."""
-    if new is None or (new.shard in statements and new.position <= statements[new.shard].position):
+    if new is None or new.generation != generation:
+        return False
+    if new.shard in statements and new.position <= statements[new.shard].position:
         return False
     statements[new.shard] = new
     return True
@@ -123,6 +125,6 @@ def read_overview(cluster: Cluster, topics: Topics) -> Overview:
     catalogue = Catalogue(cluster, topics).refresh()
     projections = newest_projections(read_topic(cluster, topics.prices))
     # The prefix's format is shown, since a shard's checkpoint may be from before an upgrade in its log.
-    shards = read_checkpoints(cluster, topics.shards)
+    shards = read_checkpoints(cluster, topics)
     statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
     return Overview(list(catalogue.campaigns().values()), statements, projections)

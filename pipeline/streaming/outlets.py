@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 from pipeline.engine.entries import Entry, Source
 from pipeline.engine.settling import Settled
-from pipeline.engine.shard import Shard
-from pipeline.formats.answers import Answers
+from pipeline.engine.shard import Effects, Shard
+from pipeline.formats.answers import Answers, AnswerWriter
 from pipeline.formats.rejects import Reject, encode_reject
 from pipeline.formats.settlements import write_settlements
 from pipeline.kafka import leaders
 from pipeline.kafka.sender import Sender
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.topics import Topics
+from pipeline.storage.envelope import Kind, seal
 from pipeline.storage.log import encode_in_parts
 from pipeline.storage.pieces import cut_up
 from pipeline.storage.reports import encode_report
@@ -62,6 +63,18 @@ class Outlets:
         appended = Appended(shard=shard, offset=offset, entry=entry, format=format)
         for listener in self.listeners:
             listener(appended)
+
+    def publish(self, shard: Shard, effects: Effects, writer: AnswerWriter) -> None:
+        """Send all that applying one entry gave."""
+        for transfer in effects.transfers:
+            self.append(transfer.receiver, transfer, shard.format)
+        for decided in effects.decided:
+            self.answer(shard.number, decided.source, writer.write(decided))
+        if effects.settled:
+            self.settle(shard, effects.settled)
+        for closing in effects.closings:
+            record = seal(Kind.CLOSING, closing, shard.format, compress=True)
+            self.sender.send(self.topics.delivery, record, partition=0)
 
     def report(self, report: Report, format: int) -> None:
         for record in cut_up(encode_report(report), format):
