@@ -105,9 +105,11 @@ def _as_json(comparison: "Comparison", rejected: int) -> str:
     rules = {
         trial.rule: {
             "value_micros": trial.totals.value_micros,
+            "floor_micros": trial.totals.value_micros - trial.net_micros,
             "spend_micros": trial.totals.spend_micros,
             "gain_over_greedy": trial.gain_over_greedy,
             "share_of_bound": trial.share_of_bound,
+            "share_of_goals": trial.share_of_goals,
             "out_of_budget_at_mid_flight": trial.score.out_at_mid_flight,
             "out_of_budget_at_end": int(trial.score.out_of_budget[-1]),
             "pacing_error": trial.score.pacing_error,

@@ -49,11 +49,12 @@ def prices(
     as_json: bool,
     read_options: "ReadOptions",
 ) -> None:
-    """Solve the LP of a whole file against the whole budgets.
+    """Solve the LP of a whole file against the whole limits.
 
     It gives each campaign's price, the value of a fractional allocation, and a bound that no allocation can
-    pass. Flights, dayparts and pauses count; frequency caps and daily caps do not. Rejected lines are
-    reported on standard error. A file named - is standard input.
+    pass. Flights, dayparts, pauses, parents, goals and monthly caps count; frequency caps, daily caps and
+    exclusion keys do not. Value is what a win earns above its floor. Rejected lines are reported on standard
+    error. A file named - is standard input.
 
     \b
     Example:
@@ -73,9 +74,15 @@ def prices(
         click.echo(f"The solve stopped at a gap of {solution.gap:.2g}, short of {gap:g}.", err=True)
 
     impression_count, bid_count = len(hindsight.problem.first) - 1, len(hindsight.problem.campaign)
+    goals = {
+        each.id: {"goal": each.goal, "impressions": round(wins), "bonus_micros": bonus}
+        for each, wins, bonus in zip(listed, solution.wins.tolist(), solution.bonus_micros.tolist(), strict=True)
+        if each.goal is not None
+    }
     if as_json:
         report = {
             "prices": {each.id: price for each, price in zip(listed, solution.prices.tolist(), strict=True)},
+            "goals": goals,
             "value_micros": round(solution.value),
             "bound_micros": round(solution.bound),
             "gap": solution.gap,
@@ -87,11 +94,14 @@ def prices(
         click.echo(json.dumps(report))
     else:
         rows = (
-            (campaign.id, money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
+            (campaign.id, "none" if campaign.budget_micros is None else money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
             for campaign, spend, price in zip(listed, solution.spend, solution.prices, strict=True)
         )
+        click.echo(f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n")
+        if goals:
+            cells = ((name, *(f"{round(each):,}" for each in goal.values())) for name, goal in goals.items())
+            click.echo(f"{table(('campaign', 'goal', 'impressions', 'bonus in micros'), cells)}\n")
         click.echo(
-            f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n\n"
             f"{impression_count:,} impressions, {bid_count:,} bids that could win, "
             f"{rejects.count:,} rejected.\n"
             f"Value {money(round(solution.value))} against a bound of {money(round(solution.bound))}: "

@@ -2,10 +2,13 @@
 
 Bid b wins x[b] >= 0 impressions:
 
-    maximise    sum of value[b] x[b]
-    subject to  sum of cost[b] x[b] over a campaign's bids  <=  its budget    (dual: its price)
-                sum of x[b] over a group's bids             <=  its limit     (dual: its group price)
-                sum of x[b] over an impression's bids       <=  its weight
+    maximise    sum of value[b] x[b], less the penalties for rows that are left short
+    subject to  sum of cost[b] x[b] over a campaign's bids       <=  its budget    (dual: its price)
+                sum of cost[b] x[b] or of x[b] over a row's bids  <=  its limit     (dual: its price)
+                sum of x[b] over an impression's bids            <=  its weight
+
+A row may bind several campaigns, as a parent's budget does. One with a penalty is a goal, and its price may
+fall below 0, as far as minus the penalty.
 
 First a smooth solve, in which close bids share an impression, finds nearly the right prices. PuLP and CBC
 then settle the bids that nearly tie. If the gap is still too wide, both run again at a lower temperature.
@@ -19,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.lp.certificate import ROUNDING, Certificate, Margins
-from pipeline.lp.program import Problem, Program, prepare
+from pipeline.lp.program import COUNT, MONEY, Problem, Program, prepare
 from pipeline.lp.simplex import WorkingSet
 from pipeline.lp.smooth import COLD_START_TEMPERATURE, WARM_START_TEMPERATURE, Stage, cool
 
@@ -31,22 +34,26 @@ PRICING_ROUNDS = 6
 
 
 class Solution(NamedTuple):
-    """The result of a solve. The true optimum lies between `value` and `bound`."""
+    """The result of a solve. Among allocations that pay no more penalties, the best earns `value` to `bound`.
 
-    prices: np.ndarray  # 0 for a campaign that takes no part
+    The prices are those of the budgets, and then those of the other rows.
+    """
+
+    prices: np.ndarray  # 0 for a row whose campaigns take no part
     soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
-    group_prices: np.ndarray
     spend: np.ndarray  # what each campaign spends in the allocation that earns `value`
+    wins: np.ndarray  # and how many impressions it wins
     value: float  # what a fractional allocation that breaks no constraint earns
-    bound: float  # the dual objective at these prices
-    gap: float  # 1 - value / bound
+    penalties: float  # what that allocation pays for the goals that it leaves short
+    bound: float  # the dual objective at these prices, plus the penalties
+    gap: float  # 1 - value / bound, or less where goals are worth more than their bids
     seconds: float
 
 
 def solve(
     problem: Problem, *, start: np.ndarray | None = None, time_limit_s: float | None = None, gap: float = 1e-4
 ) -> Solution:
-    """Solve to within `gap`, from the campaigns' prices in `start` if there are any.
+    """Solve to within `gap`, from the prices in `start` if there are any.
 
     At the time limit this returns the best so far, so read the solution's own gap. The limit can be
     passed by one step of the solve, and does not cover compiling the kernels.
@@ -55,17 +62,18 @@ def solve(
     deadline = began + (math.inf if time_limit_s is None else time_limit_s)
     gap = max(gap, SMALLEST_GAP)
     program = prepare(problem)
-    prices, campaigns = np.zeros(len(program.limit)), len(problem.budget)
+    prices = np.zeros(len(program.limit))
     if start is not None:
-        if len(start) != campaigns:
-            raise ValueError(f"start has {len(start)} prices for {campaigns} campaigns")
-        prices[:campaigns] = np.clip(np.nan_to_num(start), 0, program.ceiling[:campaigns])
+        if len(start) != len(prices):
+            raise ValueError(f"start has {len(start)} prices for {len(prices)} rows")
+        prices = np.nan_to_num(start)
+    prices = np.clip(prices, program.lowest, program.ceiling)
     certificate = Certificate(program, prices)
-    if program.ceiling.any() and time.monotonic() < deadline:
-        hottest = WARM_START_TEMPERATURE if prices.any() else COLD_START_TEMPERATURE
+    if program.can_fill.any() and time.monotonic() < deadline:
+        hottest = WARM_START_TEMPERATURE if prices[program.can_fill].any() else COLD_START_TEMPERATURE
         stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
         return _solution(problem, certificate, _close_gap(program, stages, certificate, gap, deadline), began)
-    certificate.offer_prices(Margins(program, np.zeros(len(prices))))
+    certificate.offer_prices(Margins(program, program.lowest + 0.0))
     return _solution(problem, certificate, certificate.prices, began)
 
 
@@ -117,19 +125,15 @@ def _finish(
 
 
 def _solution(problem: Problem, certificate: Certificate, soft_prices: np.ndarray, began: float) -> Solution:
-    campaigns = len(problem.budget)
-    group_prices = certificate.prices[campaigns:].copy()
-    if problem.group is not None and problem.group_limit is not None and (problem.group_limit <= 0).any():
-        # A group with no room was left out of the program. Give it a price that shuts out all its bids.
-        closed = np.append(problem.group_limit <= 0, False)[problem.group]
-        np.maximum.at(group_prices, problem.group[closed], problem.value[closed])
+    bound = certificate.bound + certificate.penalties
     return Solution(
-        prices=certificate.prices[:campaigns].copy(),
-        soft_prices=soft_prices[:campaigns].copy(),
-        group_prices=group_prices,
-        spend=certificate.use[:campaigns],
-        value=min(certificate.value, certificate.bound),
-        bound=certificate.bound,
+        prices=certificate.prices,
+        soft_prices=soft_prices,
+        spend=np.minimum(certificate.metered[MONEY::2], np.maximum(problem.budget, 0)),
+        wins=certificate.metered[COUNT::2],
+        value=min(certificate.value, bound),
+        penalties=certificate.penalties,
+        bound=bound,
         gap=certificate.gap,
         seconds=time.monotonic() - began,
     )

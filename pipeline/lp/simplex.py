@@ -7,7 +7,7 @@ import pulp
 
 from pipeline.lp.cbc import run_cbc
 from pipeline.lp.certificate import NO_BID, Margins
-from pipeline.lp.program import NO_GROUP, Allocation, Program
+from pipeline.lp.program import COUNT, MONEY, Allocation, Program
 from pipeline.lp.smooth import Stage
 
 # PuLP spends tens of microseconds on a column, and the planner solves every second or so.
@@ -28,7 +28,7 @@ class WorkingSet:
         self._box = PRICE_BOX * stage.temperature * stage.unit
         self._room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
         impression, bids, share = stage.allocation
-        count = len(program.weight)
+        count = len(program.bids.weight)
         largest = 1 - np.bincount(impression, share, count)
         np.maximum.at(largest, impression, share)
         # A sliver of an impression can be all that a small budget buys.
@@ -52,38 +52,42 @@ class WorkingSet:
         program, bids, fixed = self._program, self._columns(), self._fixed()
         if len(bids) == 0:
             return self._stage.prices, fixed
-        impression = program.first.searchsorted(bids, "right") - 1
-        left = program.limit - program.use(fixed.bids, fixed.share * program.weight[fixed.impression])
+        impression, weight = program.bids.first.searchsorted(bids, "right") - 1, program.bids.weight
+        left = program.limit - program.by_row(program.metered(fixed.bids, fixed.share * weight[fixed.impression]))
         # Each column is scaled to what its bid could take, and each row to its largest entry.
         most = _most_share(program, impression, bids)
-        amount = most * program.weight[impression]
-        gain = amount * program.value[bids]
-        money = gain.max() / LARGEST_GAIN
+        amount = most * weight[impression]
+        gain = amount * program.bids.value[bids]
+        money = (amount * program.bids.scale[bids]).max() / LARGEST_GAIN
 
         model = pulp.LpProblem("allocation", pulp.LpMinimize)
         # The rows keep each column at 1 or less. A bound of 2 never binds, and so takes none of their duals.
         columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
         # We minimise the negated gain, as only then do solvers and versions of PuLP agree on a dual's sign.
         objective = list(zip(columns, (-gain / money).tolist(), strict=True))
-        by_impression, by_row = defaultdict(list), defaultdict(list)
-        campaign, group, spend = program.campaign[bids], program.groups_of(bids), amount * program.cost[bids]
-        for k, column in enumerate(columns):
-            by_impression[impression[k]].append((column, most[k]))
-            if spend[k] > 0:
-                by_row[campaign[k]].append((column, spend[k]))
-            if group[k] != NO_GROUP:
-                by_row[group[k]].append((column, amount[k]))
+        by_impression, by_meter, by_row = defaultdict(list), defaultdict(list), defaultdict(list)
+        entries = (impression, most, program.bids.campaign[bids], amount * program.bids.cost[bids], amount)
+        for column, j, share, campaign, spend, wins in zip(
+            columns, *(each.tolist() for each in entries), strict=True
+        ):
+            by_impression[j].append((column, share))
+            by_meter[2 * campaign + COUNT].append((column, wins))
+            if spend > 0:
+                by_meter[2 * campaign + MONEY].append((column, spend))
+        is_used = np.isin(program.meter, list(by_meter))
+        for row, meter in zip(program.row[is_used].tolist(), program.meter[is_used].tolist(), strict=True):
+            by_row[row] += by_meter[meter]
         for j, terms in by_impression.items():
             model += pulp.LpConstraint(terms, pulp.LpConstraintLE, f"impression{j}", 1)
 
-        scales = {row: max(size for _, size in by_row[row]) for row in by_row if program.ceiling[row] > 0}
+        scales = {row: max(size for _, size in terms) for row, terms in by_row.items()}
         prices = self._stage.prices.copy()
-        low, high = np.maximum(prices - self._box, 0), prices + self._box
+        low, high = np.maximum(prices - self._box, program.lowest), prices + self._box
         for row, scale in scales.items():
             bought, sold = model.add_variable(f"bought{row}", 0), model.add_variable(f"sold{row}", 0)
             objective += [(bought, high[row] * scale / money), (sold, -low[row] * scale / money)]
             terms = [(column, size / scale) for column, size in by_row[row]] + [(bought, -1), (sold, 1)]
-            model += pulp.LpConstraint(terms, pulp.LpConstraintLE, f"row{row}", left[row] / scale)
+            model += pulp.LpConstraint(terms, pulp.LpConstraintEQ, f"row{row}", left[row] / scale)
         model.setObjective(pulp.LpAffineExpression(objective))
 
         answer = run_cbc(model, deadline)
@@ -102,10 +106,9 @@ class WorkingSet:
     def grow(self, margins: Margins, allocation: Allocation) -> None:
         """Add the impressions and bids that CBC's prices show to be most wrongly decided."""
         program, (impression, bids, share) = self._program, allocation
-        prices = np.append(margins.prices, 0.0)  # for NO_GROUP
-        charge = program.cost[bids] * prices[program.campaign[bids]] + prices[program.groups_of(bids)]
-        earned = np.bincount(impression, share * (program.value[bids] - charge), len(program.weight))
-        regret = program.weight * (margins.margin - earned)
+        offered, tariffs = program.bids, margins.tariffs.reshape(-1, 2)[program.bids.campaign[bids]]
+        margin = offered.value[bids] - offered.cost[bids] * tariffs[:, MONEY] - tariffs[:, COUNT]
+        regret = offered.weight * (margins.margin - np.bincount(impression, share * margin, len(offered.weight)))
         wrong = np.flatnonzero(regret > 0)
         wrong = wrong[np.argsort(-regret[wrong], kind="stable")]
         self._open_first(wrong)
@@ -134,7 +137,7 @@ class WorkingSet:
 
 def _most_share(program: Program, impression: np.ndarray, bids: np.ndarray) -> np.ndarray:
     """The largest share of its impression that each bid could win, if no other bid used its rows."""
-    weight = program.weight[impression]
-    budget = program.limit[program.campaign[bids]]
-    group_limit = np.append(program.limit, np.inf)[program.groups_of(bids)]
-    return np.minimum(budget / np.maximum(weight * program.cost[bids], budget), group_limit / weight)
+    weight, campaign = program.bids.weight[impression], program.bids.campaign[bids]
+    room = program.least_of_rows(program.limit, np.inf)
+    spend = np.maximum(weight * program.bids.cost[bids] / room[:, MONEY][campaign], 1)
+    return np.minimum(1 / spend, room[:, COUNT][campaign] / weight)

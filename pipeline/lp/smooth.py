@@ -37,9 +37,9 @@ def cool(
 ) -> Iterator[Stage]:
     """Yield ever colder stages. The last is at `coldest`, or at the `time.monotonic()` of `deadline`."""
     dual = SoftDual(program)
-    rows = max(1, int(np.count_nonzero(program.ceiling)))
+    rows = max(1, int(np.count_nonzero(program.can_fill)))
     sample_stride = min(
-        len(program.value) // SAMPLED_BIDS, len(program.weight) // (SAMPLED_IMPRESSIONS_PER_ROW * rows)
+        len(program.bids.value) // SAMPLED_BIDS, len(program.bids.weight) // (SAMPLED_IMPRESSIONS_PER_ROW * rows)
     )
     temperature, drift = max(hottest, coldest), np.zeros(len(prices))
     last: Stage | None = None
@@ -70,17 +70,18 @@ def _minimise(
     dual: SoftDual, prices: np.ndarray, temperature: float, stride: int, *, tolerance: float, deadline: float
 ) -> Point:
     """Minimise the soft dual at one temperature. The result is the point that `dual` evaluated last."""
-    highest = dual.program.ceiling * (1 + dual.depth * temperature)
-    point = dual.evaluate(np.clip(prices, 0, highest), temperature, stride)
+    program, lowest = dual.program, dual.program.lowest
+    highest = np.where(program.can_fill, program.ceiling * (1 + dual.depth * temperature), lowest)
+    point = dual.evaluate(np.clip(prices, lowest, highest), temperature, stride)
     # How far each price may move, in temperatures. One radius for all would let the most awkward
     # row hold back thousands of others.
     radius = np.full(len(prices), 2.0)
     for _ in range(MAX_NEWTON_STEPS):
-        if _is_settled(dual.program, point, temperature, tolerance) or time.monotonic() >= deadline:
+        if _is_settled(program, point, temperature, tolerance) or time.monotonic() >= deadline:
             break
-        step = _step(dual, point, _damping(point, radius * temperature))
+        step = _step(dual, point, _damping(point, lowest, radius * temperature))
         for _ in range(MAX_BACKTRACKS):
-            trial = dual.evaluate(np.clip(point.prices + step, 0, highest), temperature, stride)
+            trial = dual.evaluate(np.clip(point.prices + step, lowest, highest), temperature, stride)
             # The dual is convex, so a slope that is still downhill proves a descent that rounding may hide.
             downhill = (trial.slack * (trial.prices - point.prices)).sum() <= 0
             if trial.objective < point.objective or downhill or time.monotonic() >= deadline:
@@ -97,30 +98,31 @@ def _minimise(
 
 
 def _step(dual: SoftDual, point: Point, damping: np.ndarray) -> np.ndarray:
-    """A Newton step that leaves prices at 0 or above, or nearly."""
-    forced = np.zeros(len(damping))
+    """A Newton step that leaves prices at their lowest or above, or nearly."""
+    program, forced = dual.program, np.zeros(len(damping))
     free = step = dual.newton_step(point.slack, damping, forced)
-    # Campaign and group prices trade off against each other, so stopping one at 0 changes the rest.
-    for _ in range(MAX_PINNINGS if len(dual.program.group) else 0):
-        below = point.prices + step < 0
+    # The prices of rows that share a campaign trade off, so stopping one at its lowest changes the rest.
+    for _ in range(MAX_PINNINGS if len(damping) > program.campaigns else 0):
+        below = point.prices + step < program.lowest
         if not below.any():
             break
-        forced, damping = np.where(below, -point.prices, forced), np.where(below, np.inf, damping)
+        forced, damping = np.where(below, program.lowest - point.prices, forced), np.where(below, np.inf, damping)
         step = dual.newton_step(point.slack, damping, forced)
     return step if (step * point.slack).sum() < 0 else free
 
 
-def _damping(point: Point, relative_radius: np.ndarray) -> np.ndarray:
+def _damping(point: Point, lowest: np.ndarray, relative_radius: np.ndarray) -> np.ndarray:
     """Curvature to add, so that a row with none of its own moves by its radius and no further."""
     radius = relative_radius * point.unit
-    radius = np.where(point.slack > 0, np.minimum(radius, 2 * point.prices), radius)
+    radius = np.where(point.slack > 0, np.minimum(radius, 2 * (point.prices - lowest)), radius)
     return np.divide(np.abs(point.slack), radius, out=np.full(len(radius), np.inf), where=radius > 0)
 
 
 def _is_settled(program: Program, point: Point, temperature: float, tolerance: float) -> bool:
     """Whether use is close enough to the limits, both weighted by money and with all rows counted alike."""
-    at_stake = np.abs(point.slack) * np.where(point.slack > 0, point.prices, point.unit)
-    if at_stake.sum() > tolerance * temperature * point.objective:
+    may_fall = point.prices - program.lowest
+    at_stake = np.abs(point.slack) * np.minimum(np.where(point.slack > 0, may_fall, np.inf), point.unit)
+    if at_stake.sum() > tolerance * temperature * max(abs(point.objective), program.promised):
         return False
     priced = at_stake > 0
     missed = at_stake[priced] / (point.unit * program.limit)[priced]

@@ -11,8 +11,7 @@ from pipeline.engine.campaign import Campaign
 from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
 from pipeline.engine.shard import Decided, Shard
-from pipeline.lp import Solution
-from pipeline.offline.hindsight import Hindsight, hindsight_of
+from pipeline.offline.hindsight import Hindsight, Optimum, hindsight_of
 from pipeline.offline.order import steady_times
 from pipeline.offline.replay import Replay, Totals
 from pipeline.offline.scoring import WIN, Course, Score
@@ -36,8 +35,10 @@ class Trial(NamedTuple):
     rule: str
     totals: Totals
     score: Score
+    net_micros: int  # its value, less the floors of the impressions that it sold. The ratios are of this.
     gain_over_greedy: float | None
     share_of_bound: float | None
+    share_of_goals: float | None  # what it delivers for all goals, as a share of what the optimum does
 
 
 class Comparison(NamedTuple):
@@ -45,7 +46,7 @@ class Comparison(NamedTuple):
     conditions: Conditions
     times_ms: np.ndarray
     hindsight: Hindsight
-    optimum: Solution
+    optimum: Optimum
     course: Course
     trials: list[Trial]
 
@@ -69,7 +70,7 @@ def compare_rules(
 
     on_progress("hindsight", 0)
     hindsight = hindsight_of(campaigns, stream)
-    optimum, course = hindsight.solve(), Course(campaigns, hindsight.problem, times_ms)
+    optimum, course = hindsight.solve(), Course(campaigns, hindsight, times_ms)
 
     def watched(rule: Rule) -> Iterator[Batch]:
         for number, batch in enumerate(stream):
@@ -80,6 +81,7 @@ def compare_rules(
         wins.append(_wins_of(decided, offsets))
 
     trials: list[Trial] = []
+    promised = [number for number, each in enumerate(campaigns) if each.goal is not None]
     offsets, delay_ms = impressions["offset"].copy(), conditions.spend_delay_ms
     for rule in Rule:
         wins = [np.empty(0, WIN)]
@@ -87,10 +89,14 @@ def compare_rules(
         replay = Replay(campaigns, settings, conditions.shards, on_decided=note, spend_delay_ms=delay_ms)
         replay.seed(history)
         totals = replay.run(watched(rule))
-        value, greedy = totals.value_micros, (trials[Rule.GREEDY].totals if trials else totals).value_micros
-        gain = value / greedy - 1 if greedy else None
-        share = value / optimum.bound if optimum.bound else None
-        trials.append(Trial(rule.name.lower(), totals, course.score(np.concatenate(wins)), gain, share))
+        won = np.concatenate(wins)
+        value = sum(won["value_micros"].tolist())
+        greedy = trials[Rule.GREEDY].net_micros if trials else value
+        gain = value / greedy - 1 if greedy > 0 else None
+        share = value / optimum.bound if optimum.bound > 0 else None
+        delivered = sum(totals.campaigns[number].wins for number in promised)
+        of_goals = delivered / deliverable if (deliverable := float(optimum.wins[promised].sum())) else None
+        trials.append(Trial(rule.name.lower(), totals, course.score(won), value, gain, share, of_goals))
     return Comparison(
         campaigns, conditions, times_ms, hindsight=hindsight, optimum=optimum, course=course, trials=trials
     )
@@ -112,4 +118,5 @@ def _wins_of(decided: Decided, offsets: np.ndarray) -> np.ndarray:
     wins["impression"] = offsets.searchsorted(decided.batch.impressions["offset"][won])
     wins["campaign"] = decisions["campaign"] - 1
     wins["value_micros"], wins["cost_micros"] = decisions["value_micros"], decisions["cost_micros"]
+    wins["value_micros"] -= decided.batch.impressions["floor_micros"][won]
     return wins

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from pipeline.lp.program import NO_GROUP
 from pipeline.planning.pool import Draw, PricingSample
 
-QUANTILES = 10
+QUANTILES, NO_GROUP = 10, -1
 
 
 def without_refused(

@@ -1,147 +1,104 @@
-"""What each campaign has left to spend, and over how much traffic.
+"""What each campaign has left to spend and to deliver, and over how much traffic.
 
-A campaign is paced over a period: its flight, or the local day if its daily cap is the tighter limit.
-Only traffic in the hours when it may serve is counted.
+Money is paced over one period: the flight, or the local month or day if its cap is the tighter limit.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import WEEK_MS
 from pipeline.engine.compiling import kernel
 from pipeline.engine.limits import LimitKind
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
-from pipeline.engine.timetable import FOREVER_MS, OPEN, day_end_ms, open_ms, serving_at
+from pipeline.engine.timetable import FOREVER_MS, OPEN, serving_at
+from pipeline.lp.program import MONEY
 from pipeline.planning.accounts import Accounts
+from pipeline.planning.lineage import Lineage
+from pipeline.planning.periods import periods_of
 from pipeline.traffic.forecast import Curve
 
-HORIZON = np.dtype(
-    [
-        ("is_open", "?"),
-        ("by_day", "?"),  # whether the period is the day, and not the flight
-        ("day", "i8"),
-        # The amounts of its limits. A limit that it does not have is infinite.
-        ("budget", "f8"),
-        ("daily_cap", "f8"),
-        ("edge_ms", "i8"),  # when it next opens or closes, or its capped day ends
-        ("period_ms", "f8"),  # how long it may serve in the whole period
-        ("left_ms", "f8"),  # how much of that time is still to come
-        # For the period: the money used and the money left, then the impressions past and to come.
-        ("used", "f8"),
-        ("money", "f8"),
-        ("past", "f8"),
-        ("future", "f8"),
-        # The last two are for the whole flight.
-        ("planned", "f8"),  # what should be spent by now
-        ("spendable", "f8"),  # what the budget and the daily caps still allow
-    ]
-)
+_CAPS = (LimitKind.MONTHLY_CAP, LimitKind.DAILY_CAP)  # from the longer period to the shorter
 
 
-def horizons(roster: Roster, accounts: Accounts, curve: Curve, now_ms: int) -> np.ndarray:
-    """A HORIZON record for each campaign index."""
-    found = np.zeros(len(roster.terms), HORIZON)
-    _find_opening(roster.terms, roster.calendar, now_ms, found)
-    found["budget"] = roster.amounts(LimitKind.BUDGET)
-    found["daily_cap"] = roster.amounts(LimitKind.DAILY_CAP)
-    found["used"] = accounts.committed.sum(axis=0)
-    _measure(roster.terms, roster.calendar, curve, now_ms, accounts.committed_on(found["day"]), found)
-    return found
+class Horizons(NamedTuple):
+    """The first three are by campaign, and allow for its parents. The last five are by [unit, campaign]."""
+
+    is_open: np.ndarray
+    in_play: np.ndarray  # whether it may serve now and no limit is used up
+    edge_ms: np.ndarray  # when it next opens or closes, or its day ends
+    periods: np.ndarray  # PERIOD [kind, campaign]
+    pacing: np.ndarray  # The PERIOD that it is paced over, with `left` as what it should use in the rest.
+    is_spread: np.ndarray  # whether it has a limit to spread over time, and is not `asap`
+    haste: np.ndarray  # how many times faster than evenly it should go now
+    planned: np.ndarray  # what it should have used by now in its flight
+    usable: np.ndarray  # what its limits allow in the rest of its flight
+
+    @property
+    def flight(self) -> np.ndarray:
+        return self.periods[LimitKind.BUDGET]
 
 
-@kernel
-def _total_at(curve: Curve, time_ms: int) -> float:
-    times_ms, totals = curve
-    after = min(max(int(np.searchsorted(times_ms, time_ms, side="right")), 1), len(times_ms) - 1)
-    share = (time_ms - times_ms[after - 1]) / (times_ms[after] - times_ms[after - 1])
-    return totals[after - 1] + share * (totals[after] - totals[after - 1])
+def horizons(roster: Roster, lineage: Lineage, accounts: Accounts, curve: Curve, now_ms: int) -> Horizons:
+    terms, periods = roster.terms, periods_of(roster, accounts, curve, now_ms)
+    is_open, edge_ms = np.zeros(len(terms), bool), np.full(len(terms), FOREVER_MS)
+    _find_opening(terms, roster.calendar, now_ms, is_open, edge_ms)
+    flight, goal = periods[LimitKind.BUDGET], periods[LimitKind.GOAL]
+    pacing = np.stack([_tightest(periods, terms["has_end"] > 0), goal])
+
+    gone, is_front = _share_gone(flight), (terms["front"] & terms["has_end"]) > 0
+    due = np.maximum(np.where(is_front, front_share(gone), gone), 1e-300)
+    haste = np.where(is_front & (pacing["number"] == 0), (1.5 - gone) / (1 - gone / 2), 1.0)
+    planned = np.stack([flight["amount"], goal["amount"]]) * np.where(terms["has_end"], due, 1)
+    usable = np.stack([flight["left"], goal["left"]])
+    for cap in periods[list(_CAPS)]:
+        allowed = cap["earlier"] + cap["amount"] * np.maximum(_share_gone(cap), 1e-300)
+        planned[MONEY] = np.minimum(planned[MONEY], np.where(cap["number"] > 0, allowed, np.inf))
+        is_over = (cap["number"] > 0) & (cap["left_ms"] == 0)
+        usable[MONEY] = np.minimum(usable[MONEY], np.where(is_over, 0, cap["left"]) + cap["later"])
+    return Horizons(
+        is_open=lineage.above(is_open, True).all(axis=0),
+        in_play=lineage.above(is_open & (pacing["left"] > 0).all(axis=0), True).all(axis=0),
+        edge_ms=lineage.above(edge_ms, FOREVER_MS).min(axis=0),
+        periods=periods,
+        pacing=pacing,
+        is_spread=np.stack([terms["asap"] == 0, (terms["has_goal"] > 0) & (terms["goal_asap"] == 0)]),
+        haste=haste,
+        planned=planned,
+        usable=np.where(flight["left_ms"] > 0, usable, 0),
+    )
 
 
-@kernel
-def _open_traffic(terms: np.record, calendar: np.ndarray, curve: Curve, from_ms: int, until_ms: int) -> float:
-    """The impressions in a span while the campaign may serve. Five weeks of dayparts stand for the rest."""
-    from_ms, until_ms = max(from_ms, terms.start_ms), min(until_ms, terms.end_ms)
-    if from_ms >= until_ms:
-        return 0.0
-    whole = _total_at(curve, until_ms) - _total_at(curve, from_ms)
-    if terms.dayparts_first == terms.dayparts_end:
-        return whole
-    at_ms, stop_ms, inside = from_ms, min(until_ms, from_ms + 5 * WEEK_MS), 0.0
-    while at_ms < stop_ms:
-        gate, _, next_ms, _ = serving_at(terms, calendar, at_ms)
-        if gate == OPEN:
-            inside += _total_at(curve, min(next_ms, stop_ms)) - _total_at(curve, at_ms)
-        at_ms = next_ms
-    return whole * inside / max(_total_at(curve, stop_ms) - _total_at(curve, from_ms), 1e-300)
+def front_share(gone: np.ndarray) -> np.ndarray:
+    """Under `front`, the share of a budget or a goal that is due by this share of the flight's traffic."""
+    return gone * (1.5 - gone / 2)
 
 
-@kernel
-def _find_opening(all_terms: np.ndarray, calendar: np.ndarray, now_ms: int, found: np.ndarray) -> None:
-    for campaign in range(len(found)):
-        terms, horizon = all_terms[campaign], found[campaign]
-        gate, _, horizon.edge_ms, horizon.day = serving_at(terms, calendar, now_ms)
-        horizon.is_open = gate == OPEN and not terms.house
-        if campaign == UNKNOWN_CAMPAIGN or terms.house or terms.paused:
-            horizon.edge_ms = FOREVER_MS
+def _share_gone(period: np.ndarray) -> np.ndarray:
+    return period["past"] / np.maximum(period["past"] + period["future"], 1e-300)
 
 
-@kernel
-def _open_days(terms: np.record, calendar: np.ndarray, from_ms: int, until_ms: int) -> float:
-    """Count the local days on which the campaign may serve. Later whole weeks count as the first does."""
-    days, counted, at_ms = 0.0, -1, max(from_ms, terms.start_ms)
-    weeks = max((until_ms - at_ms) // WEEK_MS - 1, 0)
-    repeated_until_ms = at_ms + WEEK_MS
-    while at_ms < until_ms - weeks * WEEK_MS:
-        gate, _, next_ms, day = serving_at(terms, calendar, at_ms)
-        if gate == OPEN and day != counted:
-            days, counted = days + 1 + weeks * (at_ms < repeated_until_ms), day
-        at_ms = next_ms
-    return days
+def _tightest(periods: np.ndarray, has_end: np.ndarray) -> np.ndarray:
+    tightest, traffic = periods[LimitKind.BUDGET].copy(), periods["future"][LimitKind.BUDGET]
+    for kind in _CAPS:
+        capped = np.flatnonzero(periods["number"][kind])
+        cap, outer = periods[kind, capped], tightest[capped]
+        # The period gets its share of the money by traffic, or more if later caps cannot take the rest.
+        # A budget with no end is not spread.
+        is_spread = (has_end[capped] | (outer["number"] > 0)) & np.isfinite(outer["left"])
+        fair = outer["left"] * np.where(is_spread, cap["future"] / np.maximum(outer["future"], 1e-300), 1)
+        inside = (outer["future"] - cap["future"]) / np.maximum(traffic[capped] - cap["future"], 1e-300)
+        cap["left"] = np.minimum(cap["left"], np.maximum(fair, outer["left"] - cap["later"] * inside))
+        binds = (cap["left"] != fair) | ~is_spread
+        tightest[capped[binds]] = cap[binds]
+    return tightest
 
 
 @kernel
-def _measure(
-    all_terms: np.ndarray, calendar: np.ndarray, curve: Curve, now_ms: int, today: np.ndarray, out: np.ndarray
+def _find_opening(
+    all_terms: np.ndarray, calendar: np.ndarray, now_ms: int, is_open: np.ndarray, edge_ms: np.ndarray
 ) -> None:
-    """Fill in the money and traffic. `today` is what each campaign has committed on its local day."""
-    for campaign in range(UNKNOWN_CAMPAIGN + 1, len(out)):
-        terms, horizon = all_terms[campaign], out[campaign]
-        horizon.money = max(horizon.budget - horizon.used, 0.0)
-        horizon.past = _open_traffic(terms, calendar, curve, terms.start_ms, now_ms)
-        horizon.future = _open_traffic(terms, calendar, curve, now_ms, terms.end_ms)
-        horizon.period_ms = open_ms(terms, calendar, terms.start_ms, terms.end_ms)
-        horizon.left_ms = open_ms(terms, calendar, now_ms, terms.end_ms)
-        horizon.spendable = horizon.money if horizon.left_ms else 0.0
-        horizon.planned = horizon.budget * horizon.past / max(horizon.past + horizon.future, 1e-300)
-        if horizon.daily_cap == np.inf or not horizon.left_ms:
-            continue
-        if now_ms < terms.start_ms:
-            capped = horizon.daily_cap * _open_days(terms, calendar, now_ms, terms.end_ms)
-            horizon.spendable = min(horizon.money, capped)
-        else:
-            _apply_daily_cap(terms, calendar, curve, now_ms, today[campaign], horizon)
-
-
-@kernel
-def _apply_daily_cap(
-    terms: np.record, calendar: np.ndarray, curve: Curve, now_ms: int, used: float, horizon: np.record
-) -> None:
-    cap, day_until_ms = horizon.daily_cap, day_end_ms(terms, calendar, now_ms)
-    day_from_ms = now_ms
-    while day_from_ms > terms.start_ms and serving_at(terms, calendar, day_from_ms - 1).day == horizon.day:
-        day_from_ms = serving_at(terms, calendar, day_from_ms - 1).from_ms
-    past = _open_traffic(terms, calendar, curve, day_from_ms, now_ms)
-    future = _open_traffic(terms, calendar, curve, now_ms, day_until_ms)
-    room = max(cap - used, 0.0) if future > 0 else 0.0
-    earlier = cap * _open_days(terms, calendar, terms.start_ms, day_from_ms)
-    later = cap * _open_days(terms, calendar, day_until_ms, terms.end_ms)
-    horizon.spendable = min(horizon.money, room + later)
-    horizon.planned = min(horizon.planned, earlier + cap * past / max(past + future, 1e-300))
-
-    # Today gets its share of the money by traffic, or more if the later days' caps cannot take the rest.
-    fair = horizon.money * future / max(horizon.future, 1e-300)
-    money = min(room, max(fair, horizon.money - later))
-    if money != fair:
-        horizon.by_day, horizon.used, horizon.money = True, used, money
-        horizon.past, horizon.future = past, future
-        horizon.period_ms = open_ms(terms, calendar, day_from_ms, day_until_ms)
-        horizon.left_ms = open_ms(terms, calendar, now_ms, day_until_ms)
+    for campaign in range(UNKNOWN_CAMPAIGN + 1, len(all_terms)):
+        terms = all_terms[campaign]
+        if not (terms.house or terms.paused):
+            serving = serving_at(terms, calendar, now_ms)
+            is_open[campaign], edge_ms[campaign] = serving.gate == OPEN, serving.until_ms

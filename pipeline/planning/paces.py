@@ -19,8 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.rules import PACE, Rule
+from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.accounts import Accounts
+from pipeline.planning.horizon import Horizons, front_share
+from pipeline.planning.lineage import Lineage
 from pipeline.planning.pricing import Estimate
 from pipeline.traffic.forecast import Curve
 
@@ -32,22 +36,23 @@ LEAST_HEADROOM = 0.2  # as a share of price plus lift. Tied bids have no headroo
 LEEWAY = 0.5  # how far off its target a shard is expected to get, as a share of its spend between two plans
 STEPS = 30  # a price is worked out again this often between two plans, and after each win
 _FEW_WINS = 30  # spend must be ahead by about this many wins before it can prove a price wrong
+_GOAL_STAKE = 0.1  # a goal's bonus grows e-fold when it is behind by this share of what it has left
 _BINDING_SHARE = 0.2  # a frequency cap binds in full if it refuses this share of wins over a whole period
 
 
 class PlanInputs(NamedTuple):
-    """What one plan is made from. Arrays are indexed by campaign, or by [shard, campaign]."""
+    """What one plan is made from. The last axis of each array is the campaign's index."""
 
     now_ms: int
     interval_ms: int  # until the next plan
     curve: Curve
     terms: np.ndarray
+    lineage: Lineage
     accounts: Accounts
-    horizons: np.ndarray  # HORIZON
-    in_play: np.ndarray  # whether each campaign may serve now and has money left
+    horizons: Horizons
     shard_shares: np.ndarray  # the share of each campaign's bids that comes to each shard
-    refused_share: np.ndarray  # the share of each campaign's would-be wins that its frequency cap refuses
-    last_paces: np.ndarray  # PACE; zeros where the last plan had none for this version of the campaign
+    refused_share: np.ndarray  # the share of each campaign's would-be wins that frequency caps refuse
+    last_paces: np.ndarray  # PACE [unit, shard]; zeros where the last plan had none for this version
     unsampled: float  # impressions since the last plan that the sample has not seen
 
     @property
@@ -56,53 +61,82 @@ class PlanInputs(NamedTuple):
 
     @property
     def quoted_prices(self) -> np.ndarray:
-        return (self.accounts.lines["price"] * self.shard_shares).sum(axis=0)
+        """By unit. A goal's price is minus its bonus."""
+        lines = self.accounts.lines
+        return (np.stack([lines["price"], -lines["bonus_micros"]]) * self.shard_shares).sum(axis=1)
 
     @property
     def was_paced(self) -> np.ndarray:
-        return self.last_paces["until_ms"][0] > 0
+        return self.last_paces["until_ms"][:, 0] > 0
 
 
-def _blank_paces(inputs: PlanInputs) -> np.ndarray:
+def _blank_paces(inputs: PlanInputs, unit: int) -> np.ndarray:
     now_ms, horizons = inputs.now_ms, inputs.horizons
     paces = np.zeros(inputs.shard_shares.shape, PACE)
-    paces["anchor_micros"] = inputs.accounts.committed
+    paces["anchor_micros"] = inputs.accounts.paced[unit]
     paces["anchor_seen"] = inputs.accounts.seen[:, None]
     # A pace lasts for several plans, because plans come late while a backlog is being drained.
-    lasts_ms = np.maximum(np.minimum(horizons["period_ms"] / 4, 3_600_000), 4 * inputs.interval_ms)
-    paces["from_ms"], paces["until_ms"] = now_ms, np.minimum(horizons["edge_ms"], now_ms + lasts_ms)
+    lasts_ms = np.maximum(np.minimum(horizons.pacing["whole_ms"][unit] / 4, HOUR_MS), 4 * inputs.interval_ms)
+    paces["from_ms"], paces["until_ms"] = now_ms, np.minimum(horizons.edge_ms, now_ms + lasts_ms)
     paces["step_ms"] = inputs.interval_ms // STEPS
     return paces
 
 
-def rolling_paces(inputs: PlanInputs, estimate: Estimate) -> np.ndarray:
-    now_ms, horizons, shares = inputs.now_ms, inputs.horizons, inputs.shard_shares
-    paces, future = _blank_paces(inputs), np.maximum(horizons["future"], 1e-9)
-    prices, sampled = estimate.solution.prices, estimate.effective_impressions
+class _Targets(NamedTuple):
+    """Paces that have a target but no price yet. The rest are by campaign, for all shards together."""
 
-    carried = _carried_lead(inputs, estimate.mean_cost)
-    money = np.maximum(horizons["money"] + carried.sum(axis=0), 1)
-    soon_ms = np.clip(horizons["edge_ms"] - now_ms, 1, inputs.interval_ms)
+    paces: np.ndarray
+    left: np.ndarray  # what it has to use in its period
+    due: np.ndarray  # what it has to use before the next plan
+
+
+def _targets(inputs: PlanInputs, estimate: Estimate, unit: int) -> _Targets:
+    now_ms, period, paces = inputs.now_ms, inputs.horizons.pacing[unit], _blank_paces(inputs, unit)
+    is_spread, future = inputs.horizons.is_spread[unit], np.maximum(period["future"], 1e-9)
+    carried = _carried_lead(inputs, unit, estimate.mean_use[unit])
+    soon_ms = np.clip(inputs.horizons.edge_ms - now_ms, 1, inputs.interval_ms)
     soon = np.minimum(inputs.curve.between(now_ms, now_ms + soon_ms), future)
-    due = money * soon / future * shares
+    rate = np.where(is_spread, estimate.target_rates[unit], 0) + carried.sum(axis=0) / future
+    due = np.maximum(rate, 0) * soon
     paces["anchor_micros"] -= carried
-    paces["micros_per_ms"] = due / soon_ms
+    paces["micros_per_ms"] = due * inputs.shard_shares / soon_ms
+    return _Targets(paces, np.maximum(np.where(is_spread, period["left"], 0) + carried.sum(axis=0), 1), due)
+
+
+def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.ndarray:
+    """How far each shard is ahead of its last target, limited to the leeway plus one win.
+
+    This carries over to the new pace. Where bids tie at the price, a shard wins whenever it is behind, so
+    forgetting its lead would give every shard one win for each plan, whatever the budget.
+    """
+    last, shards = inputs.last_paces[unit], len(inputs.shard_shares)
+    due = last["micros_per_ms"] * (np.minimum(inputs.now_ms, last["until_ms"]) - last["from_ms"])
+    ahead = inputs.accounts.paced[unit] - last["anchor_micros"] - due
+    staggered, most = np.arange(shards)[:, None] / shards * mean_use, LEEWAY * due + mean_use
+    return np.clip(np.where(inputs.was_paced[unit], ahead, staggered), -most, most)
+
+
+def rolling_paces(inputs: PlanInputs, estimate: Estimate) -> np.ndarray:
+    (paces, money, due), shares = _targets(inputs, estimate, MONEY), inputs.shard_shares
+    prices, sampled = estimate.prices[MONEY], estimate.effective_impressions
+    mean_cost, headroom = estimate.mean_use[MONEY], estimate.headroom[MONEY]
 
     # A campaign loses most of its wins once its price rises by its headroom. The gain makes that happen when
     # spend is ahead by all the money left, or by all that the price was learnt from, which proves it wrong.
-    learnt_from = money / future * np.maximum(sampled, soon) * shares
-    stake = np.minimum(money * shares, np.maximum(learnt_from, _FEW_WINS * estimate.mean_cost))
-    paces["lift"] = lift = LIFT * estimate.value_per_cost
+    learnt_from = np.maximum(money / np.maximum(inputs.horizons.pacing["future"][MONEY], 1e-9) * sampled, due)
+    stake = np.minimum(money * shares, np.maximum(learnt_from * shares, _FEW_WINS * mean_cost))
+    paces["lift"] = lift = LIFT * estimate.worth[MONEY]
     lifted = prices + lift + 1e-12
-    paces["gain"] = np.clip(estimate.headroom / lifted, LEAST_HEADROOM, 10) / (stake + estimate.mean_cost + 1)
+    paces["gain"] = np.clip(headroom / lifted, LEAST_HEADROOM, 10) / (stake + mean_cost + 1)
 
     # Soft prices share out tied bids better, so move towards them as far as a shard can correct in time.
-    correctable = LEEWAY * lifted * (paces["gain"] * due * shares).sum(axis=0)
-    solved = np.clip(estimate.solution.soft_prices, prices - correctable, prices + correctable)
+    correctable = LEEWAY * lifted * (paces["gain"] * due * shares**2).sum(axis=0)
+    solved = np.clip(estimate.soft_prices[MONEY], prices - correctable, prices + correctable)
     # In heavy traffic the sample misses most impressions, so trust the shards' own prices more than the LP.
-    trust = sampled / (sampled + inputs.unsampled * inputs.was_paced)
-    paces["price"] = trust * solved + (1 - trust) * inputs.quoted_prices
-    paces["last_slot_micros"] = estimate.headroom * estimate.mean_cost * _chance_of_capping(inputs)
+    trust = sampled / (sampled + inputs.unsampled * inputs.was_paced[MONEY])
+    quoted = np.minimum(inputs.quoted_prices[MONEY], np.maximum(estimate.best_value_per_cost, 2 * solved))
+    paces["price"] = trust * solved + (1 - trust) * quoted
+    paces["last_slot_micros"] = headroom * mean_cost * _chance_of_capping(inputs)
     return paces
 
 
@@ -115,39 +149,38 @@ def _chance_of_capping(inputs: PlanInputs) -> np.ndarray:
     return binding * np.clip((terms["end_ms"] - now_ms) / window_ms, 0, 1)
 
 
-def _carried_lead(inputs: PlanInputs, mean_cost: np.ndarray) -> np.ndarray:
-    """How far each shard is ahead of its last target, limited to the leeway plus the cost of one win.
-
-    This carries over to the new pace. Where bids tie at the price, a shard wins whenever it is behind, so
-    forgetting its lead would give every shard one win for each plan, whatever the budget.
-    """
-    last, shards = inputs.last_paces, len(inputs.shard_shares)
-    due = last["micros_per_ms"] * (np.minimum(inputs.now_ms, last["until_ms"]) - last["from_ms"])
-    ahead = inputs.accounts.committed - last["anchor_micros"] - due
-    staggered, most = np.arange(shards)[:, None] / shards * mean_cost, LEEWAY * due + mean_cost
-    return np.clip(np.where(inputs.was_paced, ahead, staggered), -most, most)
+def goal_paces(inputs: PlanInputs, estimate: Estimate, is_solved_again: bool) -> np.ndarray:
+    """Paces in impressions, for engine/goals.py. If the LP is not solved again, the gain does all the work."""
+    paces, left, _ = _targets(inputs, estimate, COUNT)
+    paces["lift"] = LIFT * estimate.worth[COUNT]
+    keeps_quote = inputs.was_paced[COUNT] & (not is_solved_again)
+    paces["price"] = np.where(keeps_quote, inputs.quoted_prices[COUNT], estimate.prices[COUNT])
+    stake = left * inputs.shard_shares * (_GOAL_STAKE if is_solved_again else _GOAL_STAKE / 10)
+    paces["gain"] = 1 / (stake + 2)
+    return paces
 
 
 def published_paces(
     inputs: PlanInputs, estimate: Estimate, rule: Rule, gamma: float | None, kappa: float | None
 ) -> np.ndarray:
     """Paces for the paper's rules and mirror descent, which aim at the whole budget and not what is left."""
-    horizons, paces = inputs.horizons, _blank_paces(inputs)
-    budget = np.maximum(horizons["used"] + horizons["money"], 1)
-    traffic = np.maximum(horizons["past"] + horizons["future"], 1e-9)
-    stake = budget * inputs.shard_shares
-    paces["price"] = estimate.solution.prices
+    period, paces = inputs.horizons.pacing[MONEY], _blank_paces(inputs, MONEY)
+    budget = np.maximum(np.where(np.isfinite(period["left"]), period["used"] + period["left"], 0), 1)
+    traffic, prices = np.maximum(period["past"] + period["future"], 1e-9), estimate.prices[MONEY]
+    stake, gone = budget * inputs.shard_shares, period["past"] / traffic
+    is_front = (inputs.terms["front"] & inputs.terms["has_end"] & (period["number"] == 0)) > 0
+    paces["price"] = prices
     if rule == Rule.LOG:
         paces["barrier_micros"] = (gamma or DEFAULT_GAMMA) * stake
     elif rule in DEFAULT_KAPPA:
         kappa = kappa or DEFAULT_KAPPA[rule]
         seen = inputs.accounts.seen[:, None] + 1000
-        paces["micros_per_impression"] = stake / (traffic * seen / seen.sum())
+        paces["micros_per_impression"] = stake / (traffic * seen / seen.sum()) * np.where(is_front, 1.5 - gone, 1)
         if rule == Rule.EXPONENTIAL:
-            ahead = horizons["used"] / budget - horizons["past"] / traffic
+            ahead = period["used"] / budget - np.where(is_front, front_share(gone), gone)
             paces["price"] *= np.exp(np.clip(kappa * ahead, -32, 32))
             paces["gain"] = kappa / stake
         else:
-            paces["price"] = np.where(inputs.was_paced, inputs.quoted_prices, estimate.solution.prices)
-            paces["slope"] = kappa * estimate.value_per_cost / stake
+            paces["price"] = np.where(inputs.was_paced[MONEY], inputs.quoted_prices[MONEY], prices)
+            paces["slope"] = kappa * estimate.worth[MONEY] / stake
     return paces

@@ -6,23 +6,24 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.clock import LATE_MS
-from pipeline.engine.entries import Plan
-from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster
+from pipeline.engine.entries import PLANNED_GOAL, Plan
+from pipeline.engine.roster import Listing, Roster
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
+from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.accounts import Accounts
 from pipeline.planning.audiences import BASE
 from pipeline.planning.horizon import horizons
 from pipeline.planning.memory import CarryOver
-from pipeline.planning.paces import PlanInputs, published_paces, rolling_paces
+from pipeline.planning.paces import PlanInputs, goal_paces, published_paces, rolling_paces
 from pipeline.planning.pool import PricingSample
 from pipeline.planning.pricing import Caps, Demand, Estimate, estimate
+from pipeline.planning.projections import LONGEST_INTERVAL_MS, Projection, projections_of
 from pipeline.traffic.forecast import forecast
 from pipeline.traffic.past import Traffic
 
-LONGEST_INTERVAL_MS = 15 * MINUTE_MS
 # Plans come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
 _WIDEST, _NARROWEST, _OF_REST = 1 / 30, 1 / 400, 1 / 8
 _FIRST_IMPRESSIONS = 100  # a surge of fewer impressions brings no early plan
@@ -33,23 +34,6 @@ class PlannerSettings(Struct, frozen=True):
     gamma: float | None = None
     kappa: float | None = None
     caps: Caps = "measured"
-
-
-class Projection(NamedTuple):
-    price: float
-    planned_micros: int  # what should be spent by clock_ms
-    forecast_micros: int  # the spend expected by the end of the flight
-    clock_ms: int = 0
-    planned_micros_per_s: float = 0.0
-    # The rest are for a campaign with a goal.
-    planned_impressions: int | None = None  # what should be delivered by clock_ms
-    forecast_impressions: int | None = None  # what is expected to be delivered by the end of the flight
-    bonus_micros: float = 0.0  # what its goal adds to the score of each bid
-    rivals: tuple[str, ...] = ()  # the few campaigns that are planned to win most of what it bids for
-
-    def planned_by(self, time_ms: int) -> int:
-        elapsed_ms = min(max(time_ms - self.clock_ms, 0), 2 * LONGEST_INTERVAL_MS)
-        return self.planned_micros + round(self.planned_micros_per_s * elapsed_ms / 1000)
 
 
 class Advice(NamedTuple):
@@ -100,31 +84,32 @@ class Planner:
             self._roster, self._kept = Roster(listings), None
             self._carried = CarryOver(self._roster, self._shards, self._carried)
         self._listings = listings
-        settings, terms = self._settings, self._roster.terms
+        settings, terms, carried = self._settings, self._roster.terms, self._carried
         inputs = self._gather_inputs(statements, traffic)
-        found, in_play = self._estimate(inputs, traffic, time_limit_s), inputs.in_play
+        found, in_play = self._estimate(inputs, traffic, time_limit_s), inputs.horizons.in_play
 
-        if settings.rule == Rule.ROLLING:
-            paces = rolling_paces(inputs, found)
+        is_rolling = settings.rule == Rule.ROLLING
+        if is_rolling:
+            money = rolling_paces(inputs, found)
         else:
-            paces = published_paces(inputs, found, settings.rule, settings.gamma, settings.kappa)
+            money = published_paces(inputs, found, settings.rule, settings.gamma, settings.kappa)
+        paces = np.stack([money, goal_paces(inputs, found, is_solved_again=is_rolling)])
         # A campaign with no bids in the sample gets no pace, and so its shards pace it by the clock.
-        paced = in_play & (found.bids > 0) & (terms["asap"] == 0)
-        paced &= settings.rule != Rule.GREEDY
-        paces[:, ~paced] = np.zeros(1, paces.dtype)
-        self._carried.paces, self._carried.prices = paces, found.solution.prices
+        paced = in_play & (found.bids > 0) & inputs.horizons.is_spread
+        paced[MONEY] &= settings.rule != Rule.GREEDY
+        carried.paces = np.where(paced[:, None], paces, np.zeros(1, paces.dtype))
+        carried.prices, carried.reach = found.start, np.where(in_play, found.reach, carried.reach)
         # A shard whose clock is over an hour behind gets no plan, as the pace that it has suits it better.
         lagging = {each.shard for each in statements if 0 < each.clock_ms < inputs.now_ms - HOUR_MS}
-        keys, versions = terms["key"][paced], terms["version"][paced]
         plans = {
-            shard: Plan(settings.rule, inputs.now_ms, keys, versions, shard_paces[paced])
-            for shard, shard_paces in enumerate(paces)
+            shard: _plan_of(settings.rule, inputs.now_ms, terms, paces[:, shard], paced)
+            for shard in range(self._shards)
             if paced.any() and shard not in lagging
         }
-        prices = np.where(paced, paces["price"][0], inputs.quoted_prices * in_play)
+        prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * in_play)
         return Advice(
             plans=plans,
-            projections=self._projections(inputs, found, prices),
+            projections=projections_of(self._roster, inputs, found, prices, carried.reach),
             clock_ms=inputs.now_ms,
             solve_seconds=found.solution.seconds,
             gap=found.solution.gap,
@@ -139,12 +124,11 @@ class Planner:
         carried.note(accounts)
         first_ms, counts = traffic.counts()
         curve = forecast(first_ms, counts, now_ms)
-        horizon = horizons(self._roster, accounts, curve, now_ms)
+        horizon = horizons(self._roster, carried.lineage, accounts, curve, now_ms)
 
-        in_play = horizon["is_open"] & (horizon["money"] > 0)
-        playing = horizon[in_play]
+        playing = horizon.pacing[horizon.in_play & np.isfinite(horizon.pacing["left"])]
         wanted_ms = np.clip(
-            _OF_REST * playing["left_ms"], _NARROWEST * playing["period_ms"], _WIDEST * playing["period_ms"]
+            _OF_REST * playing["left_ms"], _NARROWEST * playing["whole_ms"], _WIDEST * playing["whole_ms"]
         )
         interval_ms = max(int(wanted_ms.min(initial=LONGEST_INTERVAL_MS)), 1)
         seen = int(accounts.seen.sum())
@@ -152,7 +136,7 @@ class Planner:
         unsampled = max(seen - self._seen - sampled, 0)
 
         self._clock_ms, self._seen = now_ms, seen
-        self._due_ms = int(horizon["edge_ms"].min(initial=now_ms + interval_ms))
+        self._due_ms = int(horizon.edge_ms.min(initial=now_ms + interval_ms))
         # Plan sooner if twice the expected traffic comes, or if all known traffic grows by 70%.
         surge = min(2 * float(curve.between(now_ms, now_ms + interval_ms)), 0.7 * counts.sum())
         self._due_seen = seen + max(surge, _FIRST_IMPRESSIONS)
@@ -161,9 +145,9 @@ class Planner:
             interval_ms=interval_ms,
             curve=curve,
             terms=self._roster.terms,
+            lineage=carried.lineage,
             accounts=accounts,
             horizons=horizon,
-            in_play=in_play,
             shard_shares=carried.shard_shares,
             refused_share=carried.refused_share * (self._settings.caps == "measured"),
             last_paces=carried.paces,
@@ -171,21 +155,31 @@ class Planner:
         )
 
     def _estimate(self, inputs: PlanInputs, traffic: Traffic, time_limit_s: float | None) -> Estimate:
-        horizon, now_ms, terms, in_play = inputs.horizons, inputs.now_ms, inputs.terms, inputs.in_play
+        horizon, now_ms, terms, in_play = inputs.horizons, inputs.now_ms, inputs.terms, inputs.horizons.in_play
         kept, is_rolling = self._kept, self._settings.rule == Rule.ROLLING
         if kept and 0 < kept.until_ms - now_ms <= DAY_MS and not (in_play & ~kept.in_play).any():
             return kept.estimate
 
-        money, traffic_left = horizon["money"], horizon["future"]
+        pacing, haste = horizon.pacing, horizon.haste
+        left, traffic_left = pacing["left"].copy(), pacing["future"].copy()
         if not is_rolling:
-            money, traffic_left = money + horizon["used"], traffic_left + horizon["past"]
-        soon = inputs.impressions_before_next_plan
-        traffic_left = np.maximum(np.where(terms["asap"], np.minimum(soon, traffic_left), traffic_left), 1e-9)
-        rate = in_play * money / traffic_left / inputs.accounts.billed_share
+            left[MONEY] += pacing["used"][MONEY]
+            traffic_left[MONEY] += pacing["past"][MONEY]
+        soon = np.minimum(inputs.impressions_before_next_plan, traffic_left)
+        traffic_left = np.maximum(np.where(horizon.is_spread, traffic_left, soon), 1e-9)
 
         sample = PricingSample.of(traffic.samples(), self._roster, in_play)
-        horizon_ms = float(np.median(horizon["left_ms"][in_play])) if is_rolling and in_play.any() else None
-        demand = Demand(rate, inputs.refused_share, terms, horizon_ms, self._settings.caps)
+        left_ms = pacing["left_ms"][MONEY, in_play]
+        demand = Demand(
+            terms=terms,
+            lineage=inputs.lineage,
+            horizons=horizon,
+            rates=left * haste / traffic_left,
+            realised_share=inputs.accounts.realised_share(terms, inputs.lineage),
+            refused_share=inputs.refused_share,
+            horizon_ms=float(np.median(left_ms)) if is_rolling and in_play.any() else None,
+            caps=self._settings.caps,
+        )
         found = estimate(
             sample, demand, start=self._carried.prices, seed=self._seen, time_limit_s=time_limit_s
         )
@@ -193,27 +187,15 @@ class Planner:
             self._kept = _KeptEstimate(found, in_play, now_ms + DAY_MS)
         return found
 
-    def _projections(self, inputs: PlanInputs, found: Estimate, prices: np.ndarray) -> dict[str, Projection]:
-        horizon, accounts, carried = inputs.horizons, inputs.accounts, self._carried
-        committed = accounts.committed.sum(axis=0)
-        sellable = found.micros_per_impression * accounts.billed_share * horizon["future"]
-        # With no bids in the sample, a campaign is expected to go on as it has gone.
-        sellable = np.where(
-            found.bids > 0, sellable, horizon["used"] * horizon["future"] / (horizon["past"] + 1)
-        )
-        unfilled = np.clip(1 - sellable / np.maximum(horizon["money"], 1), 0, 1)
-        carried.unfilled = np.where(inputs.in_play, np.where(unfilled > 0.01, unfilled, 0), carried.unfilled)
-        expected = committed + horizon["spendable"] * (1 - carried.unfilled)
-        per_impression = (horizon["used"] + horizon["money"]) / np.maximum(
-            horizon["past"] + horizon["future"], 1e-9
-        )
-        soon = inputs.impressions_before_next_plan
-        per_s = horizon["is_open"] * per_impression * soon * 1000 / inputs.interval_ms
-        listings = self._roster.listings.values()
-        figures = np.stack([prices, horizon["planned"], expected, per_s], axis=1).tolist()[
-            UNKNOWN_CAMPAIGN + 1 :
-        ]
-        return {
-            listing.campaign.id: Projection(price, round(planned), round(total), inputs.now_ms, rate)
-            for listing, (price, planned, total, rate) in zip(listings, figures, strict=True)
-        }
+
+def _plan_of(rule: Rule, now_ms: int, terms: np.ndarray, paces: np.ndarray, paced: np.ndarray) -> Plan:
+    """One shard's plan. `paces` and `paced` are by [unit, campaign]."""
+    owners, counted = terms[paced[COUNT]], paces[COUNT, paced[COUNT]]
+    goals = np.empty(len(owners), PLANNED_GOAL)
+    goals[["key", "version"]] = owners[["key", "version"]]
+    for name in ("gain", "from_ms", "until_ms", "step_ms"):
+        goals[name] = counted[name]
+    goals["price_micros"], goals["lift_micros"] = counted["price"], counted["lift"]
+    goals["anchor"], goals["per_ms"] = counted["anchor_micros"], counted["micros_per_ms"]
+    keys, versions = terms["key"][paced[MONEY]], terms["version"][paced[MONEY]]
+    return Plan(rule, now_ms, keys, versions, paces[MONEY, paced[MONEY]], goals)

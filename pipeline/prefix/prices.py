@@ -4,9 +4,12 @@ from collections.abc import Iterable
 
 import msgspec
 from confluent_kafka import Message
+from msgspec.structs import replace
 
 from pipeline.formats.prices import PriceRecord
 from pipeline.planning.planner import Projection
+
+_OF_GOALS = ("planned_impressions", "forecast_impressions", "bonus_micros", "rivals")
 
 
 def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> bytes:
@@ -18,6 +21,8 @@ def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> byte
         planned_micros_per_second=projection.planned_micros_per_s,
         forecast_spend_micros=projection.forecast_micros,
     )
+    if projection.forecast_impressions is not None:
+        record = replace(record, **{name: getattr(projection, name) for name in _OF_GOALS})
     return msgspec.json.encode(record)
 
 
@@ -32,6 +37,7 @@ def newest_projections(messages: Iterable[Message]) -> dict[str, Projection]:
             forecast_micros=record.forecast_spend_micros,
             clock_ms=record.time,
             planned_micros_per_s=record.planned_micros_per_second,
+            **{name: found for name in _OF_GOALS if (found := getattr(record, name)) is not msgspec.UNSET},
         )
         for record in records
     }

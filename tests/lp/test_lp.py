@@ -6,19 +6,38 @@ import pytest
 
 from pipeline.lp import Problem, cbc, softmax, solve
 from pipeline.lp.certificate import Certificate
-from pipeline.lp.program import prepare
+from pipeline.lp.program import COUNT, MONEY, NO_ROWS, Rows, prepare
 from pipeline.lp.smooth import COLD_START_TEMPERATURE, cool
 from tests.lp.plain_lp import solve_plain
 
 
-def problem_of(impressions, budget, **more):
-    """Each impression is a list of (campaign, value, cost)."""
+def problem_of(impressions, budget, *rows, weight=None):
+    """Each impression is a list of (campaign, value, cost), and each row is (limit, unit, penalty, members)."""
     bids = np.array([bid for bids in impressions for bid in bids], np.int64).reshape(-1, 3)
     first = np.cumsum([0, *map(len, impressions)])
-    more = {name: np.array(column, np.int32 if name == "group" else float) for name, column in more.items()}
-    return Problem(
-        first, bids[:, 0].astype(np.int32), bids[:, 1], bids[:, 2], np.array(budget, float), **more
-    )
+    weight = None if weight is None else np.array(weight, float)
+    campaign, budget = bids[:, 0].astype(np.int32), np.array(budget, float)
+    return Problem(first, campaign, bids[:, 1], bids[:, 2], budget, weight, rows_of(rows))
+
+
+def rows_of(rows):
+    if not rows:
+        return NO_ROWS
+    limit, unit, penalty, members = zip(*rows, strict=True)
+    row = np.repeat(np.arange(len(rows)), list(map(len, members)))
+    return Rows(np.array(limit, float), np.array(unit), np.array(penalty, float), row, np.concatenate(members))
+
+
+def with_order_book(problem, seed):
+    """Add parents on two levels, and goals of three priorities, of which some bid 0 and some cannot be met."""
+    rng, campaigns = np.random.default_rng(seed), len(problem.budget)
+    families = [*np.array_split(np.arange(campaigns), campaigns // 2), np.arange(4)]
+    rows = [(rng.uniform(0.3, 1.1) * problem.budget[each].sum(), MONEY, 0, each) for each in families]
+    promised = [*rng.choice(campaigns, campaigns // 2, replace=False)[:, None], families[1]]
+    usual, step = len(problem.first) / campaigns, 2 * problem.value.max()
+    rows += [(usual * rng.lognormal(-1, 1), COUNT, step * rng.integers(1, 4), each) for each in promised]
+    value = np.where(problem.campaign == promised[0], 0, problem.value)
+    return problem._replace(value=value, rows=rows_of(rows))
 
 
 def random_problem(seed, impressions=60, campaigns=6, bids=4, *, weights=False, groups=0):
@@ -30,16 +49,22 @@ def random_problem(seed, impressions=60, campaigns=6, bids=4, *, weights=False, 
         cost = value
     elif seed % 3 == 2:
         value, cost = rng.integers(0, 5, (2, first[-1]))
-    return Problem(
+    problem = Problem(
         first,
         rng.integers(campaigns, size=first[-1], dtype=np.int32),
         value,
         cost,
         budget=rng.lognormal(-0.5, 1, campaigns) * cost.mean() * impressions / campaigns,
         weight=rng.uniform(0, 3, impressions) if weights else None,
-        group=rng.integers(-1, groups, first[-1], dtype=np.int32) if groups else None,
-        group_limit=rng.uniform(0, 1.5 * impressions / groups, groups) if groups else None,
     )
+    if not groups:
+        return problem
+    # Split each campaign's bids into groups, each of which may win so many impressions.
+    parts = np.arange(campaigns * groups).reshape(campaigns, groups)
+    rows = [(budget, MONEY, 0, members) for budget, members in zip(problem.budget, parts, strict=True)]
+    rows += [(rng.uniform(0, 1.5 * impressions / parts.size), COUNT, 0, [part]) for part in parts.flat]
+    campaign = problem.campaign * groups + rng.integers(groups, size=first[-1], dtype=np.int32)
+    return problem._replace(campaign=campaign, budget=np.full(parts.size, np.inf), rows=rows_of(rows))
 
 
 def solve_smooth(problem, temperature):
@@ -53,29 +78,36 @@ def solve_smooth(problem, temperature):
 
 def assert_certified(problem, solution, gap=1e-4):
     """Recompute the bound from the prices alone."""
-    prices = np.r_[solution.prices, solution.group_prices]
-    assert np.isfinite(prices).all() and (prices >= 0).all()
-    budget = np.maximum(problem.budget, 0)
-    margin = problem.value - problem.cost * solution.prices[problem.campaign]
-    bound = (budget[solution.prices > 0] * solution.prices[solution.prices > 0]).sum()
-    if problem.group is not None:
-        margin -= np.r_[solution.group_prices, 0][problem.group]
-        bound += (problem.group_limit * solution.group_prices).sum()
+    rows, campaigns, budget = problem.rows, len(problem.budget), np.maximum(problem.budget, 0)
+    prices, row_prices = np.split(solution.prices, [campaigns])
+    assert np.isfinite(solution.prices).all() and (prices >= 0).all() and (row_prices >= -rows.penalty).all()
+    tariffs = np.stack([prices, np.zeros(campaigns)])
+    np.add.at(tariffs, (rows.unit[rows.row], rows.member), row_prices[rows.row])
+    margin = problem.value - problem.cost * tariffs[MONEY, problem.campaign] - tariffs[COUNT, problem.campaign]
+    takes_part = budget > 0
+    takes_part[rows.member[rows.limit[rows.row] <= 0]] = False
     best = np.zeros(len(problem.first) - 1)
     impression = np.repeat(np.arange(len(best)), np.diff(problem.first))
-    np.maximum.at(best, impression, np.where(budget[problem.campaign] > 0, margin, 0))
+    np.maximum.at(best, impression, np.where(takes_part[problem.campaign], margin, 0))
+    bound = (budget[prices > 0] * prices[prices > 0]).sum() + (rows.limit * row_prices).sum()
     bound += (best if problem.weight is None else best * problem.weight).sum()
-    assert solution.bound == pytest.approx(bound, rel=1e-9)
+    assert solution.bound == pytest.approx(bound + solution.penalties, rel=1e-9)
+
+    metered = np.stack([solution.spend, solution.wins])[rows.unit[rows.row], rows.member]
+    use = np.bincount(rows.row, metered, len(rows.limit))
     assert (solution.spend >= 0).all() and (solution.spend <= budget).all()
+    assert (use <= rows.limit * (1 + 1e-12)).all()
+    assert solution.penalties == pytest.approx((rows.penalty * (rows.limit - use)).sum(), abs=1e-6)
     assert solution.value <= solution.bound
-    assert solution.value == pytest.approx(solution.bound * (1 - solution.gap))
+    if not rows.penalty.any():
+        assert solution.value == pytest.approx(solution.bound * (1 - solution.gap))
     assert solution.gap <= gap
 
 
 def assert_brackets_the_optimum(problem, solution):
     optimum, _ = solve_plain(problem)
-    assert solution.value <= optimum * (1 + 1e-7)
-    assert solution.bound >= optimum * (1 - 1e-7)
+    rounding = 1e-7 * (abs(optimum) + (problem.rows.penalty * problem.rows.limit).sum())
+    assert solution.value - rounding <= optimum + solution.penalties <= solution.bound + rounding
 
 
 KNAPSACK = problem_of([[(0, 50, 10)], [(0, 30, 10)], [(0, 10, 10)]], [12])
@@ -100,15 +132,15 @@ def test_price_is_the_lead_over_the_runner_up():
     assert solution.value == pytest.approx(58)
 
 
-def test_group_row_takes_the_price_when_it_binds_first():
-    problem = problem_of([[(0, 10, 1), (1, 4, 1)]], [8, 99], weight=[10], group=[0, -1], group_limit=[3])
+def test_a_count_takes_the_price_when_it_binds_first():
+    problem = problem_of([[(0, 10, 1), (1, 4, 1)]], [8, 99], (3, COUNT, 0, [0]), weight=[10])
     solution = solve(problem)
-    assert (*solution.prices, *solution.group_prices) == pytest.approx((0, 0, 6))
+    assert solution.prices == pytest.approx((0, 0, 6))
     assert solution.value == pytest.approx(58)
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize(("weights", "groups"), [(False, 0), (True, 0), (False, 9), (True, 9)])
+@pytest.mark.parametrize(("weights", "groups"), [(False, 0), (True, 0), (False, 3), (True, 3)])
 def test_agrees_with_the_plain_solve(seed, weights, groups):
     problem = random_problem(seed, weights=weights, groups=groups)
     solution = solve(problem, gap=1e-6)
@@ -116,9 +148,37 @@ def test_agrees_with_the_plain_solve(seed, weights, groups):
     assert_brackets_the_optimum(problem, solution)
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_agrees_with_the_plain_solve_on_parents_and_goals(seed):
+    size = (1500, 16) if seed < 3 else (60, 6)
+    problem = with_order_book(random_problem(seed, *size, weights=seed % 2), seed)
+    solution = solve(problem, gap=1e-5)
+    assert_certified(problem, solution, 1e-5)
+    assert_brackets_the_optimum(problem, solution)
+
+
+def test_a_parents_price_is_paid_by_both_its_children():
+    impressions = [[(0, 9, 2)], [(1, 6, 2)], [(1, 2, 2)]]
+    solution = solve(problem_of(impressions, [99, 99], (3, MONEY, 0, [0, 1])))
+    assert (*solution.prices, *solution.spend) == pytest.approx((0, 0, 3, 2, 1))
+
+
+def test_a_goal_is_priced_at_what_its_last_impression_costs_the_rival():
+    impressions = [[(0, 0, 0), (1, value, 1)] for value in (2, 5, 9)]
+    solution = solve(problem_of(impressions, [np.inf] * 2, (1.5, COUNT, 20, [0])))
+    assert (solution.prices[2], *solution.wins, solution.bound) == pytest.approx((-5, 1.5, 1.5, 11.5))
+
+
+def test_the_goal_with_the_lower_penalty_is_left_short():
+    goals = (7, COUNT, 40, [0]), (7, COUNT, 20, [1])
+    solution = solve(problem_of([[(0, 1, 1), (1, 6, 1)]], [np.inf] * 2, *goals, weight=[10]))
+    assert (*solution.prices[2:], *solution.wins) == pytest.approx((-25, -20, 7, 3))
+    assert (solution.value, solution.penalties) == pytest.approx((25, 80))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_agrees_with_the_plain_solve_beyond_one_working_set(seed):
-    problem = random_problem(seed, 2_000, 20, weights=True, groups=30)
+    problem = random_problem(seed, 2_000, 20, weights=True, groups=2)
     solution = solve(problem, gap=1e-6)
     assert_certified(problem, solution, 1e-6)
     assert_brackets_the_optimum(problem, solution)
@@ -143,7 +203,7 @@ HARD_CASES = {
     "same bid twice": (problem_of([[(0, 4, 2), (0, 4, 2)]], [1]), 2),
     "budgets to spare": (problem_of([[(0, 4, 4), (1, 5, 5)]] * 3, [1e18, np.inf]), 15),
     "impressions to spare": (problem_of([[(0, 10**12, 10**12)]] * 100, [1]), 1),
-    "closed group": (problem_of([[(0, 9, 1), (1, 2, 1)]], [5, 5], group=[0, -1], group_limit=[0]), 2),
+    "closed row": (problem_of([[(0, 9, 1), (1, 2, 1)]], [5, 5], (0, COUNT, 0, [0])), 2),
 }
 
 
@@ -196,7 +256,7 @@ def test_fifty_thousand_campaigns():
 
 
 def test_seven_thousand_group_rows():
-    problem = random_problem(0, 10_000, 700, 5, groups=7_000)
+    problem = random_problem(0, 10_000, 700, 5, groups=10)
     assert_certified(problem, solve(problem, gap=1e-3), 1e-3)
 
 
@@ -208,13 +268,13 @@ def test_price_is_central_when_a_range_of_prices_is_optimal():
 
 def test_identical_impressions_are_merged():
     program = prepare(problem_of([[(0, 3, 1)], [(0, 3, 2)], [], [(0, 3, 1), (1, 9, 9)]], [1, 0]))
-    assert program.weight.tolist() == [2, 1]
-    assert program.cost.tolist() == [1, 2]
+    assert program.bids.weight.tolist() == [2, 1]
+    assert program.bids.cost.tolist() == [1, 2]
 
 
 def test_same_input_gives_the_same_answer_and_is_left_unchanged():
-    problem = random_problem(1, 3_000, 20, weights=True, groups=30)
-    for column in problem:
+    problem = random_problem(1, 3_000, 20, weights=True, groups=2)
+    for column in (*problem[:-1], *problem.rows):
         column.flags.writeable = False
     for one, other in zip(solve(problem)[:-1], solve(problem)[:-1], strict=True):
         assert np.array_equal(one, other)
@@ -239,7 +299,7 @@ def test_softened_prices_near_the_exact_ones_as_they_cool():
 
 @pytest.mark.parametrize("time_limit_s", [0, 0.002, 0.02])
 def test_time_limit_leaves_a_true_certificate(time_limit_s):
-    problem = random_problem(0, 1_000, groups=9)
+    problem = random_problem(0, 1_000, groups=3)
     solution = solve(problem, time_limit_s=time_limit_s)
     assert_certified(problem, solution, gap=1)
     assert_brackets_the_optimum(problem, solution)
@@ -309,8 +369,8 @@ def test_stuck_cbc_is_killed(replace_cbc, tmp_path, monkeypatch, time_limit_s):
         ({"cost": np.array([1, -1, 1])}, "cost"),
         ({"weight": np.ones(2)}, "weight"),
         ({"budget": np.array([np.nan])}, "budget"),
-        ({"group": np.zeros(3, np.int32)}, "together"),
-        ({"group": np.ones(3, np.int32), "group_limit": np.ones(1)}, "group"),
+        ({"rows": rows_of([(1, COUNT, 0, [1])])}, "member"),
+        ({"rows": rows_of([(1, MONEY, 5, [0])])}, "penalty"),
     ],
 )
 def test_malformed_problem_is_refused(change, fault):
@@ -319,8 +379,8 @@ def test_malformed_problem_is_refused(change, fault):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_wide_values_within_campaigns_that_share_groups(seed):
-    problem = random_problem(seed, 100, 100, groups=100)
+def test_wide_values_within_campaigns_that_have_groups(seed):
+    problem = random_problem(seed, 100, 100, groups=2)
     spread = 10 ** np.random.default_rng(seed).uniform(0, 9, len(problem.value))
     problem = problem._replace(value=problem.value * spread)
     assert_certified(problem, solve(problem))
@@ -333,7 +393,7 @@ def test_a_shortlist_of_bids_changes_no_price(seed, monkeypatch):
     class Measured(softmax.Shortlist):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            sizes.append(len(self.bids))
+            sizes.append(len(self.indexes))
 
     monkeypatch.setattr(softmax, "Shortlist", Measured)
     shortlisted = solve_smooth(problem, 1e-4)

@@ -13,7 +13,7 @@ def course_of(*campaigns):
     """A thousand impressions, one a second, with a bid from every campaign."""
     bids = {each.id: 10 for each in campaigns}
     batch = decoded(decode_json, [impression(START + j * SECOND, **bids) for j in range(1000)])
-    return Course(campaigns, hindsight_of(campaigns, [batch]).problem, batch.impressions["time_ms"])
+    return Course(campaigns, hindsight_of(campaigns, [batch]), batch.impressions["time_ms"])
 
 
 def wins(impressions, campaign=0):
