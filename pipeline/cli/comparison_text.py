@@ -53,8 +53,8 @@ def caveats(comparison: "Comparison") -> list[str]:
     if any(trial.net_micros != trial.totals.value_micros for trial in comparison.trials):
         notes.append("Values and the bound are what the wins earn above their impressions' floors.")
     notes += [
-        f"{trial.rule} delivers {trial.share_of_goals:.1%} of what the bound does for the goals, so its value "
-        "is not like for like."
+        f"{trial.rule} delivers {trial.share_of_goals:.1%} of what the bound does for the goals, so its "
+        "value is not like for like."
         for trial in comparison.trials
         if trial.share_of_goals is not None and trial.share_of_goals < _GOALS_MET
     ]

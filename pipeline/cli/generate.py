@@ -1,5 +1,6 @@
 """`dualpace generate`."""
 
+import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -41,6 +42,26 @@ def _read_start(context: click.Context, option: click.Parameter, text: str | Non
     "--daily-swing", type=float, default=0.5, metavar="X", help="Traffic's peak and trough about a mean of 1."
 )
 @click.option("--staggered", is_flag=True, help="Give campaigns flights of differing start and length.")
+@click.option(
+    "--churn", is_flag=True, help="Let campaigns come and go. From a flight of 4d, some have dayparts."
+)
+@click.option(
+    "--parents", type=int, default=0, metavar="N", help="Put the campaigns under so many advertisers."
+)
+@click.option(
+    "--goal-share",
+    type=float,
+    default=0.0,
+    metavar="X",
+    help="Promise this share of the impressions as goals.",
+)
+@click.option(
+    "--click-share",
+    type=float,
+    default=0.0,
+    metavar="X",
+    help="Bill this share of campaigns on clicks, and write outcomes.jsonl.",
+)
 @click.option("--start", callback=_read_start, metavar="TIME", help="2026-03-02 in UTC unless given.")
 @click.option("--parquet", is_flag=True, help="Write Parquet and not JSON lines.")
 @click.option("--history/--no-history", default=True, help="Also write the period before the flight.")
@@ -75,7 +96,8 @@ def generate(
     suffix = "parquet" if parquet else "jsonl"
     campaigns_path = folder / "campaigns.csv"
     periods = {folder / f"impressions.{suffix}": 0} | ({folder / f"history.{suffix}": -1} if history else {})
-    for path in (campaigns_path, *periods):
+    clicks_paths = [folder / "outcomes.jsonl"] if shape.click_share else []
+    for path in (campaigns_path, *periods, *clicks_paths):
         if path.exists() and not force:
             raise DualpaceError(f"{path} is there already. Choose another folder, or give --force.")
 
@@ -87,10 +109,14 @@ def generate(
         click.echo(
             printable(f"{path}: {shape.impressions:,} impressions, {shape.bids:g} bids each on average")
         )
+    for path in clicks_paths:
+        with _whole_or_absent(path) as draft, draft.open("w", encoding="utf-8") as file:
+            file.writelines(f"{json.dumps(outcome)}\n" for outcome in generator.clicks())
+        click.echo(printable(f"{path}: clicks, for --outcomes"))
     campaigns = generator.campaigns()
     with _whole_or_absent(campaigns_path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         write_campaigns(campaigns, file)
-    budgets = money(sum(campaign.budget_micros for campaign in campaigns))
+    budgets = money(sum(campaign.budget_micros or 0 for campaign in campaigns if campaign.parent is None))
     click.echo(printable(f"{campaigns_path}: {len(campaigns):,} campaigns, with budgets of {budgets} in all"))
 
 

@@ -76,7 +76,9 @@ def prices(
     impression_count, bid_count = len(hindsight.problem.first) - 1, len(hindsight.problem.campaign)
     goals = {
         each.id: {"goal": each.goal, "impressions": round(wins), "bonus_micros": bonus}
-        for each, wins, bonus in zip(listed, solution.wins.tolist(), solution.bonus_micros.tolist(), strict=True)
+        for each, wins, bonus in zip(
+            listed, solution.wins.tolist(), solution.bonus_micros.tolist(), strict=True
+        )
         if each.goal is not None
     }
     if as_json:
@@ -94,7 +96,12 @@ def prices(
         click.echo(json.dumps(report))
     else:
         rows = (
-            (campaign.id, "none" if campaign.budget_micros is None else money(campaign.budget_micros), money(round(spend)), f"{price:.4f}")
+            (
+                campaign.id,
+                "none" if campaign.budget_micros is None else money(campaign.budget_micros),
+                money(round(spend)),
+                f"{price:.4f}",
+            )
             for campaign, spend, price in zip(listed, solution.spend, solution.prices, strict=True)
         )
         click.echo(f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n")

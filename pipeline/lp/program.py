@@ -99,7 +99,9 @@ class Program(NamedTuple):
     def metered(self, bids: np.ndarray, amount: np.ndarray) -> np.ndarray:
         """What each meter reads when each of `bids` wins its `amount` of impressions."""
         campaign = self.bids.campaign[bids]
-        used = (np.bincount(campaign, each, self.campaigns) for each in (amount * self.bids.cost[bids], amount))
+        used = (
+            np.bincount(campaign, each, self.campaigns) for each in (amount * self.bids.cost[bids], amount)
+        )
         return np.stack(list(used), axis=1, dtype=float).ravel()
 
 
@@ -116,7 +118,9 @@ def prepare(problem: Problem) -> Program:
     _check(problem)
     campaigns, count = len(problem.budget), len(problem.first) - 1
     each = np.arange(campaigns)
-    budgets = Rows(np.array(problem.budget, float), np.full(campaigns, MONEY), np.zeros(campaigns), each, each)
+    budgets = Rows(
+        np.array(problem.budget, float), np.full(campaigns, MONEY), np.zeros(campaigns), each, each
+    )
     limit, unit, penalty, row, member = joined(budgets, problem.rows)
     order = row.argsort(kind="stable")
     row, member = row[order], member[order]
@@ -192,7 +196,11 @@ def _check(problem: Problem) -> None:
 def _are_same(bids: Bids, one: int, other: int, size: int) -> bool:
     for k in range(size):
         a, b = one + k, other + k
-        if bids.campaign[a] != bids.campaign[b] or bids.value[a] != bids.value[b] or bids.cost[a] != bids.cost[b]:
+        if (
+            bids.campaign[a] != bids.campaign[b]
+            or bids.value[a] != bids.value[b]
+            or bids.cost[a] != bids.cost[b]
+        ):
             return False
     return True
 

@@ -53,7 +53,9 @@ class WorkingSet:
         if len(bids) == 0:
             return self._stage.prices, fixed
         impression, weight = program.bids.first.searchsorted(bids, "right") - 1, program.bids.weight
-        left = program.limit - program.by_row(program.metered(fixed.bids, fixed.share * weight[fixed.impression]))
+        left = program.limit - program.by_row(
+            program.metered(fixed.bids, fixed.share * weight[fixed.impression])
+        )
         # Each column is scaled to what its bid could take, and each row to its largest entry.
         most = _most_share(program, impression, bids)
         amount = most * weight[impression]
@@ -108,7 +110,9 @@ class WorkingSet:
         program, (impression, bids, share) = self._program, allocation
         offered, tariffs = program.bids, margins.tariffs.reshape(-1, 2)[program.bids.campaign[bids]]
         margin = offered.value[bids] - offered.cost[bids] * tariffs[:, MONEY] - tariffs[:, COUNT]
-        regret = offered.weight * (margins.margin - np.bincount(impression, share * margin, len(offered.weight)))
+        regret = offered.weight * (
+            margins.margin - np.bincount(impression, share * margin, len(offered.weight))
+        )
         wrong = np.flatnonzero(regret > 0)
         wrong = wrong[np.argsort(-regret[wrong], kind="stable")]
         self._open_first(wrong)

@@ -39,7 +39,8 @@ def cool(
     dual = SoftDual(program)
     rows = max(1, int(np.count_nonzero(program.can_fill)))
     sample_stride = min(
-        len(program.bids.value) // SAMPLED_BIDS, len(program.bids.weight) // (SAMPLED_IMPRESSIONS_PER_ROW * rows)
+        len(program.bids.value) // SAMPLED_BIDS,
+        len(program.bids.weight) // (SAMPLED_IMPRESSIONS_PER_ROW * rows),
     )
     temperature, drift = max(hottest, coldest), np.zeros(len(prices))
     last: Stage | None = None
@@ -106,7 +107,10 @@ def _step(dual: SoftDual, point: Point, damping: np.ndarray) -> np.ndarray:
         below = point.prices + step < program.lowest
         if not below.any():
             break
-        forced, damping = np.where(below, program.lowest - point.prices, forced), np.where(below, np.inf, damping)
+        forced, damping = (
+            np.where(below, program.lowest - point.prices, forced),
+            np.where(below, np.inf, damping),
+        )
         step = dual.newton_step(point.slack, damping, forced)
     return step if (step * point.slack).sum() < 0 else free
 

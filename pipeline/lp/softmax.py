@@ -191,5 +191,3 @@ def _share_out(
         contested += 1
         hessian.first[contested] = curved
     return earned, at, contested
-
-

@@ -1,5 +1,6 @@
 """Seeded campaigns and traffic. The same shape gives the same stream, for one release of numpy."""
 
+import json
 from collections.abc import Iterator
 from itertools import count, pairwise
 
@@ -9,19 +10,21 @@ from pipeline.engine.batch import IMPRESSION, Batch, Texts, make_batch, take
 from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_BUDGET_MICROS
 from pipeline.engine.campaign import Campaign
 from pipeline.formats.campaign_ids import keys_of
-from pipeline.offline.market import Market
+from pipeline.formats.json.writing import encode_json
+from pipeline.offline.market import TYPICAL_RATE_MICROS, Bids, Market
+from pipeline.offline.order_book import CENT_MICROS, Churn, order_book
 from pipeline.offline.shape import Shape
 
 _BATCH_BIDS = 100_000
 _BATCH_IMPRESSIONS = 5_000
 _PILOT = 2_000  # this many impressions are drawn first, to size the budgets
 _PEAK_MS = 17 * HOUR_MS  # the busiest time of day, in UTC
-_CENT_MICROS = 10_000
+_CLICK_RATE, _CLICK_DELAY_MS = 0.01, 30_000
 _GOODS = (
     *("shoes", "coffee", "flights", "phones", "bikes", "books", "hotels", "pizza", "games", "sofas"),
     *("loans", "paint", "tyres", "films", "tents", "watches", "flowers", "cameras", "trains", "toys"),
 )
-_MARKET, _CAMPAIGNS, _TRAFFIC = range(3)  # separate random streams
+_MARKET, _CAMPAIGNS, _TRAFFIC, _CHURN, _CLICKS = range(5)  # separate random streams
 
 
 class Generator:
@@ -31,14 +34,15 @@ class Generator:
     """
 
     def __init__(self, shape: Shape, label: str = "", run: str = "") -> None:
-        self.shape, self._run = shape, run
+        self.shape, self._label, self._run = shape, label, run
         self._market = Market(shape, self._rng(_MARKET))
+        self._churn = Churn(shape, self._rng(_CHURN)) if shape.churn else None
         names = (goods if n == 1 else f"{goods}-{n}" for n in count(1) for goods in _GOODS)
         self._campaign_ids = [label + next(names) for _ in range(shape.campaigns)]
         self._batch_size = min(_BATCH_IMPRESSIONS, int(_BATCH_BIDS / shape.bids))
 
     def campaigns(self) -> list[Campaign]:
-        """The campaigns, whose flights all lie in period 0."""
+        """The campaigns, whose flights all lie in period 0. Any parents come last."""
         shape, rng = self.shape, self._rng(_CAMPAIGNS)
         length = rng.uniform(0.25, 1, shape.campaigns) if shape.staggered else np.ones(shape.campaigns)
         start = rng.random(shape.campaigns) * (1 - length)
@@ -46,12 +50,41 @@ class Generator:
         starts_ms = shape.start_ms + 1000 * (start * seconds).astype(np.int64)
         ends_ms = starts_ms + np.maximum(1000 * (length * seconds).astype(np.int64), 1000)
         ends_ms[length == 1] = shape.start_ms + shape.flight_ms
-        budgets, cap = self._budgets(length, rng).tolist(), shape.frequency_cap
-        terms = zip(self._campaign_ids, budgets, starts_ms.tolist(), ends_ms.tolist(), strict=True)
-        return [
-            Campaign(id=name, budget_micros=budget, start_ms=start_ms, end_ms=end_ms, frequency_cap=cap)
-            for name, budget, start_ms, end_ms in terms
+        if churn := self._churn:
+            starts_ms, ends_ms, length = churn.starts_ms, churn.ends_ms, churn.presence
+        budgets = self._budgets(length, rng)
+        campaigns = [
+            Campaign(
+                id=name,
+                budget_micros=int(budgets[number]),
+                start_ms=int(starts_ms[number]),
+                end_ms=int(ends_ms[number]),
+                frequency_cap=shape.frequency_cap,
+                dayparts=churn.dayparts(number) if churn else (),
+            )
+            for number, name in enumerate(self._campaign_ids)
         ]
+        reach = self._market.targeted_share
+        expected_bids = shape.impressions * shape.bids * length * reach / reach.sum()
+        return order_book(campaigns, expected_bids, shape, self._label, rng)
+
+    def clicks(self) -> Iterator[dict[str, object]]:
+        """Outcomes for period 0: a click on one in a hundred of the impressions that click campaigns bid on.
+
+        Every click costs the same, so a campaign's bids overstate or understate what it will be billed.
+        """
+        keys = keys_of([each.id for each in self.campaigns() if each.billing == "click"])
+        rng, cost_micros = self._rng(_CLICKS), round(TYPICAL_RATE_MICROS / _CLICK_RATE)
+        for batch in self.batches():
+            bids = np.diff(np.append(0, np.isin(batch.keys, keys)[batch.campaign].cumsum())[batch.first])
+            clicked = take(batch, np.flatnonzero((bids > 0) & (rng.random(batch.size) < _CLICK_RATE)))
+            for record in map(json.loads, encode_json(clicked)):
+                known = {name: record[name] for name in ("id", "user") if name in record}
+                yield known | {
+                    "time": record["time"] + _CLICK_DELAY_MS,
+                    "won": True,
+                    "cost_micros": cost_micros,
+                }
 
     def batches(self, period: int = 0, from_ms: int = 0) -> Iterator[Batch]:
         """The period's impressions in order of time, less those before `from_ms`. Period -1 is history.
@@ -77,8 +110,8 @@ class Generator:
         highest = [at + bids.value[at:end].argmax() for at, end in pairwise(bids.first) if at < end]
         total = shape.load * shape.impressions * bids.cost[highest].sum() / _PILOT
         weight = length * np.sqrt(market.targeted_share) * rng.lognormal(0, 0.9, shape.campaigns)
-        cents = np.clip(total * weight / weight.sum(), _CENT_MICROS, MAX_BUDGET_MICROS) // _CENT_MICROS
-        return cents.astype(np.int64) * _CENT_MICROS
+        cents = np.clip(total * weight / weight.sum(), CENT_MICROS, MAX_BUDGET_MICROS) // CENT_MICROS
+        return cents.astype(np.int64) * CENT_MICROS
 
     def _curve(self, period: int) -> tuple[np.ndarray, np.ndarray]:
         """Times through the period, and the share of its traffic that has come by each."""
@@ -96,6 +129,9 @@ class Generator:
         impressions["offset"] = numbers + 1
         segment = market.audiences((times_ms - shape.start_ms) / shape.flight_ms, rng)
         bids = market.bids(segment, rng)
+        if self._churn:
+            made = self._churn.is_made(bids.campaign, impressions["time_ms"].repeat(np.diff(bids.first)), rng)
+            bids = Bids(np.append(0, made.cumsum())[bids.first], *(column[made] for column in bids[1:]))
         stem = f"{self._run}r{period}-" if period >= 0 else f"{self._run}h{-period}-"
         ids = _numbered(stem, numbers, shape.impressions)
         users = self._users(segment, rng)

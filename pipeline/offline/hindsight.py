@@ -94,19 +94,27 @@ def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hin
         np.maximum.at(shut_out_prices, indexes[batch.campaign[unpaid]], net[unpaid] / batch.cost[unpaid])
         keys[unpaid] = _CLOSED
         monthly, which = np.unique(keys[keys >= size], return_inverse=True)
-        keys[keys >= size] = np.array([parts.setdefault(key, len(parts)) for key in monthly.tolist()], int)[which]
+        keys[keys >= size] = np.array([parts.setdefault(key, len(parts)) for key in monthly.tolist()], int)[
+            which
+        ]
         kept = keys != _CLOSED
         counts.append(np.diff(np.append(0, kept.cumsum())[batch.first]))
         part.append(keys[kept].astype(np.int32))
         value.append(net[kept])
         cost.append(batch.cost[kept])
-    problem = lp.Problem(_drain(counts).cumsum(), _drain(part), _drain(value), _drain(cost), np.full(len(parts), np.inf))
+    problem = lp.Problem(
+        _drain(counts).cumsum(), _drain(part), _drain(value), _drain(cost), np.full(len(parts), np.inf)
+    )
     keys = np.array(list(parts))
     rows, row_owners = _rows(roster, lineage, keys, penalties_of(roster.terms, problem.value))
-    return Hindsight(problem._replace(rows=rows), lineage, keys % (1 << _INDEX_BITS), row_owners, shut_out_prices)
+    return Hindsight(
+        problem._replace(rows=rows), lineage, keys % (1 << _INDEX_BITS), row_owners, shut_out_prices
+    )
 
 
-def _rows(roster: Roster, lineage: Lineage, keys: np.ndarray, penalties: np.ndarray) -> tuple[Rows, np.ndarray]:
+def _rows(
+    roster: Roster, lineage: Lineage, keys: np.ndarray, penalties: np.ndarray
+) -> tuple[Rows, np.ndarray]:
     """The rows that bind the parts with these keys, and the index of each row's owner."""
     payers = lineage.levels[:, keys % (1 << _INDEX_BITS)]
     months = keys >> _INDEX_BITS + _MONTH_BITS * np.arange(len(payers))[:, None] & (1 << _MONTH_BITS) - 1
@@ -135,7 +143,9 @@ def _drain(parts: list[np.ndarray]) -> np.ndarray:
 
 
 @kernel
-def _note_span(roster: RosterView, is_monthly: np.ndarray, index: int, time_ms: int, span: np.ndarray) -> None:
+def _note_span(
+    roster: RosterView, is_monthly: np.ndarray, index: int, time_ms: int, span: np.ndarray
+) -> None:
     """Write the key of a campaign's part at a time, and then the span of time for which that holds."""
     key, from_ms, until_ms, payer = index, 0, FOREVER_MS, index
     is_open = index != UNKNOWN_CAMPAIGN and not roster.terms[index].house
@@ -151,7 +161,12 @@ def _note_span(roster: RosterView, is_monthly: np.ndarray, index: int, time_ms: 
 
 @kernel
 def _find_parts(
-    roster: RosterView, is_monthly: np.ndarray, batch: Batch, indexes: np.ndarray, spans: np.ndarray, keys: np.ndarray
+    roster: RosterView,
+    is_monthly: np.ndarray,
+    batch: Batch,
+    indexes: np.ndarray,
+    spans: np.ndarray,
+    keys: np.ndarray,
 ) -> None:
     """Find the key of each bid's part. `spans` caches each campaign's last."""
     for j in range(len(batch.impressions)):

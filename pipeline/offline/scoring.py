@@ -33,14 +33,18 @@ class Course:
         self.marks = np.arange(MARKS + 1) * len(times_ms) // MARKS  # how many impressions have arrived
         # A budget counts only if it is to be spent by an end. Beside a goal it is just a ceiling.
         is_due = [not each.house and each.end_ms is not None and each.goal is None for each in campaigns]
-        self.budget_micros = np.array([each.budget_micros or 0 for each in campaigns], int) * np.array(is_due, bool)
+        self.budget_micros = np.array([each.budget_micros or 0 for each in campaigns], int) * np.array(
+            is_due, bool
+        )
         self._lineage, problem = hindsight.lineage, hindsight.problem
         flights_ms = np.array([(each.start_ms, each.until_ms) for each in campaigns], int).reshape(-1, 2)
         self._mid_flight = times_ms.searchsorted(flights_ms).sum(axis=1) // 2
 
         bids = np.zeros((MARKS + 1, len(campaigns)), np.int64)
         for mark, (start, end) in enumerate(pairwise(problem.first[self.marks]), 1):
-            bids[mark] = np.bincount(hindsight.part_owners[problem.campaign[start:end]] - 1, minlength=len(campaigns))
+            bids[mark] = np.bincount(
+                hindsight.part_owners[problem.campaign[start:end]] - 1, minlength=len(campaigns)
+            )
         bids = self._with_below(bids)
         arrived = bids.cumsum(axis=0)
         self.bids = arrived[-1]

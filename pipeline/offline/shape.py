@@ -26,6 +26,10 @@ class Shape:
     load: float = 0.5  # the sum of the budgets, over the cost of giving every impression to its highest bid
     frequency_cap: FrequencyCap | None = None
     staggered: bool = False  # flights of differing start and length, all inside the period
+    churn: bool = False  # campaigns come and go, and are bid for only while they are open
+    parents: int = 0  # how many advertisers share out the campaigns that have budgets
+    goal_share: float = 0.0  # the share of the impressions that is promised as goals
+    click_share: float = 0.0  # the share of the campaigns that is billed on clicks
     start_ms: int = 1_772_409_600_000  # Monday 2 March 2026, 00:00 UTC
     seed: int = 1
 
@@ -39,6 +43,11 @@ class Shape:
         _check("the daily swing", self.daily_swing, 0, 1)
         _check("the flat-rate share", self.flat_rate_share, 0, 1)
         _check("load", self.load, 0.001, 100)
+        _check("parents", self.parents, 0, min(self.campaigns, MAX_CAMPAIGNS - self.campaigns))
+        _check("the goals' share", self.goal_share, 0, 1)
+        _check("the click campaigns' share", self.click_share, 0, 1)
+        if self.churn and (self.staggered or self.flight_ms < 4000):
+            raise DualpaceError("churn needs a flight of at least 4 seconds, and cannot be staggered as well")
         _check("the seed", self.seed, 0, 2**63 - 1)
         if not MIN_TIME_MS + self.flight_ms <= self.start_ms <= MAX_TIME_MS - self.flight_ms:
             raise DualpaceError("the flight, and the period before it, must lie between 1974 and 2199")

@@ -32,7 +32,12 @@ def contests_of(problem: Problem, tariffs: np.ndarray) -> Contests:
 
 @kernel
 def _rank(
-    first: np.ndarray, part: np.ndarray, value: np.ndarray, cost: np.ndarray, tariffs: np.ndarray, out: Contests
+    first: np.ndarray,
+    part: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+    tariffs: np.ndarray,
+    out: Contests,
 ) -> None:
     for j in range(len(first) - 1):
         winner, runner_up, best, second = -1, -1, 0.0, 0.0

@@ -35,8 +35,8 @@ def margins_of(goals: np.ndarray, mean_cost: np.ndarray, lineage: Lineage) -> np
 def stretch_of(bonus: np.ndarray, penalties: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """How many times each of the LP's bonuses is to be enlarged for the shards.
 
-    A bonus of below three quarters of a step is what the goal costs its rivals, and stays. A larger one means that not
-    every goal can be met. It keeps its place among the penalties, which become those of the shards.
+    A bonus below three quarters of a step is what the goal costs its rivals, and stays. A larger one means
+    that not every goal can be met. It keeps its place among the penalties, which become those of the shards.
     """
     if not penalties.any():
         return np.ones(len(terms))

@@ -24,7 +24,13 @@ class CarryOver:
             moved = roster.indexes_of(old.terms["key"])
             known = np.flatnonzero(moved != UNKNOWN_CAMPAIGN)
             same = known[old.terms["version"][known] == roster.terms["version"][moved[known]]]
-            for name, kept in (("prices", known), ("_tallies", known), ("_recent", known), ("paces", same), ("reach", same)):
+            for name, kept in (
+                ("prices", known),
+                ("_tallies", known),
+                ("_recent", known),
+                ("paces", same),
+                ("reach", same),
+            ):
                 getattr(self, name)[..., moved[kept]] = getattr(old, name)[..., kept]
 
     def note(self, accounts: Accounts) -> None:

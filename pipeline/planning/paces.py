@@ -150,7 +150,7 @@ def _chance_of_capping(inputs: PlanInputs) -> np.ndarray:
 
 
 def goal_paces(inputs: PlanInputs, estimate: Estimate, is_solved_again: bool) -> np.ndarray:
-    """Paces in impressions, for engine/goals.py. If the LP is not solved again, the gain does all the work."""
+    """Paces in impressions, for engine/goals.py. Unless the LP is solved again, the gain does the work."""
     paces, left, _ = _targets(inputs, estimate, COUNT)
     paces["lift"] = LIFT * estimate.worth[COUNT]
     keeps_quote = inputs.was_paced[COUNT] & (not is_solved_again)
@@ -175,7 +175,9 @@ def published_paces(
     elif rule in DEFAULT_KAPPA:
         kappa = kappa or DEFAULT_KAPPA[rule]
         seen = inputs.accounts.seen[:, None] + 1000
-        paces["micros_per_impression"] = stake / (traffic * seen / seen.sum()) * np.where(is_front, 1.5 - gone, 1)
+        paces["micros_per_impression"] = (
+            stake / (traffic * seen / seen.sum()) * np.where(is_front, 1.5 - gone, 1)
+        )
         if rule == Rule.EXPONENTIAL:
             ahead = period["used"] / budget - np.where(is_front, front_share(gone), gone)
             paces["price"] *= np.exp(np.clip(kappa * ahead, -32, 32))

@@ -155,7 +155,12 @@ class Planner:
         )
 
     def _estimate(self, inputs: PlanInputs, traffic: Traffic, time_limit_s: float | None) -> Estimate:
-        horizon, now_ms, terms, in_play = inputs.horizons, inputs.now_ms, inputs.terms, inputs.horizons.in_play
+        horizon, now_ms, terms, in_play = (
+            inputs.horizons,
+            inputs.now_ms,
+            inputs.terms,
+            inputs.horizons.in_play,
+        )
         kept, is_rolling = self._kept, self._settings.rule == Rule.ROLLING
         if kept and 0 < kept.until_ms - now_ms <= DAY_MS and not (in_play & ~kept.in_play).any():
             return kept.estimate

@@ -58,10 +58,15 @@ def estimate(
     """Draw from the sample and solve its LP, starting from the prices in `start`."""
     rng, lineage, terms = np.random.default_rng(seed), demand.lineage, demand.terms
     if demand.horizon_ms is None:
-        audience, shares = np.zeros(len(sample.impressions), np.int64), sample.impressions["weight"].astype(float)
+        audience, shares = (
+            np.zeros(len(sample.impressions), np.int64),
+            sample.impressions["weight"].astype(float),
+        )
     else:
         audience, shares = coming_traffic(sample, demand.horizon_ms, rng)
-    drawn = draw_by_user(sample, shares) if demand.caps == "quantiles" else draw(sample, shares, audience, rng)
+    drawn = (
+        draw_by_user(sample, shares) if demand.caps == "quantiles" else draw(sample, shares, audience, rng)
+    )
     present, sample = presence(drawn), drawn.sample
     own_bids = sample.by_campaign()
     bids = lineage.with_below(own_bids)
@@ -77,7 +82,9 @@ def estimate(
     np.maximum.at(best, lineage.levels.ravel(), np.tile(best, len(lineage.levels)))
 
     horizons = demand.horizons
-    margins = margins_of(np.where(horizons.in_play, horizons.pacing["amount"][COUNT], np.inf), mean_use[MONEY], lineage)
+    margins = margins_of(
+        np.where(horizons.in_play, horizons.pacing["amount"][COUNT], np.inf), mean_use[MONEY], lineage
+    )
     rates = demand.rates + margins / np.maximum(horizons.flight["future"], 1e-9)
     size = len(sample.impressions)
     amounts = rates / demand.realised_share * present * size
@@ -116,9 +123,12 @@ def estimate(
     won = contests.winner[contests.winner >= 0]
     lead = contests.lead[contests.winner >= 0] * (problem.cost[won] > 0)
     leads, won_cost = (
-        lineage.with_below(np.bincount(sample.campaign[won], each, len(terms))) for each in (lead, problem.cost[won])
+        lineage.with_below(np.bincount(sample.campaign[won], each, len(terms)))
+        for each in (lead, problem.cost[won])
     )
-    used = np.stack([np.bincount(parts.campaign, each, len(terms)) for each in (solution.spend, solution.wins)])
+    used = np.stack(
+        [np.bincount(parts.campaign, each, len(terms)) for each in (solution.spend, solution.wins)]
+    )
     used = lineage.with_below(used)
     reach = np.where(used >= 0.99 * amounts, np.inf, used * demand.realised_share / (present * size))
 
@@ -126,7 +136,9 @@ def estimate(
     # Money that stands in a goal's way has a price as large as the goal's, and must be enlarged alike.
     related = lineage.above(stretch[COUNT], 1).max(axis=0)
     np.maximum.at(related, lineage.levels.ravel(), np.tile(related, len(lineage.levels)))
-    stretch[MONEY] = np.where(prices[MONEY] * mean_use[MONEY] > penalties[penalties > 0].min(initial=np.inf) / 2, related, 1)
+    stretch[MONEY] = np.where(
+        prices[MONEY] * mean_use[MONEY] > penalties[penalties > 0].min(initial=np.inf) / 2, related, 1
+    )
     return Estimate(
         solution=solution,
         start=prices,

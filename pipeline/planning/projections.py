@@ -14,7 +14,7 @@ LONGEST_INTERVAL_MS = 15 * MINUTE_MS  # between two plans
 
 
 class Projection(NamedTuple):
-    """A parent's figures include those of the campaigns below it. A flight with no end is cut at five weeks."""
+    """A parent's figures include the campaigns below it. A flight with no end is cut at five weeks."""
 
     price: float  # of its own money. A bid also pays its parents' prices.
     planned_micros: int  # what should be spent by clock_ms
@@ -39,7 +39,9 @@ def projections_of(
     horizons, flight = inputs.horizons, inputs.horizons.flight
     used = np.stack([flight["used"], horizons.pacing["used"][COUNT]])
     # With no bids in the sample, a campaign is expected to go on as it has gone, or as booked if it is new.
-    reach = np.where(np.isnan(reach), np.where(flight["past"] > 0, used / (flight["past"] + 1), np.inf), reach)
+    reach = np.where(
+        np.isnan(reach), np.where(flight["past"] > 0, used / (flight["past"] + 1), np.inf), reach
+    )
     coming = np.minimum(horizons.usable, reach * np.maximum(flight["future"], 1e-300))
     expected = np.minimum(used + np.where(np.isfinite(coming), coming, 0), MAX_BUDGET_MICROS)
     planned = np.where(np.isfinite(horizons.planned), horizons.planned, used)

@@ -7,6 +7,7 @@ from pipeline.formats.campaigns import read_campaigns
 from pipeline.formats.files import ImpressionFile
 from pipeline.formats.json.writing import encode_json
 from pipeline.offline.generator import Generator, Shape
+from tests.offline.streams import as_json
 
 
 def generate(folder, *flags):
@@ -26,6 +27,21 @@ def test_the_files_hold_what_the_generator_makes(tmp_path, suffix, flags):
         with ImpressionFile(tmp_path / f"{name}.{suffix}") as file:
             records = [record for batch, _ in file.batches() for record in encode_json(batch)]
         assert records == encode_json(next(generator.batches(period)))
+
+
+def test_an_order_book_is_written_and_replays(tmp_path):
+    flags = (
+        "--impressions=4000 --campaigns=12 --flight=4d --churn --parents=2 --goal-share=0.2 --click-share=0.5"
+    )
+    assert generate(tmp_path, *flags.split(), "--no-history").exit_code == 0
+    campaigns = read_campaigns(tmp_path / "campaigns.csv")
+    assert [sum(bool(getattr(each, name)) for each in campaigns) for name in ("parent", "goal")] == [9, 3]
+    assert any(each.dayparts for each in campaigns) and len({each.start_ms for each in campaigns}) > 1
+    files = (tmp_path / name for name in ("campaigns.csv", "impressions.jsonl"))
+    totals = as_json("replay", *files, "--outcomes", tmp_path / "outcomes.jsonl", "--rule=greedy")
+    clicked = {each.id for each in campaigns if each.billing == "click"}
+    spends = [each["spend_micros"] for each in totals["campaigns"] if each["id"] in clicked]
+    assert len(spends) == 6 and sum(spends) > 0 and totals["outcomes"]["settled"] > 0
 
 
 def test_files_are_replaced_only_by_force(tmp_path):

@@ -28,7 +28,9 @@ def solve_plain(problem):
             model += pulp.LpAffineExpression(wins) <= (1 if problem.weight is None else problem.weight[j])
     prices = np.zeros(len(problem.budget))
     # Every promised impression is charged its penalty, and a win earns it back.
-    promised = sum(penalty * limit for penalty, limit in zip(rows.penalty, rows.limit, strict=True) if penalty)
+    promised = sum(
+        penalty * limit for penalty, limit in zip(rows.penalty, rows.limit, strict=True) if penalty
+    )
     if not gains:
         return -promised, prices
     budget_rows = {
@@ -41,7 +43,9 @@ def solve_plain(problem):
     for number, (limit, unit) in enumerate(zip(rows.limit, rows.unit, strict=True)):
         terms = [term for member in rows.member[rows.row == number] for term in by_campaign[member]]
         if terms:
-            model += pulp.LpAffineExpression([(won, 1 if unit == COUNT else cost) for won, cost in terms]) <= limit
+            model += (
+                pulp.LpAffineExpression([(won, 1 if unit == COUNT else cost) for won, cost in terms]) <= limit
+            )
     model.setObjective(pulp.LpAffineExpression(gains))
     status = model.solve(pulp.COIN_CMD(path=pulp.PULP_CBC_CMD.pulp_cbc_path, mip=False, msg=False))
     if status != pulp.LpStatusOptimal:

@@ -12,7 +12,7 @@ from tests.lp.plain_lp import solve_plain
 
 
 def problem_of(impressions, budget, *rows, weight=None):
-    """Each impression is a list of (campaign, value, cost), and each row is (limit, unit, penalty, members)."""
+    """Each impression is a list of (campaign, value, cost), and each row (limit, unit, penalty, members)."""
     bids = np.array([bid for bids in impressions for bid in bids], np.int64).reshape(-1, 3)
     first = np.cumsum([0, *map(len, impressions)])
     weight = None if weight is None else np.array(weight, float)
@@ -25,11 +25,13 @@ def rows_of(rows):
         return NO_ROWS
     limit, unit, penalty, members = zip(*rows, strict=True)
     row = np.repeat(np.arange(len(rows)), list(map(len, members)))
-    return Rows(np.array(limit, float), np.array(unit), np.array(penalty, float), row, np.concatenate(members))
+    return Rows(
+        np.array(limit, float), np.array(unit), np.array(penalty, float), row, np.concatenate(members)
+    )
 
 
 def with_order_book(problem, seed):
-    """Add parents on two levels, and goals of three priorities, of which some bid 0 and some cannot be met."""
+    """Add parents on two levels, and goals of three priorities. Some bid 0, and some cannot be met."""
     rng, campaigns = np.random.default_rng(seed), len(problem.budget)
     families = [*np.array_split(np.arange(campaigns), campaigns // 2), np.arange(4)]
     rows = [(rng.uniform(0.3, 1.1) * problem.budget[each].sum(), MONEY, 0, each) for each in families]
@@ -83,7 +85,9 @@ def assert_certified(problem, solution, gap=1e-4):
     assert np.isfinite(solution.prices).all() and (prices >= 0).all() and (row_prices >= -rows.penalty).all()
     tariffs = np.stack([prices, np.zeros(campaigns)])
     np.add.at(tariffs, (rows.unit[rows.row], rows.member), row_prices[rows.row])
-    margin = problem.value - problem.cost * tariffs[MONEY, problem.campaign] - tariffs[COUNT, problem.campaign]
+    margin = (
+        problem.value - problem.cost * tariffs[MONEY, problem.campaign] - tariffs[COUNT, problem.campaign]
+    )
     takes_part = budget > 0
     takes_part[rows.member[rows.limit[rows.row] <= 0]] = False
     best = np.zeros(len(problem.first) - 1)

@@ -1,75 +1,18 @@
 """The planner and the shards together, on campaigns as people run them."""
 
 import random
-from collections import Counter
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from pipeline.engine.reasons import Reason
 from pipeline.engine.rules import Rule
-from pipeline.formats.json.impressions import decode_json
-from pipeline.formats.json.outcomes import decode_outcomes
-from pipeline.offline.replay import Replay
-from pipeline.planning.planner import PlannerSettings
-from tests.scenario import DAY, HOUR, MINUTE, START, at, campaign, decoded, impression
+from tests.planning.runs import UNIT, Run, same, traffic, varied
+from tests.scenario import DAY, HOUR, MINUTE, START, at, campaign
 
-UNIT = 10**6
 on_shards = pytest.mark.parametrize("shards", [1, 4])
 # For days of traffic. Four shards do all that one does, and trade money too.
 on_shards_for_long = pytest.mark.parametrize("shards", [pytest.param(1, marks=pytest.mark.slow), 4])
-
-
-class Run:
-    def __init__(self, *campaigns, shards=1, history=(), **settings):
-        self.wins, self.advice, self._offset = [], [], 0
-        self.replay = Replay(
-            campaigns,
-            PlannerSettings(**settings),
-            shards,
-            on_decided=self._note,
-            on_advice=self.advice.append,
-        )
-        if history:
-            self.replay.seed([decoded(decode_json, history)])
-
-    def _note(self, shard, decided):
-        won = decided.decisions["reason"] == Reason.ALLOCATED
-        for time, (campaign_index, cost) in zip(
-            decided.batch.impressions["time_ms"][won].tolist(),
-            decided.decisions[won][["campaign", "cost_micros"]].tolist(),
-            strict=True,
-        ):
-            self.wins.append((shard.roster.listings[campaign_index].campaign.id, time, cost))
-
-    def send(self, records, outcomes=()):
-        self._offset += len(records)
-        batch = decoded(decode_json, records, self._offset - len(records))
-        self.totals = self.replay.run([batch], [decoded(decode_outcomes, outcomes)] if outcomes else ())
-        return self
-
-    def spend(self, name, period, periods, start=START):
-        """In units, for each period from the start."""
-        micros = Counter()
-        for winner, time, cost in self.wins:
-            micros[(time - start) // period] += cost * (winner == name)
-        return np.array([micros[number] / UNIT for number in range(periods)])
-
-
-def traffic(hourly, bids, start=START, seed=1):
-    """So many impressions in each hour, evenly spaced."""
-    rng = random.Random(seed)
-    times = [start + hour * HOUR + j * HOUR // n for hour, n in enumerate(hourly) for j in range(n)]
-    return [impression(time, f"u{rng.randrange(10**6)}", f"{time}", **bids(rng)) for time in times]
-
-
-def same(cost):
-    return lambda rng: {"a": cost}
-
-
-def varied(cost):
-    return lambda rng: {"a": (rng.randint(cost // 2, 3 * cost), cost)}
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from pipeline.engine.roster import Listing, Roster
+from pipeline.lp.program import MONEY
 from pipeline.planning.accounts import Accounts
 from pipeline.planning.horizon import horizons
+from pipeline.planning.lineage import Lineage
 from pipeline.traffic.forecast import HEDGE, forecast
 from pipeline.traffic.sampler import TICK_MS
 from tests.scenario import DAY, HOUR, START, campaign
@@ -60,14 +62,14 @@ def test_any_counts_give_a_finite_curve_that_rises():
 
 def horizon_of(hours, **terms):
     roster, (curve, now) = Roster([Listing(campaign("a", **terms))]), curve_after([1] * hours)
-    return horizons(roster, Accounts.of(roster, [], 1), curve, now)[1]
+    return horizons(roster, Lineage(roster.terms), Accounts.of(roster, [], 1), curve, now)
 
 
 def test_only_traffic_inside_the_dayparts_counts():
     mondays = horizon_of(6, end=START + 700 * DAY, dayparts=((0, 12 * 60),))
     ticks = HOUR // TICK_MS
-    assert mondays["past"] == 6 * ticks and mondays["edge_ms"] == START + 12 * HOUR
-    assert mondays["future"] == pytest.approx(100 * 12 * ticks * (1 + HEDGE), rel=0.03)
+    assert mondays.flight["past"][1] == 6 * ticks and mondays.edge_ms[1] == START + 12 * HOUR
+    assert mondays.flight["future"][1] == pytest.approx(100 * 12 * ticks * (1 + HEDGE), rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -75,4 +77,5 @@ def test_only_traffic_inside_the_dayparts_counts():
 )
 def test_the_period_is_the_day_only_when_the_daily_cap_binds(budget, by_day, money, spendable):
     horizon = horizon_of(6, budget=budget, daily_cap_micros=100)
-    assert (horizon["by_day"], horizon["money"], horizon["spendable"]) == (by_day, money, spendable)
+    period = horizon.pacing[MONEY, 1]
+    assert (period["number"] > 0, period["left"], horizon.usable[MONEY, 1]) == (by_day, money, spendable)
