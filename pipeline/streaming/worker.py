@@ -114,7 +114,6 @@ class Worker:
             self._add_agent("allocate", self.allocate.allocate, topics.log)
             self._add_agent("sample", self._sample, topics.reports)
 
-<<<<<<< HEAD
     def _fail(self, error: BaseException) -> NoReturn:
         fail(self._layout.cause_of(error))
 
@@ -126,10 +125,7 @@ class Worker:
             self._fail(error)
         logging.getLogger("asyncio").error("%s: %r", context["message"], error)
 
-    def _add_agent(self, name: str, handle: Callable[[Run], object], *topics: str) -> None:
-=======
     def _add_agent(self, name: str, handle: Callable[[Run], None], *topics: str) -> None:
->>>>>>> sell
         async def agent(runs: Any) -> None:
             async for run in runs:
                 if self.is_stopping:
