@@ -22,7 +22,7 @@ import numpy as np
 from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Referral, Source, Timeout, Transfer
+from pipeline.engine.entries import NO_ROUND, Edit, Impressions, Outcomes, Purpose, Referral, Source, Timeout, Transfer
 from pipeline.storage.log import decode_entry
 
 _IMPRESSION_FIELDS = "id_hash", "floor_micros", "exclusion_hash", "answer_by_ms"
@@ -61,14 +61,17 @@ class ShardLog:
         value = record.value or b""
         try:
             entry = decode_entry(value)
-            impressions = list(impressions_of(entry.batch)) if isinstance(entry, Impressions) else []
+            parts = entry.by_source() if isinstance(entry, Impressions) else []
+            impressions = [list(impressions_of(part.batch)) for part in parts]
         except Exception:  # Foreign bytes can fail anywhere in the envelope, zstd, MessagePack or numpy.
             self.foreign_records += 1
             return
         self._format = max(self._format, value[0])
         match entry:
-            case Impressions() if impressions:
-                self._add_impressions(record, entry, impressions)
+            case Impressions():
+                for part, rows in zip(parts, impressions, strict=True):
+                    if rows:
+                        self._add_impressions(record, part, rows)
             case Outcomes():
                 offsets = entry.outcomes["offset"].tolist()
                 self._add_outcomes(record, entry.source, [(offset, 0) for offset in offsets], entry.outcomes)
@@ -135,7 +138,7 @@ class ShardLog:
             if (balance.given or balance.free >= 0) and balance.version > own_version:
                 funded = self.funded_under[balance.key]
                 funded[own_version] = max(funded.get(own_version, 0), balance.version)
-        if transfer.purpose == Purpose.REPLY:
+        if transfer.purpose == Purpose.REPLY and transfer.round != NO_ROUND:
             self._add_turn(position, transfer.round)
 
     def _add_turn(self, position: int, round_: int) -> None:

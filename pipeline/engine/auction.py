@@ -22,6 +22,7 @@ from pipeline.engine.timetable import OPEN
 
 NO_BID = -1
 _PRICE_TO_RIVAL = Reason.RIVAL - Reason.PRICE
+_LAST_RESORT = 2.0**-20
 
 
 class Market(NamedTuple):
@@ -34,6 +35,7 @@ class Market(NamedTuple):
     past_purses: JournalView
     hold_totals: np.ndarray
     most_wins: int
+    wait_markup: float  # see `_score_if_it_waits`
     # Working space, with room for one impression's bids.
     scores: np.ndarray  # float64
     marks: np.ndarray  # uint32
@@ -190,6 +192,16 @@ def shortage(quotes: np.ndarray, terms: np.ndarray, payer: int, cost_micros: int
     return OPEN
 
 
+@kernel
+def _score_if_it_waits(score: float, price_micros: float, markup: float) -> float:
+    """The score of a bid that needs another shard's money, which counts as dearer than money at hand.
+
+    A budget with a price will be spent on other impressions anyway, so a close rival that can pay at once
+    loses little. A bid with no price loses nothing, and one with no rival still wins.
+    """
+    return max(score - markup * max(price_micros, 0.0), score * _LAST_RESORT)
+
+
 @hot_kernel
 def auction(
     market: Market, campaigns: np.ndarray, bids: Bids, impression: np.record, moment: Moment, may_wait: bool
@@ -228,6 +240,9 @@ def auction(
             charge = slot_charge(market.wins, terms, impression.user_hash, moment.time_ms, last_slot_micros)
             score = scores[b] - charge
             hurdle = Reason.RIVAL.value if score > 0 else Reason.PRICE.value
+            if score > 0 and shortage(books.quotes, roster.terms, campaign, bids.cost[b]) != OPEN:
+                price_micros = bids.value[b] - impression.floor_micros - scores[b]
+                score = _score_if_it_waits(score, price_micros, market.wait_markup)
             if score == scores[b]:
                 winner = b
                 break

@@ -208,24 +208,42 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     impressions, text, text_first, first, keys, campaign, value, cost = zip(*batches, strict=True)
-    all_keys = np.unique(np.concatenate(keys))
-    renumbered = [
-        all_keys.searchsorted(own).astype(np.int32)[bids] for own, bids in zip(keys, campaign, strict=True)
-    ]
-    return Batch(
-        impressions=np.concatenate(impressions, dtype=IMPRESSION),
+    all_keys = np.concatenate(keys)
+    distinct = np.unique(all_keys)
+    joined = Batch(
+        impressions=np.concatenate(list(map(words_of, impressions))).view(IMPRESSION).reshape(-1),
         text=np.concatenate(text),
-        text_first=_chain(text_first),
-        first=_chain(first),
-        keys=all_keys,
-        campaign=np.concatenate(renumbered),
+        text_first=_chain(np.concatenate(text_first), sizes := np.array(list(map(len, impressions)))),
+        first=_chain(np.concatenate(first), sizes),
+        keys=distinct,
+        campaign=np.concatenate(campaign),
         value=np.concatenate(value),
         cost=np.concatenate(cost),
     )
+    counts = np.array([list(map(len, keys)), list(map(len, campaign))])
+    _renumber(joined.campaign, distinct.searchsorted(all_keys), counts)
+    return joined
 
 
-def _chain(firsts: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([[0], *map(np.diff, firsts)]).cumsum()
+@allocating_kernel
+def _chain(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Make one array of starts out of several that lie end to end. Each has an item more than its size."""
+    chained, at = np.zeros(len(firsts) - len(sizes) + 1, np.int64), 0
+    for part, size in enumerate(sizes):
+        for j in range(at, at + size):
+            chained[j + 1] = chained[j] + firsts[j + part + 1] - firsts[j + part]
+        at += size
+    return chained
+
+
+@kernel
+def _renumber(campaign: np.ndarray, new_numbers: np.ndarray, counts: np.ndarray) -> None:
+    """`new_numbers` has an item for each key of each batch, and `counts` each batch's keys and bids."""
+    first_key = first_bid = 0
+    for part in range(counts.shape[1]):
+        for b in range(first_bid, first_bid + counts[1, part]):
+            campaign[b] = new_numbers[first_key + campaign[b]]
+        first_key, first_bid = first_key + counts[0, part], first_bid + counts[1, part]
 
 
 @kernel

@@ -1,12 +1,13 @@
 """What a shard's log holds. A shard's state is a function of these alone."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
-from pipeline.engine.batch import Batch
+from pipeline.engine.batch import Batch, take
 from pipeline.engine.bounds import DAY_MS, HOUR_MS
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.goals import GOAL_PACE
@@ -32,11 +33,39 @@ class Source(NamedTuple):
         return self[:3]
 
 
-class Impressions(Struct, frozen=True):
+class Span(NamedTuple):
+    """The impressions of a batch that come from one source: those from `start` up to `end`."""
+
     source: Source
+    start: int
+    end: int
+
+
+class Impressions(Struct, frozen=True):
+    """One entry can hold what several partitions brought, so that a fetch costs one entry for each shard."""
+
+    source: Source  # of the first impression
     rule: int
     batch: Batch
     wall_ms: int = 0  # Admit's wall clock. A file has none.
+    later_sources: Sequence[tuple[Source, int]] = ()  # each with the index of its first impression
+
+    @property
+    def spans(self) -> list[Span]:
+        spans, source, start = [], self.source, 0
+        for next_source, end in self.later_sources:
+            spans.append(Span(source, start, end))
+            source, start = next_source, end
+        return [*spans, Span(source, start, self.batch.size)]
+
+    def by_source(self) -> list["Impressions"]:
+        """Entries that together do what this one does, and have one source each."""
+        if not self.later_sources:
+            return [self]
+        return [
+            Impressions(source, self.rule, take(self.batch, np.arange(start, end)), self.wall_ms)
+            for source, start, end in self.spans
+        ]
 
 
 class Outcomes(Struct, frozen=True):
@@ -89,6 +118,9 @@ class Purpose(IntEnum):
     NOTE = 2
 
 
+NO_ROUND = 0  # of a note, and of an ask ahead of demand and its replies, for which nothing waits
+
+
 class Transfer(Struct, frozen=True, array_like=True):
     """A message from one shard to another."""
 
@@ -131,6 +163,7 @@ class Tuning(Struct, frozen=True, array_like=True):
     clickables: int = 5_000_000  # the wins that a shard remembers for their clicks
     capped_wins: int = 40_000_000  # with so many, a shard refuses what it would have to remember
     retire_after_ms: int = DAY_MS  # from the end of a campaign's flight
+    wait_markup: float = 0.5  # on the price of money that is on another shard. See auction.py.
 
 
 class Upgrade(Struct, frozen=True, array_like=True):

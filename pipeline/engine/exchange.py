@@ -1,7 +1,8 @@
 """How money moves between shards, to where the traffic is.
 
-A shard that cannot pay for its best bid asks the others, and each replies with a part of what it has free.
-One request and its replies are a round. The impressions of a goal move just as money does.
+A shard whose purse runs low asks the others ahead of demand, and goes on deciding. If it still cannot pay for
+its best bid, that impression waits while it asks again: such a request and its replies are a round. Each
+shard replies with a part of what it has free. The impressions of a goal move just as money does.
 
 Three invariants keep every limit:
 
@@ -18,7 +19,7 @@ and pays. If the reply comes twice, the total is still 12.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,12 +27,13 @@ from msgspec import Struct, field
 
 from pipeline.engine import format1
 from pipeline.engine.clicks import set_aside_micros
-from pipeline.engine.entries import Balance, Purpose, Transfer
+from pipeline.engine.entries import NO_ROUND, Balance, Purpose, Transfer
 from pipeline.engine.journal import NOT_FOUND
 from pipeline.engine.ledger import find_slot, free_amount, waits_from
 from pipeline.engine.limits import IS_MONEY, KIND_OF_SLOT, period_of
 from pipeline.engine.payers import Payers, each_payer
 from pipeline.engine.periods import open_purse
+from pipeline.engine.top_ups import low_purses
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
@@ -142,8 +144,26 @@ class Exchange:
         for peer in self._peers:
             self._send(peer, Purpose.ASK, rounds.number, balances[peer])
 
-    def receive(self, transfer: Transfer, needs: Mapping[PurseId, int]) -> None:
+    def top_up(self, decisions: np.ndarray) -> None:
+        """Ask for the purses that these wins have left low. Here `wanted` is what one win takes."""
+        shard = self._shard
+        if not self._peers or not (low := low_purses(shard.ledger.for_kernels, shard.roster.view, decisions)):
+            return
+        balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers if peer not in self.rounds.silent}
+        one_win = {PurseId(campaign, kind, period): amount for campaign, kind, period, amount in low}
+        for opened in filter(None, map(self._open, one_win)):
+            for peer, told in balances.items():
+                told.append(self._balance(opened, peer, Purpose.ASK, one_win[opened.id]))
+        for peer, told in balances.items():
+            self._send(peer, Purpose.ASK, NO_ROUND, told)
+
+    def receive(self, transfer: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]) -> None:
         peer, rounds = transfer.sender, self.rounds
+        is_ahead = transfer.round == NO_ROUND
+        # What this shard's own waiting bids need is kept back. But when two shards wait for the same last
+        # micros, the one with the lower number gets them.
+        keeps = transfer.purpose == Purpose.ASK and (is_ahead or self._shard.number < peer)
+        needs = own_needs() if keeps else {}
         if peer in rounds.silent:
             rounds.silent.remove(peer)
         if transfer.purpose == Purpose.REPLY and transfer.round == rounds.number and peer in rounds.awaited:
@@ -158,9 +178,8 @@ class Exchange:
             is_news = self._hear(opened, transfer, balance)
             if transfer.purpose == Purpose.ASK:
                 if is_news and balance.wanted:
-                    # When two shards need the same last micros, the one with the lower number gets them.
-                    kept = needs.get(opened.id, 0) if self._shard.number < peer else 0
-                    self._give(opened, peer, self._offer(opened, balance, kept))
+                    spare = opened.free - needs.get(opened.id, 0)
+                    self._give(opened, peer, self._offer(opened, balance, spare, is_ahead=is_ahead))
                 replies.append(self._balance(opened, peer, Purpose.REPLY))
         if transfer.purpose == Purpose.ASK:
             self._send(peer, Purpose.REPLY, transfer.round, replies)
@@ -193,7 +212,7 @@ class Exchange:
         ids = [PurseId(at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)) for at, slot in places]
         released = list(filter(None, map(self._open, ids)))
         for peer in self._peers if released else ():
-            self._send(peer, Purpose.NOTE, 0, [self._balance(each, peer, Purpose.NOTE) for each in released])
+            self._send(peer, Purpose.NOTE, NO_ROUND, [self._balance(each, peer, Purpose.NOTE) for each in released])
 
     def _open(self, purse_id: PurseId) -> _OpenPurse | None:
         """The purse, ready to be changed. None if its period is lost."""
@@ -231,11 +250,13 @@ class Exchange:
         purse["solvent_at"] = min(opened.peers[peer].solvent_at for peer in self._peers)
         return is_news
 
-    def _offer(self, opened: _OpenPurse, asker: Balance, kept: int) -> int:
-        """What is wanted, or more if the asker has more of the traffic, so that it need seldom ask."""
-        spare = opened.free - kept
+    def _offer(self, opened: _OpenPurse, asker: Balance, spare: int, *, is_ahead: bool) -> int:
+        """A part by the asker's share of the traffic, so that it need seldom ask, or what it waits for if more."""
         traffic = asker.committed + len(self._peers) * opened.committed
-        by_traffic = min(spare * asker.committed // max(traffic, 1), spare * 3 // 4)
+        evens_out = spare * asker.committed - is_ahead * max(asker.free, 0) * opened.committed
+        by_traffic = min(evens_out // max(traffic, 1), spare * 3 // 4)
+        if is_ahead:  # Crumbs that are too small for a win go whole, and so gather where they can buy one.
+            return spare if spare < asker.wanted else by_traffic
         return min(spare, max(asker.wanted, by_traffic))
 
     def _give(self, opened: _OpenPurse, peer: int, amount: int) -> int:

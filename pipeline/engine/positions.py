@@ -1,11 +1,12 @@
 """How far a shard has come in each input partition, so that it drops what Admit sends a second time."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.batch import route
-from pipeline.engine.entries import NO_EPOCH, Source
+from pipeline.engine.batch import audience_hashes, route
+from pipeline.engine.entries import NO_EPOCH, Source, Span
 
 _BEFORE_ALL, _AFTER_ALL = (-1, 0), (1 << 62, 0)
 
@@ -43,6 +44,27 @@ def note_seen(positions: Positions, source: Source, offset: int, row: int = 0) -
         positions[source.without_epoch] = Position(offset, row, source.leader_epoch)
 
 
+def pass_over(
+    positions: Positions, earlier: list[EarlierShards], impressions: np.ndarray, spans: Iterable[Span]
+) -> Iterator[np.ndarray]:
+    """Move the positions past a batch. Gives the indexes of any impressions that have been taken before."""
+    offsets, rows = impressions["offset"], impressions["row"]
+    for source, start, end in spans:
+        if start == end:
+            continue
+        span, (offset, row) = slice(start, end), seen_until(positions, source)
+        if offsets.item(start) <= offset:
+            yield start + np.flatnonzero(~_is_after(offsets[span], rows[span], offset, row))
+        if earlier and may_be_seen_earlier(earlier, source, offsets.item(start)):
+            unseen = unseen_earlier(earlier, source, audience_hashes(impressions[span]), offsets[span], rows[span])
+            yield np.delete(np.arange(start, end), unseen)
+        note_seen(positions, source, offsets.item(end - 1), rows.item(end - 1))
+
+
+def _is_after(offsets: np.ndarray, rows: np.ndarray, offset: int, row: int) -> np.ndarray:
+    return (offsets > offset) | ((offsets == offset) & (rows > row))
+
+
 def may_be_seen_earlier(earlier: list[EarlierShards], source: Source, first_offset: int) -> bool:
     return any(seen_until(each, source)[0] >= first_offset for shards in earlier for each in shards.positions)
 
@@ -54,8 +76,5 @@ def unseen_earlier(
     is_new = np.ones(len(audiences), bool)
     for generation, positions in earlier:
         for shard, picked in route(audiences, len(positions), generation).items():
-            offset, row = seen_until(positions[shard], source)
-            is_new[picked] &= (offsets[picked] > offset) | (
-                (offsets[picked] == offset) & (rows[picked] > row)
-            )
+            is_new[picked] &= _is_after(offsets[picked], rows[picked], *seen_until(positions[shard], source))
     return np.flatnonzero(is_new)

@@ -25,17 +25,14 @@ def screen(
     holds: JournalView,
     hold_totals: np.ndarray,
     impressions: np.ndarray,
-    last_offset: int,
-    last_row: int,
     format: int,
     decisions: np.ndarray,
 ) -> None:
-    """Run the clock over a batch, and mark UNDECIDED each impression that is to get an answer."""
+    """Run the clock over a batch, and mark UNDECIDED each impression that is to get an answer. It skips SEEN."""
     clock = clocks[0]
     for j in range(len(impressions)):
         impression, decision = impressions[j], decisions[j]
-        if (impression.offset, impression.row) <= (last_offset, last_row):
-            decision.reason = Reason.SEEN.value
+        if decision.reason == Reason.SEEN.value:
             continue
         index = newest(ids, impression.id_hash)
         recent = index != NOT_FOUND and ids.used[0] - index <= REPEAT_COUNT

@@ -1,7 +1,8 @@
 """One shard: a deterministic state machine over its log. The worker, replay and the simulator all run it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from msgspec import Struct, field
 
 from pipeline.engine import caps, clickables, delivery, format1, holds, id_texts, invariants, periods
 from pipeline.engine.auction import Market
-from pipeline.engine.batch import Batch, audience_hashes, numbers_of, outcome_audiences, take, with_ids
+from pipeline.engine.batch import Batch, numbers_of, outcome_audiences, take, with_ids
 from pipeline.engine.bounds import (
     MAX_AMOUNT_MICROS,
     MAX_BIDS,
@@ -32,6 +33,7 @@ from pipeline.engine.entries import (
     Referral,
     Seal,
     Source,
+    Span,
     Timeout,
     Transfer,
     Tuning,
@@ -48,6 +50,7 @@ from pipeline.engine.positions import (
     Positions,
     may_be_seen_earlier,
     note_seen,
+    pass_over,
     seen_until,
     unseen_earlier,
 )
@@ -63,7 +66,7 @@ from pipeline.engine.upgrading import judge_old_clock, upgrade
 class Decided(NamedTuple):
     """What became of each impression of a batch. One left UNDECIDED comes again in a later Decided."""
 
-    source: Source
+    source: Source  # Where it has rejects, they are all from this one.
     batch: Batch
     decisions: np.ndarray  # DECISION
 
@@ -253,6 +256,7 @@ class Shard:
     def market(self, impressions: int) -> Market:
         """The kernels' view, with room to decide so many impressions."""
         levels = MAX_LEVELS if self.roster.view.has_parents_or_goals else 1
+        is_old, tuning = self.format == format1.FORMAT, self.progress.tuning
         # A purse is put away only if it has changed: before this batch, or by a win in it.
         purses = len(KIND_OF_SLOT) * len(self.roster.terms) + levels * KIND_COUNT * impressions
         return Market(
@@ -262,36 +266,31 @@ class Shard:
             holds=self.holds.with_room(2 * impressions),
             past_purses=self.past_purses.with_room(purses),
             hold_totals=self.hold_totals,
-            most_wins=1 << 62 if self.format == format1.FORMAT else self.progress.tuning.capped_wins,
+            most_wins=1 << 62 if is_old else tuning.capped_wins,
+            wait_markup=0.0 if is_old else tuning.wait_markup,
             scores=self._scores,
             marks=self._marks,
         )
 
-    def screen(self, batch: Batch, last: tuple[int, int] = (-1, 0)) -> np.ndarray:
-        """Run the clock over a batch, and mark UNDECIDED the new impressions past the position `last`."""
-        decisions = np.zeros(batch.size, DECISION)
+    def screen(self, batch: Batch, spans: Iterable[Span] = ()) -> np.ndarray:
+        """Run the clock over a batch, and mark UNDECIDED the impressions that are new."""
+        decisions, progress = np.zeros(batch.size, DECISION), self.progress
+        for seen in pass_over(progress.sources, progress.earlier, batch.impressions, spans):
+            decisions["reason"][seen] = Reason.SEEN
         ids, held = self.ids.with_room(batch.size), self.holds.with_room(0)
-        screen(self.clocks, ids, held, self.hold_totals, batch.impressions, *last, self.format, decisions)
+        screen(self.clocks, ids, held, self.hold_totals, batch.impressions, self.format, decisions)
         return decisions
 
     def _take_impressions(self, entry: Impressions, format: int) -> None:
-        batch, sources = entry.batch, self.progress.sources
-        if (earlier := self.progress.earlier) and batch.size:
-            offsets, rows = batch.impressions["offset"], batch.impressions["row"]
-            if may_be_seen_earlier(earlier, entry.source, int(offsets[0])):
-                audiences = audience_hashes(batch.impressions)
-                batch = take(batch, unseen_earlier(earlier, entry.source, audiences, offsets, rows))
         self._use_rule(entry.rule)
         if entry.wall_ms and format != format1.FORMAT:
             self._wall_ms[0] = entry.wall_ms
-        decisions = self.screen(batch, seen_until(sources, entry.source))
-        if batch.size:
-            note_seen(sources, entry.source, *batch.last_position)
-        self._decide(entry.source, batch, decisions, rounds=0)
+        spans = entry.spans
+        self._decide(spans, entry.batch, self.screen(entry.batch, spans), rounds=0)
         if self.progress.old_clock_ms != UNSET:
             judge_old_clock(self)
 
-    def _decide(self, source: Source, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
+    def _decide(self, spans: list[Span], batch: Batch, decisions: np.ndarray, rounds: int) -> None:
         campaigns = self.archive.indexes_for(batch)
         rule, room = int(self.progress.rule), self._waiting_room(rounds)
         at, size = 0, batch.size
@@ -307,15 +306,24 @@ class Shard:
         if self.format != format1.FORMAT:
             accounts, journal = self.ledger.for_kernels.accounts, self.deliveries.with_room(size)
             delivery.note_wins(accounts, self.roster.terms, journal, decisions)
+            self.exchange.top_up(decisions)
         counts = np.bincount(decisions["reason"], minlength=len(Reason)).tolist()
-        if counts[Reason.UNDECIDED]:
-            undecided = np.flatnonzero(decisions["reason"] == Reason.UNDECIDED)
+        for span in spans if counts[Reason.UNDECIDED] else ():
+            self._let_wait(span, batch, decisions, rounds)
+        counts[Reason.UNDECIDED] = 0
+        self.progress.reasons = list(map(add, self.progress.reasons, counts))
+        if len(spans) > 1 and any(counts[Reason.REPEATED_ID :]):
+            for source, start, end in spans:
+                self._decided.append(Decided(source, take(batch, np.arange(start, end)), decisions[start:end]))
+        else:
+            self._decided.append(Decided(spans[0].source, batch, decisions))
+
+    def _let_wait(self, span: Span, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
+        undecided = span.start + np.flatnonzero(decisions["reason"][span.start : span.end] == Reason.UNDECIDED)
+        if len(undecided):
             bids = decisions[undecided][["campaign", "day", "parents", "cost_micros"]].tolist()
             claims = [Claim(*bid, impressions=1) for bid in bids]  # type: ignore[misc]
-            self.waiting.append(Waiting(source, take(batch, undecided), claims, rounds))
-            counts[Reason.UNDECIDED] = 0
-        self.progress.reasons = [old + new for old, new in zip(self.progress.reasons, counts, strict=True)]
-        self._decided.append(Decided(source, batch, decisions))
+            self.waiting.append(Waiting(span.source, take(batch, undecided), claims, rounds))
 
     def _waiting_room(self, rounds: int) -> np.ndarray:
         impressions, bids = MAX_WAITING_IMPRESSIONS if rounds < MAX_ROUNDS else 0, MAX_WAITING_BIDS
@@ -342,7 +350,7 @@ class Shard:
             decisions = np.zeros(waiting.batch.size, DECISION)
             note_again(self.clocks, waiting.batch.impressions, self.format, decisions)
             rounds = MAX_ROUNDS if for_the_last_time else waiting.rounds + 1
-            self._decide(waiting.source, waiting.batch, decisions, rounds)
+            self._decide([Span(waiting.source, 0, waiting.batch.size)], waiting.batch, decisions, rounds)
 
     def _seal(self) -> None:
         self.progress.is_sealed = True
@@ -358,7 +366,7 @@ class Shard:
             if transfer.clock_ms >= self.hold_totals["next_expiry_ms"][0]:
                 self.settler.expire(transfer.clock_ms)
         self.archive.revive([balance.key for balance in transfer.balances])
-        self.exchange.receive(transfer, self._needs())
+        self.exchange.receive(transfer, self._needs)
         invariants.check_trades(self, transfer)
 
     def _take_outcomes(self, entry: Outcomes, format: int) -> None:

@@ -56,7 +56,9 @@ class _PackedImpressions(Struct, array_like=True):
     source: Source
     rule: int
     batch: PackedBatch
-    wall_ms: int = 0  # absent in format 1
+    # The rest are absent in format 1.
+    wall_ms: int = 0
+    later_sources: tuple[tuple[Source, int], ...] = ()
 
 
 class _PackedOutcomes(Struct, array_like=True):
@@ -119,9 +121,9 @@ def unpack_batch(packed: PackedBatch) -> Batch:
 def encode_entry(entry: Entry, format: int = FORMAT_VERSION) -> bytes:
     match entry:
         case Impressions():
-            wall = () if format == format1.FORMAT else (entry.wall_ms,)
+            rest = () if format == format1.FORMAT else (entry.wall_ms, entry.later_sources)
             source = format1.pack_source(entry.source, format)
-            return seal(Kind.IMPRESSIONS, (source, entry.rule, pack_batch(entry.batch), *wall), format)
+            return seal(Kind.IMPRESSIONS, (source, entry.rule, pack_batch(entry.batch), *rest), format)
         case Outcomes():
             ids = () if format == format1.FORMAT else (entry.outcomes["id"].tolist(),)
             source = format1.pack_source(entry.source, format)
@@ -166,6 +168,8 @@ def _divided(entry: Entry, count: int) -> list[Entry]:
         return np.array_split(np.arange(size), min(count, size))
 
     match entry:
+        case Impressions() if entry.later_sources:
+            return list(entry.by_source())
         case Impressions(batch=batch):
             return [replace(entry, batch=take(batch, share)) for share in shares(batch.size)]
         case Outcomes(outcomes=outcomes):
@@ -186,7 +190,8 @@ def decode_entry(record: bytes) -> Entry:
     match kind := kind_of(record):
         case Kind.IMPRESSIONS:
             packed = unseal(record, _PackedImpressions)
-            return Impressions(packed.source, packed.rule, unpack_batch(packed.batch), packed.wall_ms)
+            batch = unpack_batch(packed.batch)
+            return Impressions(packed.source, packed.rule, batch, packed.wall_ms, packed.later_sources)
         case Kind.OUTCOMES:
             told = unseal(record, _PackedOutcomes)
             return Outcomes(told.source, with_ids(np.frombuffer(told.numbers, OUTCOME_NUMBERS), told.ids))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.engine import format1
+from pipeline.engine.batch import concatenate
 from pipeline.engine.bounds import DAY_MS, MIN_TIME_MS, MINUTE_MS
 from pipeline.engine.campaign import Campaign, FrequencyCap
 from pipeline.engine.entries import FORMAT_VERSION
@@ -85,6 +86,7 @@ def warm_engine() -> None:
     records = [b'{"id":"i","user":"u","bids":[{"campaign":"a","value_micros":1}]}', b"broken"]
     decode_outcomes(records, [0, 1], [MIN_TIME_MS] * 2)
     batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2)
+    concatenate([batch, batch])
     for time_ms in (MIN_TIME_MS, 1):  # a good row, then a bad one
         batch.impressions["time_ms"] = time_ms
         decode_arrow(encode_arrow(batch), 0, MIN_TIME_MS)
