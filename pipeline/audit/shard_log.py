@@ -22,7 +22,17 @@ import numpy as np
 from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import NO_ROUND, Edit, Impressions, Outcomes, Purpose, Referral, Source, Timeout, Transfer
+from pipeline.engine.entries import (
+    NO_ROUND,
+    Edit,
+    Impressions,
+    Outcomes,
+    Purpose,
+    Referral,
+    Source,
+    Timeout,
+    Transfer,
+)
 from pipeline.storage.log import decode_entry
 
 _IMPRESSION_FIELDS = "id_hash", "floor_micros", "exclusion_hash", "answer_by_ms"

@@ -73,10 +73,6 @@ class Batch(NamedTuple):
     def size(self) -> int:
         return len(self.impressions)
 
-    @property
-    def last_position(self) -> tuple[int, int]:
-        return self.impressions["offset"].item(-1), self.impressions["row"].item(-1)
-
     def id_of(self, j: int) -> str:
         start = self.text_first[j]
         return self.text[start : start + self.impressions["id_bytes"][j]].tobytes().decode()

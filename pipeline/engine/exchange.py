@@ -149,7 +149,9 @@ class Exchange:
         shard = self._shard
         if not self._peers or not (low := low_purses(shard.ledger.for_kernels, shard.roster.view, decisions)):
             return
-        balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers if peer not in self.rounds.silent}
+        balances: dict[int, list[Balance]] = {
+            peer: [] for peer in self._peers if peer not in self.rounds.silent
+        }
         one_win = {PurseId(campaign, kind, period): amount for campaign, kind, period, amount in low}
         for opened in filter(None, map(self._open, one_win)):
             for peer, told in balances.items():
@@ -212,7 +214,9 @@ class Exchange:
         ids = [PurseId(at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)) for at, slot in places]
         released = list(filter(None, map(self._open, ids)))
         for peer in self._peers if released else ():
-            self._send(peer, Purpose.NOTE, NO_ROUND, [self._balance(each, peer, Purpose.NOTE) for each in released])
+            self._send(
+                peer, Purpose.NOTE, NO_ROUND, [self._balance(each, peer, Purpose.NOTE) for each in released]
+            )
 
     def _open(self, purse_id: PurseId) -> _OpenPurse | None:
         """The purse, ready to be changed. None if its period is lost."""

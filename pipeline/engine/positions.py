@@ -56,7 +56,9 @@ def pass_over(
         if offsets.item(start) <= offset:
             yield start + np.flatnonzero(~_is_after(offsets[span], rows[span], offset, row))
         if earlier and may_be_seen_earlier(earlier, source, offsets.item(start)):
-            unseen = unseen_earlier(earlier, source, audience_hashes(impressions[span]), offsets[span], rows[span])
+            unseen = unseen_earlier(
+                earlier, source, audience_hashes(impressions[span]), offsets[span], rows[span]
+            )
             yield np.delete(np.arange(start, end), unseen)
         note_seen(positions, source, offsets.item(end - 1), rows.item(end - 1))
 

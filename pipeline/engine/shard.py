@@ -314,12 +314,16 @@ class Shard:
         self.progress.reasons = list(map(add, self.progress.reasons, counts))
         if len(spans) > 1 and any(counts[Reason.REPEATED_ID :]):
             for source, start, end in spans:
-                self._decided.append(Decided(source, take(batch, np.arange(start, end)), decisions[start:end]))
+                self._decided.append(
+                    Decided(source, take(batch, np.arange(start, end)), decisions[start:end])
+                )
         else:
             self._decided.append(Decided(spans[0].source, batch, decisions))
 
     def _let_wait(self, span: Span, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
-        undecided = span.start + np.flatnonzero(decisions["reason"][span.start : span.end] == Reason.UNDECIDED)
+        undecided = span.start + np.flatnonzero(
+            decisions["reason"][span.start : span.end] == Reason.UNDECIDED
+        )
         if len(undecided):
             bids = decisions[undecided][["campaign", "day", "parents", "cost_micros"]].tolist()
             claims = [Claim(*bid, impressions=1) for bid in bids]  # type: ignore[misc]

@@ -30,7 +30,10 @@ def low_purses(books: Books, roster: RosterView, decisions: np.ndarray) -> list[
                 slot = find_slot(books.purses[payer], limit.kind, period)
                 if slot == NOT_FOUND:
                     continue
-                purse, one_win = books.purses[payer, slot], decision.cost_micros if IS_MONEY[limit.kind] else 1
+                purse, one_win = (
+                    books.purses[payer, slot],
+                    decision.cost_micros if IS_MONEY[limit.kind] else 1,
+                )
                 free, used = free_amount(limit, purse), purse.committed - purse.told
                 elsewhere = limit.amount - purse.committed - purse.out_of_reach - free
                 if used > 0 and elsewhere > 0 and free < max(one_win, used // _USED_TO_LEFT):

@@ -62,7 +62,7 @@ def unpack(data: bytes, start: int, aborted: Iterable[tuple[int, int]]) -> Unpac
                 except UnicodeError:
                     found = _with_any_header_names(data[batch_at:at])
                 records += found if base >= end else [record for record in found if record.offset >= end]
-            end = batch.next_offset
+            end = max(end, batch.next_offset)
         except Exception as error:  # Each codec has errors of its own.
             # Two fields give the batch's size, and either may be damaged. The smaller skips no good record.
             last = min(batch.next_offset, base + _BATCH_COUNT.unpack_from(data, batch_at)[0])

@@ -13,6 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from pipeline import __version__
 from pipeline.engine.reasons import ANSWER_REASONS, Reason
 from pipeline.engine.shard import Decided
+from pipeline.formats.near_misses import MAX_SHOWN, NearMiss, NearMisses, describe
 from pipeline.formats.rejects import RejectReason
 from pipeline.planning.planner import Advice
 from pipeline.storage.checkpoint import Checkpoint
@@ -33,6 +34,11 @@ class Metrics:
         self.rejects = new_counter("rejects", "Inputs that were not accepted.", ["reason"])
         for reason in RejectReason:
             self.rejects.labels(reason)
+        self.near_misses = NearMisses()  # since the last tally
+        self._near_misses = new_counter(
+            "near_misses", "Inputs with an ignored field that resembles one that they lack.", ["meant"]
+        )
+        self._warned_of: set[NearMiss] = set()
         self.solve_failures = new_counter("solve_failures", "Solves that crashed or hung.")
         self._foreign = new_counter("foreign_records", "Records in internal topics that are not dualpace's.")
         self.input_rewinds = new_counter(
@@ -78,6 +84,7 @@ class Metrics:
 
     def tally(self) -> None:
         """Count the batches noted so far. Counting many at once costs far less than each alone."""
+        self._tally_near_misses()
         batches, self._decided = self._decided, []
         if not batches:
             return
@@ -93,6 +100,14 @@ class Metrics:
         buckets = np.searchsorted(SECONDS, seconds)
         self._latency_counts = self._latency_counts + np.bincount(buckets, minlength=len(SECONDS) + 1)
         self._latency_sum += float(seconds.sum())
+
+    def _tally_near_misses(self) -> None:
+        for near_miss, count in self.near_misses.items():
+            self._near_misses.labels(near_miss.meant).inc(count)
+            if near_miss not in self._warned_of and len(self._warned_of) < MAX_SHOWN:
+                self._warned_of.add(near_miss)
+                log.warning(describe(near_miss, count))
+        self.near_misses.clear()
 
     def note_foreign(self, place: tuple[str, int], offset: int) -> None:
         self._foreign.inc()

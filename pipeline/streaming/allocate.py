@@ -15,12 +15,12 @@ from pipeline.engine.entries import Entry, Timeout
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.answers import AnswerWriter
+from pipeline.kafka.fetcher import Run
 from pipeline.prefix.stored_shards import log_is_gone, restore_shard
-from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of, newest_position
+from pipeline.storage.checkpoint import JOURNALS, Key, Writes, checkpoint_of
 from pipeline.storage.envelope import format_of, is_foreign
 from pipeline.storage.log import decode_entry
 from pipeline.streaming.faust_internals.app import RunApp
-from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Appended, Outlets
 from pipeline.traffic.sampler import Sampler
@@ -31,13 +31,14 @@ _CHECKPOINT_S = 0.5
 _REPORT_S = 0.25
 _IDLE_REPORT_S = 2.0  # An idle shard reports too, so that a planner that has just moved hears from it.
 _REPLY_TIMEOUT_S = 0.5
-# Checkpoints may take this share of the time, and so may reports. With many campaigns they come less often.
-_MAX_DUTY = 0.02
+# A worker's checkpoints may take this share of its time, and so may its reports. With many campaigns or many
+# shards they come less often.
+_MAX_DUTY = 0.04
 _MAX_SAMPLED_BIDS = 25_000
 _RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0  # the wait before a failed entry is tried again
 _NOTHING = Timeout(round=-1)  # an entry with no effect, applied in place of a foreign record
-# A log is not fetched after this many appends in a row by this worker, until it stops appending this long.
-_OWN_STREAK, _OWN_QUIET_S = 4, 0.1
+# A log is not fetched while this worker keeps appending to it, unless another has lately done so too.
+_OWN_QUIET_S, _SHARED_S = 0.1, 2.0
 
 
 def entry_in(record: bytes | None, shard: Shard) -> tuple[Entry, int]:
@@ -82,6 +83,7 @@ class OwnedShard:
         self.checkpoint_at = self.report_at = self._idle_report_at = 0.0
         self._open_round: int | None = None  # of asking the other shards for money
         self._round_times_out_at = 0.0
+        self.duty = _MAX_DUTY  # its part of that
         self.retired = False
 
     @property
@@ -105,7 +107,7 @@ class OwnedShard:
                 return
             started, position = time.monotonic(), self.position
             checkpoint = checkpoint_of(self.shard, self._tables.keys(self.shard.number))
-            self.checkpoint_at = _next_time(started, _CHECKPOINT_S)
+            self.checkpoint_at = self._next_time(started, _CHECKPOINT_S)
             for stage in checkpoint:
                 if self.retired:
                     return
@@ -125,7 +127,7 @@ class OwnedShard:
     def report(self) -> None:
         started = time.monotonic()
         self._outlets.report(self._sampler.report(self.shard), self.shard.format)
-        self._reported, self.report_at = self.position, _next_time(started, _REPORT_S)
+        self._reported, self.report_at = self.position, self._next_time(started, _REPORT_S)
         self._idle_report_at = started + (self.report_at - started) * _IDLE_REPORT_S / _REPORT_S
 
     def time_out_if_due(self, now: float) -> None:
@@ -136,9 +138,8 @@ class OwnedShard:
             self._outlets.append(self.shard.number, Timeout(open_round), self.shard.format)
             self._round_times_out_at = math.inf
 
-
-def _next_time(started: float, interval_s: float) -> float:
-    return started + max(interval_s, (time.monotonic() - started) / _MAX_DUTY)
+    def _next_time(self, started: float, interval_s: float) -> float:
+        return started + max(interval_s, (time.monotonic() - started) / self.duty)
 
 
 @dataclass
@@ -155,8 +156,8 @@ class _OwnAppend(NamedTuple):
     """The last entry that this worker appended to a shard's log."""
 
     offset: int = -1
-    streak: int = 0  # how many of its own appends came directly before
-    stored_at: float = 0.0
+    stored_at: float = -math.inf
+    shared_at: float = -math.inf  # when a gap in the offsets last showed another writer
 
 
 class Allocate:
@@ -164,45 +165,63 @@ class Allocate:
         self._consumer, self._outlets = app.consumer, outlets
         self._metrics, self._topics = outlets.metrics, outlets.topics
         self._tables = Tables(app, self._topics.ledger, self._topics.journal)
+        self._fetcher = app.add_agent(
+            "allocate", self._allocate, self._topics.log, is_wanted=self._must_fetch
+        )
+        self._fetcher.wait_ms = 50
         self.owned: dict[int, OwnedShard] = {}
         self._own_appends: dict[int, _OwnAppend] = {}
         self._reported_early: dict[int, int] = {}  # by shard, the position last reported for a backlog
         self.failures: dict[int, Failure] = {}  # by shard
         outlets.listeners.append(self._take_own_append)
 
-    async def adopt(self, assigned: set[TP]) -> dict[TP, int]:
-        """Own exactly the shards of these partitions, and return where each one's log resumes."""
-        logs = {tp.partition: tp for tp in assigned if tp.topic == self._topics.log}
-        self._own_appends = {}
-        for number in self.owned.keys() - logs.keys():
-            self.owned.pop(number).retired = True
-        self.failures = {}  # A failure that persists is found again at once.
-        for number in logs:
-            old = self.owned.get(number)
-            if old is None or old.position < newest_position(self._tables.keys(number)):
-                self._restore(number)
+    def keep_only(self, kept: set[TP]) -> list[OwnedShard]:
+        """Stop running the other shards. They are returned, to be checkpointed or not, and then retired."""
+        self._fetcher.keep_only(kept)
+        lost = [number for number in self.owned if self._log_of(number) not in kept]
+        for number in lost:
+            for by_shard in (self.failures, self._own_appends, self._reported_early):
+                by_shard.pop(number, None)
+        given_up = [self.owned.pop(number) for number in lost]
         self._show_shards()
-        positions = {tp: self.owned[number].position for number, tp in logs.items()}
-        earliest = await self._consumer.earliest_offsets(*positions)
-        ends = await self._consumer.highwaters(*positions)
-        for tp, position in positions.items():
-            if not earliest[tp] <= position <= ends[tp]:
+        return given_up
+
+    async def restore(self, new: set[TP]) -> list[Shard]:
+        """The shards of these partitions, from their checkpoints. Those that are running go on meanwhile."""
+        logs = sorted(tp for tp in new if tp.topic == self._topics.log)
+        stored = [self._tables.entries(tp.partition) for tp in logs]
+        earliest, ends = await self._consumer.earliest_offsets(*logs), await self._consumer.highwaters(*logs)
+        shards = []
+        for tp, entries in zip(logs, stored, strict=True):
+            shard = await asyncio.to_thread(restore_shard, self._topics, tp.partition, entries)
+            _refuse_if_sealed(shard)
+            if not earliest[tp] <= (position := shard.progress.position) <= ends[tp]:
                 raise log_is_gone(*tp, position, f"it now holds offsets {earliest[tp]} to {ends[tp]}")
-        return {tp: self.owned[number].position for number, tp in logs.items()}
+            shards.append(shard)
+        return shards
 
-    def _restore(self, number: int) -> None:
-        if number in self.owned:
-            self.owned[number].retired = True
-        shard = restore_shard(self._topics, number, self._tables.entries(number))
-        _refuse_if_sealed(shard)
-        self.owned[number] = OwnedShard(shard, self._tables, self._outlets)
+    def adopt(self, shards: list[Shard]) -> None:
+        for shard in shards:
+            self.owned[shard.number] = OwnedShard(shard, self._tables, self._outlets)
+            self._fetcher.seek(self._log_of(shard.number), shard.progress.position)
+        for owned in self.owned.values():
+            owned.duty = _MAX_DUTY / len(self.owned)
+        self._show_shards()
 
-    def allocate(self, run: Run) -> None:
+    def _log_of(self, number: int) -> TP:
+        return TP(self._topics.log, number)
+
+    def _allocate(self, runs: list[Run]) -> None:
+        for run in runs:
+            if run.tp.partition in self.owned:
+                self._apply_run(run)
+
+    def _apply_run(self, run: Run) -> None:
         number = run.tp.partition
         owned = self.owned[number]
         for record in run.records:
             if number in self.failures and (record.offset > owned.position or self._is_halted(number)):
-                self._set_fetching(number, False)  # `do_what_is_due` resumes at the shard's position.
+                self._fetcher.seek(run.tp, owned.position)
                 return
             if record.offset > owned.position:
                 raise log_is_gone(*run.tp, owned.position, f"its next record is at offset {record.offset}")
@@ -235,9 +254,8 @@ class Allocate:
             )
         retry_s = min(2 * earlier.retry_s, _LONGEST_RETRY_S) if earlier else _RETRY_S
         self.failures[number] = Failure(offset, message, retry_s=retry_s, retry_at=time.monotonic() + retry_s)
-        self._restore(number)
-        self._set_fetching(number, False)
-        self._show_shards()
+        self.owned[number].retired = True
+        self.adopt([restore_shard(self._topics, number, self._tables.entries(number))])
 
     def _is_halted(self, number: int) -> bool:
         failure = self.failures.get(number)
@@ -254,11 +272,6 @@ class Allocate:
         now, shards = time.monotonic(), list(self.owned.values())
         for owned in shards:
             owned.time_out_if_due(now)
-        for number, last in self._own_appends.items():
-            if now > last.stored_at + _OWN_QUIET_S:
-                self._set_fetching(number, True)
-        for number in self.failures:
-            self._set_fetching(number, True)
         quarter = math.ceil(len(shards) / 4)
         due = [owned for owned in shards if owned.checkpoint_is_due(now)]
         for owned in sorted(due, key=attrgetter("checkpoint_at"))[:quarter]:
@@ -282,7 +295,7 @@ class Allocate:
         """
         number, offset = appended.shard, appended.offset
         owned = self.owned.get(number)
-        if owned is None or number in self.failures or not self._consumer.serving:
+        if owned is None or number in self.failures:
             return
         try:
             if offset == owned.position:
@@ -293,11 +306,15 @@ class Allocate:
         last = self._own_appends.get(number, _OwnAppend())
         if offset <= last.offset:
             raise log_is_gone(self._topics.log, number, last.offset, f"it has gone back to {offset}")
-        streak = last.streak + 1 if offset == last.offset + 1 else 0
-        self._own_appends[number] = _OwnAppend(offset, streak, stored_at=time.monotonic())
-        self._set_fetching(number, offset >= owned.position or streak < _OWN_STREAK)
+        now, is_next = time.monotonic(), offset == last.offset + 1
+        self._own_appends[number] = _OwnAppend(offset, now, shared_at=last.shared_at if is_next else now)
+        self._fetcher.skip_to(self._log_of(number), owned.position)
+        if not is_next:
+            self._fetcher.wake()
 
-    def _set_fetching(self, number: int, wanted: bool) -> None:
-        tp, wanted = TP(self._topics.log, number), wanted and not self._is_halted(number)
-        if wanted == (tp in self._consumer.skipped):
-            self._consumer.skip(tp, resume_at=self.owned[number].position if wanted else None)
+    def _must_fetch(self, tp: TP) -> bool:
+        number, now = tp.partition, time.monotonic()
+        last = self._own_appends.get(number, _OwnAppend())
+        writes_alone = last.shared_at + _SHARED_S < now < last.stored_at + _OWN_QUIET_S
+        has_it_all = writes_alone and last.offset < self.owned[number].position
+        return not (has_it_all or self._outlets.sender.is_full or self._is_halted(number))

@@ -64,7 +64,7 @@ class LayoutWatch:
         return None
 
     async def _end(self) -> int | None:
-        client, tp = self._consumer.fetcher.client, TP(self._topics.layout, 0)
+        client, tp = self._consumer.member.client, TP(self._topics.layout, 0)
         topics = await leaders.describe(client, [tp.topic])
         if tp.topic in topics and topics[tp.topic] is None:
             return 0  # A prefix in format 1 has no such topic.

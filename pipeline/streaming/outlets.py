@@ -1,10 +1,11 @@
 """Where a worker's records go: the shards' logs, and the topics that users read."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
+
+from faust.types import TP
 
 from pipeline.engine.entries import Entry, Source
 from pipeline.engine.settling import Settled
@@ -44,9 +45,8 @@ class Outlets:
     async def follow_partitions(self, client: Any) -> None:
         """Start using any partitions that have been added. `client` is the consumer's aiokafka client."""
         for topic, state in (await leaders.describe(client, self._partitions)).items():
-            if state and len(state.leaders) > self._partitions[topic]:
-                known = await asyncio.to_thread(self.sender.count_partitions, topic)
-                self._partitions[topic] = max(self._partitions[topic], known)
+            if state:
+                self._partitions[topic] = max(self._partitions[topic], len(state.leaders))
 
     def append(self, shard: int, entry: Entry, format: int | None = None) -> Entry:
         """Append an entry to a shard's log. An entry that a shard made gives that shard's `format`.
@@ -56,12 +56,12 @@ class Outlets:
         format = format or self.format
         for part, record in encode_in_parts(entry, format):
             on_stored = partial(self._tell, shard, part, format)
-            self.sender.send(self.topics.log, record, partition=shard, on_stored=on_stored)
+            self.sender.hurry(TP(self.topics.log, shard), [record], keys=[None], on_stored=on_stored)
         return part
 
     def _tell(self, shard: int, entry: Entry, format: int, offset: int) -> None:
         appended = Appended(shard=shard, offset=offset, entry=entry, format=format)
-        for listener in self.listeners:
+        for listener in self.listeners if offset >= 0 else ():
             listener(appended)
 
     def publish(self, shard: Shard, effects: Effects, writer: AnswerWriter) -> None:
@@ -90,15 +90,15 @@ class Outlets:
                 by_partition[(reply_to - 1 if reply_to else shard) % partitions].append(j)
             for partition, chosen in by_partition.items():
                 keys, values = [answers.keys[j] for j in chosen], [answers.values[j] for j in chosen]
-                self.sender.send_all(topic, values, keys=keys, partition=partition)
+                self.sender.hurry(TP(topic, partition), values, keys=keys)
         else:
-            self.sender.send_all(topic, answers.values, keys=answers.keys, partition=shard % partitions)
+            self.sender.hurry(TP(topic, shard % partitions), answers.values, keys=answers.keys)
         self.reject(source, answers.rejects)
 
     def settle(self, shard: Shard, settled: Settled) -> None:
         topic = self.topics.settlements
         keys, values = write_settlements(shard, settled)
-        self.sender.send_all(topic, values, keys=keys, partition=shard.number % self._partitions[topic])
+        self.sender.hurry(TP(topic, shard.number % self._partitions[topic]), values, keys=keys)
 
     def reject(self, source: Source, rejects: Iterable[Reject]) -> None:
         for reject in rejects:

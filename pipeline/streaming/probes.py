@@ -46,7 +46,7 @@ class Probes:
     def update(self) -> None:
         """Copy the state of the event loop to where other threads can read it."""
         worker, metrics = self._worker, self._metrics
-        self.watchdog.note_tick(sending=worker.sender.oldest_ticket, fetching=worker.consumer.last_fetch_ms())
+        self.watchdog.note_tick(sending=worker.sender.oldest_ticket, fetching=self._fetches())
         metrics.tally()
         metrics.lag = self._lag()
         metrics.unread_seconds = {tp: unread.seconds for tp, unread in worker.survey.unread.items()}
@@ -55,6 +55,14 @@ class Probes:
         metrics.sign_in_refused.set(worker.sign_in.refusal is not None)
         metrics.unacknowledged.set(worker.sender.pending_bytes)
 
+    def _fetches(self) -> int | None:
+        """A count that rises while fetching works, or None if there is nothing to fetch."""
+        consumer = self._worker.consumer
+        fetchers = self._worker.app.fetchers if consumer.is_settled else [consumer.changelogs]
+        if consumer.is_settled and all(fetcher.is_idle for fetcher in fetchers):
+            return None
+        return sum(fetcher.answers for fetcher in fetchers)
+
     def _lag(self) -> dict[TP, int]:
         """Records that are fetched but still queued count as lag too."""
         worker, survey = self._worker, self._worker.survey
@@ -62,8 +70,9 @@ class Probes:
         for number, owned in worker.allocate.owned.items() if worker.allocate else ():
             done_to[TP(worker.topics.log, number)] = owned.position
         lag = {tp: unread.records for tp, unread in survey.unread.items()}
-        for tp, offsets in worker.consumer.unfetched().items():
-            lag[tp] = max(0, max(offsets.stop, survey.ends.get(tp, 0)) - done_to.get(tp, offsets.start))
+        for fetcher in worker.app.fetchers:
+            for tp, place in fetcher.places.items():
+                lag[tp] = max(0, max(place.end or 0, survey.ends.get(tp, 0)) - done_to.get(tp, place.offset))
         return lag
 
     def _input_problem(self) -> str | None:
@@ -76,7 +85,7 @@ class Probes:
             return "stopping"
         if refusal := worker.sign_in.refusal:
             return refusal
-        if not worker.consumer.serving:
+        if not worker.consumer.is_settled:
             return "starting, or recovering its shards"
         if problem := self._input_problem():
             return problem

@@ -95,10 +95,11 @@ class Progress:
     def solver_is_warming(self) -> bool:
         return self.planning.is_warming and time.monotonic() - self._planning_at < SILENCE_S
 
-    def say_intake(self, intake: Intake | None) -> None:
+    def say_intake(self, intake: Intake) -> None:
         before, self.intake = self.intake, intake
-        if intake is None or intake == before:
+        if intake == before:
             return
+        self._forget_owners_of(intake)
         is_small_move = (
             before is not None
             and intake.time_ms is not None
@@ -141,7 +142,15 @@ class Progress:
             return
         known = self.peers.get(note.worker)
         is_still = known and not note.body.is_waiting and note.body.time_ms == known.intake.time_ms
+        self._forget_owners_of(note.body)
         self.peers[note.worker] = Peer(note.body, now, moved_at=known.moved_at if known and is_still else now)
+
+    def _forget_owners_of(self, intake: Intake) -> None:
+        """A worker whose partitions have gone to another may have ended, and must hold nobody up."""
+        taken = set(intake.partitions)
+        self.peers = {
+            name: peer for name, peer in self.peers.items() if taken.isdisjoint(peer.intake.partitions)
+        }
 
     def _send(self, body: Intake | Planning) -> None:
         if isinstance(body, Intake):

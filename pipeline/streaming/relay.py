@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.errors import DualpaceError
+from pipeline.kafka.fetcher import Run
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.storage.envelope import Kind, is_foreign, kind_of
 from pipeline.storage.log import decode_entry
-from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Progress
 

@@ -16,6 +16,7 @@ from pipeline.engine.roster import Listing
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
+from pipeline.kafka.fetcher import Run
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.overview import Overview, keep_newest
@@ -24,7 +25,6 @@ from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler, whole_values
 from pipeline.storage.reports import decode_report
 from pipeline.streaming.faust_internals.app import RunApp
-from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Planning, Progress

@@ -37,7 +37,7 @@ class Survey:
         return next((f"the topic {name} has been deleted" for name in self._deleted_inputs), None)
 
     async def refresh(self) -> None:
-        client, inputs = self._consumer.fetcher.client, (self._topics.impressions, self._topics.outcomes)
+        client, inputs = self._consumer.member.client, (self._topics.impressions, self._topics.outcomes)
         topics = await leaders.describe(client, [*inputs, *self._with_state])
         self._check_state_is_there(topics)
         deleted = {name for name in inputs if name in topics and topics[name] is None}
@@ -73,7 +73,7 @@ class Survey:
 
     async def _find_unread(self, spans: dict[TP, leaders.Span]) -> None:
         """A partition is unread if records were waiting at the last survey, and the group has not moved."""
-        if (committed := await self._consumer.fetcher.committed_offsets(set(spans))) is None:
+        if (committed := await self._consumer.member.committed_offsets(set(spans))) is None:
             return
         now, unread, waiting_at = time.monotonic(), {}, {}
         for tp, span in spans.items():

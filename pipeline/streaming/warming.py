@@ -16,6 +16,7 @@ from pipeline.engine.shard import Decided, Shard
 from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.settlements import write_settlements
 from pipeline.lp import Problem, solve
 from pipeline.offline.network import Network
@@ -85,7 +86,7 @@ def warm_engine() -> None:
         _rehearse(format)
     records = [b'{"id":"i","user":"u","bids":[{"campaign":"a","value_micros":1}]}', b"broken"]
     decode_outcomes(records, [0, 1], [MIN_TIME_MS] * 2)
-    batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2)
+    batch, _ = decode_json(records, [0, 1], [MIN_TIME_MS] * 2, near_misses=NearMisses())
     concatenate([batch, batch])
     for time_ms in (MIN_TIME_MS, 1):  # a good row, then a bad one
         batch.impressions["time_ms"] = time_ms

@@ -1,6 +1,6 @@
 """What dualpace is measured against. Each runs until it is killed.
 
-python -m tests.benchmarks.baselines plain|faust BROKER INPUT_TOPIC OUTPUT_TOPIC
+python -m tests.benchmarks.baselines plain|faust|quix BROKER INPUT_TOPIC OUTPUT_TOPIC
 """
 
 import json
@@ -50,5 +50,20 @@ async def textbook_faust(broker, inputs, outputs):
     await app.wait_until_stopped()
 
 
+def quix_streams(broker, inputs, outputs):
+    """The work of `plain`, as a Quix Streams application with its default settings."""
+    from quixstreams import Application
+
+    app = Application(broker, consumer_group=outputs, auto_offset_reset="earliest", loglevel=None)
+    answers = app.topic(outputs, key_serializer="str")
+    frame = app.dataframe(app.topic(inputs)).apply(highest_bid)
+    frame.to_topic(answers, key=itemgetter("id"))
+    app.run()
+
+
 if __name__ == "__main__":
-    uvloop.run({"plain": plain, "faust": textbook_faust}[sys.argv[1]](*sys.argv[2:]))
+    name, *arguments = sys.argv[1:]
+    if name == "quix":
+        quix_streams(*arguments)
+    else:
+        uvloop.run({"plain": plain, "faust": textbook_faust}[name](*arguments))

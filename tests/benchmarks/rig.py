@@ -6,6 +6,7 @@ import sys
 import time
 import uuid
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 import numpy as np
 from confluent_kafka import Consumer, KafkaException, TopicPartition
@@ -33,11 +34,24 @@ def market(campaigns, bids, rate=PAPER_RATE, **shape):
     )
 
 
+def flight(impressions, **shape):
+    """A whole hour's flight in so many impressions. Budgets run out in it, and plans are made throughout."""
+    shape = {"campaigns": 100, "bids": 10, "users": impressions // 3, "daily_swing": 0} | shape
+    return Generator(
+        Shape(impressions=impressions, flight_ms=HOUR, frequency_cap=FrequencyCap(2, HOUR), **shape)
+    )
+
+
 def first(generator, count):
     for batch in generator.batches():
         yield take(batch, np.arange(min(count, batch.size)))
         if (count := count - batch.size) <= 0:
             return
+
+
+def has_quix():
+    """Quix Streams comes with the extra `bench`."""
+    return find_spec("quixstreams") is not None
 
 
 def cpu_seconds(processes):
@@ -48,8 +62,8 @@ def cpu_seconds(processes):
 class Rig(Deployment):
     """Fresh topics with the market's campaigns, deleted on leaving."""
 
-    def __init__(self, broker, folder, generator):
-        super().__init__(Cluster(broker.address, prefix=f"bench-{uuid.uuid4().hex[:8]}"), folder)
+    def __init__(self, broker, folder, generator, **layout):
+        super().__init__(Cluster(broker.address, prefix=f"bench-{uuid.uuid4().hex[:8]}", **layout), folder)
         write_campaigns(generator.campaigns(), table := io.StringIO())
         self.apply(table.getvalue())
         self._admin = AdminClient(self.cluster.librdkafka_settings())
@@ -79,13 +93,13 @@ class Rig(Deployment):
 
     @contextmanager
     def baseline(self, name, inputs):
-        """Gives the topic of its answers."""
+        """Gives the topic of its answers, and its process."""
         outputs = self.new_topic(f"{name}-answers")
         command = [sys.executable, "-m", "tests.benchmarks.baselines", name, self.cluster.servers]
         options = {"env": environment(), "cwd": self.folder, "stderr": subprocess.DEVNULL}
         with subprocess.Popen([*command, inputs, outputs], **options) as process:
             try:
-                yield outputs
+                yield outputs, process
             finally:
                 process.kill()
 

@@ -1,9 +1,9 @@
-"""Faust's consumer, changed to deliver runs and to leave offsets to the worker."""
+"""Faust's consumer, changed to fetch only the tables' changelogs, and to tell the worker what else is its own."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Container, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import aiokafka
 from aiokafka import TopicPartition
@@ -11,26 +11,22 @@ from faust.transport.consumer import Consumer
 from faust.types import TP
 from faust.types.tuples import ConsumerMessage
 
-from pipeline.streaming.faust_internals.fetching import Run, RunFetcher
+from pipeline.kafka.fetcher import Fetcher, Run
+from pipeline.streaming.faust_internals.member import Member
 
 
 class Host(Protocol):
-    """What the consumer needs from the worker."""
+    """What the consumer needs from the worker. It goes on serving through a rebalance."""
 
-    async def on_revoked(self) -> None:
-        """A rebalance has begun, and any partition may go to another worker."""
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None: ...
 
-    async def on_recovered(self, assigned: set[TP]) -> Mapping[TP, int]:
-        """The tables are recovered. Returns where to resume. Other partitions use the group's offset."""
+    def fail(self, error: BaseException) -> NoReturn: ...
 
-    def on_serving(self, assigned: set[TP]) -> None:
-        """Every partition is at its offset, and fetching starts."""
+    async def on_assigned(self, kept: set[TP], *, is_handover: bool) -> None:
+        """Stop serving all but these. In a handover nobody else has had the rest, so they are worth saving."""
 
-    def on_fetch_failed(self, tp: TP) -> None:
-        """The partition's leader or its topic has gone or changed."""
-
-    async def on_fetch_gap(self, node: int, tps: set[TP]) -> None:
-        """A broker has sent records of these partitions after a gap in fetching. They wait for this."""
+    async def on_recovered(self, new: set[TP]) -> Callable[[], None]:
+        """Make ready to serve these too, and return what starts that. A new rebalance may come first."""
 
 
 class _Listener(aiokafka.abc.ConsumerRebalanceListener):
@@ -46,152 +42,111 @@ class _Listener(aiokafka.abc.ConsumerRebalanceListener):
 
 
 class RunConsumer(Consumer):
-    """A stream, here, is any assigned partition that is not a table's changelog."""
-
     app: Any  # a RunApp
-    serving = False  # True from the end of recovery until the next rebalance
-    inputs: Container[TP] = ()  # the partitions of users' records, which Admit reads
+    is_settled = False  # True from the end of recovery until the next rebalance
+    is_joining = True  # Meanwhile a commit would reach Kafka too late, and set off another rebalance.
+    served: set[TP] = set()  # the partitions that the worker serves, with those of their changelogs
     _rebalances = 0  # how many have begun
     _assigned_in = -1  # the number of the rebalance that gave the present assignment
+    _identity = "", 0  # the member's at the last assignment
 
     @cached_property
-    def fetcher(self) -> RunFetcher:
-        app, host = self.app, self.app.host
-        return RunFetcher(
-            app.cluster,
-            assignor=app.assignor,
-            on_fetch_failed=host.on_fetch_failed,
-            on_fetch_gap=host.on_fetch_gap,
+    def member(self) -> Member:
+        return Member(self.app.cluster, self.app.assignor)
+
+    @cached_property
+    def changelogs(self) -> Fetcher:
+        return Fetcher(
+            self.member.client,
+            "changelogs",
+            deliver=self._pass_to_recovery,
+            is_wanted=self._is_recovering,
+            spawn=self.app.host.spawn,
+        )
+
+    def _is_recovering(self, tp: TP) -> bool:
+        return (
+            self._assigned_in == self._rebalances and self.flow_active and tp in self._get_active_partitions()
         )
 
     async def on_start(self) -> None:
-        self._held: set[TP] = set()
-        self.skipped: set[TP] = set()
-        self.on_the_way: dict[TP, Run] = {}  # each input partition's last run, until Admit accepts it
-        await self.fetcher.start()
+        await self.member.start()
 
     async def leave(self) -> None:
         """Leave the group, so that the others need not wait for the session to time out."""
         self._stopped.set()
-        await self.fetcher.stop()
+        await self.member.stop()
 
     def begin_rebalance(self) -> None:
         self._rebalances += 1
-        self.on_the_way = {}
-        self.serving = False
+        self.is_settled, self.is_joining = False, True
+        self.changelogs.keep_only(())
         self.app.on_rebalance_start()
 
-    async def on_partitions_revoked(self, revoked: set[TP]) -> None:
-        await self.app.host.on_revoked()
-        await super().on_partitions_revoked(revoked)
-
     async def take_assignment(self, assigned: set[TP]) -> None:
-        self._assigned_in = self._rebalances
-        self.app.consumer_generation_id = generation = self.fetcher._coordinator.generation
-        self.fetcher.pause(*self.fetcher.assignment())
+        (old_id, old_generation), self._identity = self._identity, self.member.identity
+        self.app.consumer_generation_id = generation = self._identity[1]
+        # After a generation that this worker missed, others may have had any of its partitions.
+        is_handover = self._identity == (old_id, old_generation + 1)
+        kept = self.served & assigned if is_handover else set()
+        self.is_joining = False
+        try:
+            await self.app.host.on_assigned(kept, is_handover=is_handover)
+        except Exception as error:
+            self.app.host.fail(error)  # aiokafka would only log it.
+        self.served, self._assigned_in = kept, self._rebalances
+        self.app.tables.recovery.active_highwaters.clear()
         await self.on_partitions_assigned(assigned, generation)
+        if not assigned:  # Faust would never call this for a spare worker.
+            self.app.host.spawn(self.perform_seek())
 
     async def perform_seek(self) -> None:
         """Start serving. Faust calls this after each recovery, even one that a new rebalance cut short."""
-        rebalances = self._rebalances
-        if rebalances != self._assigned_in or self.app.tables.recovery.need_recovery():
+        rebalances, assigned = self._rebalances, self.assignment()
+        if rebalances != self._assigned_in or self.app.tables.recovery.is_unfinished(assigned - self.served):
             return
-        streams = {tp for tp in self.assignment() if not self._is_changelog_tp(tp)}
-        offsets = await self.app.host.on_recovered(streams)
-        if rebalances == self._rebalances:
-            await self.seek_wait(offsets)
-            self.serving, self._held, self.skipped = True, set(), set()
-            self.app.host.on_serving(streams)
-            self._apply_pauses()
-
-    def pause_partitions(self, tps: Iterable[TP]) -> None:
-        super().pause_partitions(tps)
-        self._apply_pauses()
+        start = await self.app.host.on_recovered(assigned - self.served)
+        if rebalances == self._rebalances and not self.is_settled:
+            self.served, self.is_settled = assigned, True
+            self.changelogs.keep_only(())
+            start()
 
     def resume_partitions(self, tps: Iterable[TP]) -> None:
         super().resume_partitions(tps)
-        self._apply_pauses()
+        self.changelogs.wake()
 
-    def hold(self, tps: set[TP]) -> None:
-        """Stop fetching these streams, and release any that were held before."""
-        if tps != self._held:
-            self._held = tps
-            self._apply_pauses()
+    def resume_flow(self) -> None:
+        super().resume_flow()
+        self.changelogs.wake()
 
-    def skip(self, tp: TP, *, resume_at: int | None) -> None:
-        """Stop fetching a stream whose records the worker has already, or with an offset fetch it again."""
-        if resume_at is None:
-            self.skipped.add(tp)
-        else:
-            self.skipped.discard(tp)
-            self.seek_to(tp, resume_at)
-        self._apply_pauses()
-
-    def seek_to(self, tp: TP, offset: int) -> None:
-        self.fetcher.seek(TopicPartition(*tp), offset)
-
-    def _apply_pauses(self) -> None:
-        """Tell aiokafka what to fetch. Faust would go on fetching a paused partition, and ignore it."""
-        stopped, active = self._held | self.skipped, self._get_active_partitions
-        for tp in self.fetcher.assignment():
-            is_wanted = self._is_changelog_tp(tp) or (self.serving and tp not in stopped)
-            (self.fetcher.resume if is_wanted and tp in active() else self.fetcher.pause)(tp)
-
-    async def _drain_messages(self, fetcher: Any) -> None:
-        queues = [channel.queue for channel in self.app.topics]
-        while not self.should_stop:
-            if not self.flow_active:
-                await self.can_resume_flow.wait()
-            generation = self.app.consumer_generation_id
-            runs = list(self.fetcher.take_runs(inputs=self.inputs, rebalances=self._rebalances))
-            self.on_the_way |= {run.tp: run for run in runs if run.tp in self.inputs}
-            if not runs:
-                await self.fetcher.wait_for_records()
-            for run in runs:
-                if run.rebalances == self._rebalances:
-                    await self.callback(_message_of(run, generation))
-            # Wait for the agents, so that nothing is fetched faster than they handle it.
-            while self.flow_active and not all(queue.empty() for queue in queues):
-                await asyncio.sleep(0)
-
-    def accept(self, run: Run) -> bool:
-        """Note that a run has reached its agent. False if a rebalance has begun since it was fetched."""
-        if self.on_the_way.get(run.tp) is run:
-            del self.on_the_way[run.tp]
-        return run.rebalances == self._rebalances
-
-    def unfetched(self) -> dict[TP, range]:
-        """For each stream, the offsets from the next one to fetch to the end that the last fetch saw."""
-        return {
-            TP(*tp): range(state.position, state.lso or 0)
-            for tp, state in self.fetcher.states().items()
-            if not self._is_changelog_tp(tp) and state.has_valid_position
-        }
-
-    def last_fetch_ms(self) -> int | None:
-        """When the broker last answered a fetch, or None if this consumer has nothing to fetch."""
-        states = self.fetcher.states().values()
-        if self.serving and all(state.paused for state in states):
-            return None
-        return max((state.timestamp or 0 for state in states), default=0)
+    async def _pass_to_recovery(self, runs: list[Run]) -> None:
+        rebalances, queue = self._rebalances, self.app.tables.changelog_queue
+        for run in runs:
+            if rebalances == self._rebalances:
+                await self.callback(_message_of(run, self.app.consumer_generation_id))
+        while self.flow_active and not queue.empty():
+            await asyncio.sleep(0)
 
     # The rest is what Faust requires of any consumer.
 
+    async def _drain_messages(self, fetcher: Any) -> None:
+        await self._stopped.wait()
+
     async def subscribe(self, topics: Iterable[str]) -> None:
-        self.fetcher.subscribe(list(topics), listener=_Listener(self))
+        self.member.subscribe([*topics, *self.app.streams], listener=_Listener(self))
 
     async def seek_wait(self, partitions: Mapping[TP, int]) -> None:
         for tp, offset in partitions.items():
-            self.seek_to(tp, offset)
+            self.changelogs.seek(tp, offset)
 
     async def earliest_offsets(self, *partitions: TP) -> Mapping[TP, int]:
-        return await _look_up(self.fetcher.beginning_offsets, partitions)
+        return await _look_up(self.member.beginning_offsets, partitions)
 
     async def highwaters(self, *partitions: TP) -> Mapping[TP, int]:
-        return await _look_up(self.fetcher.end_offsets, partitions)
+        return await _look_up(self.member.end_offsets, partitions)
 
     def assignment(self) -> set[TP]:
-        return {TP(*tp) for tp in self.fetcher.assignment()}
+        return {TP(*tp) for tp in self.member.assignment()}
 
     def _unused(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError("only parts of Faust that are replaced or unused call this")
@@ -205,7 +160,7 @@ def _message_of(run: Run, generation: int) -> ConsumerMessage:
         topic=run.tp.topic,
         partition=run.tp.partition,
         offset=run.end - 1,
-        timestamp=run.records[-1].timestamp / 1000 if run.records else 0,
+        timestamp=run.records[-1].timestamp / 1000,
         timestamp_type=0,
         headers=None,
         key=None,

@@ -60,13 +60,31 @@ class RunTable(faust.Table):
             for record in run.records:
                 self._store_locally(run.tp.partition, self._parse_key(record.key), record.value)
 
+    def forget(self, partition: int) -> None:
+        for key in self.keys_by_partition.pop(partition, ()):
+            del self.data[key]
+
     async def on_rebalance(self, assigned: set[TP], revoked: set[TP], *args: Any, **kwargs: Any) -> None:
-        for partition in (tp.partition for tp in revoked if tp.topic == self.changelog_topic_name):
-            for key in self.keys_by_partition.pop(partition, ()):
-                del self.data[key]
+        for tp in revoked:
+            if tp.topic == self.changelog_topic_name:
+                self.forget(tp.partition)
 
 
 class _Recovery(Recovery):
+    app: Any  # a RunApp
+
+    def add_active(self, table: Any, tp: TP) -> None:
+        """A partition that has been served without a break needs no recovery."""
+        if tp not in self.app.consumer.served:
+            if tp not in self.active_offsets:
+                table.forget(tp.partition)
+            super().add_active(table, tp)
+
+    def is_unfinished(self, new: set[TP]) -> bool:
+        """Whether any changelog among these partitions has yet to be read to its end."""
+        changelogs = {tp for tp in new if tp.topic in self.tables.changelog_topics}
+        return not changelogs <= self.active_highwaters.keys() or self.need_recovery()
+
     async def _wait(self, coro: Any, timeout: Any = None) -> None:
         # Faust sets and clears its end signal in one step, and hangs if it was not yet waiting for it.
         if getattr(coro, "__qualname__", "") == "Event.wait":

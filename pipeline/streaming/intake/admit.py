@@ -5,30 +5,28 @@ it may append a record twice. That is safe, since a shard drops a position that 
 """
 
 import asyncio
+import os
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import groupby, starmap
+from collections.abc import Awaitable, Iterable, Iterator, Sequence
+from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
 from faust.types import TP
 
-from pipeline.engine.batch import Batch
-from pipeline.engine.entries import Entry, Source
-from pipeline.engine.format1 import without_optional_fields
-from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.engine.rules import Rule
 from pipeline.formats.arrow.records import decode_arrow
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import is_marked_as_arrow
 from pipeline.formats.registry.frames import explain_framing
 from pipeline.formats.rejects import Reject, malformed
+from pipeline.kafka.fetcher import Fetcher, Run
 from pipeline.kafka.registry import RegistrySettings
-from pipeline.storage import format1
-from pipeline.streaming.faust_internals.consumer import RunConsumer
-from pipeline.streaming.faust_internals.fetching import Run
+from pipeline.streaming.faust_internals.app import RunApp
+from pipeline.streaming.intake.appender import Appender
 from pipeline.streaming.intake.bookmarks import Bookmark, Bookmarks
 from pipeline.streaming.intake.lockstep import Lockstep
 from pipeline.streaming.intake.merge import Merge
@@ -41,6 +39,7 @@ from pipeline.streaming.progress import Progress
 _MAX_PART_BYTES = 2 << 20  # the most that is decoded at once, since a compressed fetch can expand a lot
 _TURN_S = 0.01  # Merging gives the event loop back after this long.
 _RETRY_S = 0.002
+_WAIT_MS, _BUSY_WAIT_MS = 50, 5
 
 _value, _offset, _timestamp, _headers = map(attrgetter, ("value", "offset", "timestamp", "headers"))
 
@@ -48,67 +47,59 @@ _value, _offset, _timestamp, _headers = map(attrgetter, ("value", "offset", "tim
 class Admit:
     def __init__(
         self,
-        consumer: RunConsumer,
+        app: RunApp,
         outlets: Outlets,
         progress: Progress,
         *,
         rule: Rule,
         registry: RegistrySettings | None,
-        fail: Callable[[BaseException], None],
-        on_block: Callable[[], None],
     ) -> None:
-        self._consumer, self._outlets, self._topics, self._rule = consumer, outlets, outlets.topics, rule
-        self._on_block = on_block
-        self.bookmarks = Bookmarks(consumer, self._topics, outlets.metrics, on_change=self._on_doubts_changed)
+        self._outlets, self._topics = outlets, outlets.topics
         self._translation = Translation(
             SchemaCache(registry) if registry else None,
-            fail=fail,
+            fail=app.host.fail,
             release=self._admit_translated,
-            on_room=on_block,
+            on_room=self._advance,
+        )
+        self.bookmarks = Bookmarks(
+            app.consumer.member,
+            self._topics,
+            outlets.metrics,
+            seek=lambda tp, offset: self._fetcher.seek(tp, offset),
+            # It is fetched again from its bookmark, and may hold other records by then.
+            on_doubt=lambda tp: self._translation.drop([tp]),
+        )
+        inputs = self._topics.impressions, self._topics.outcomes
+        self._fetcher: Fetcher = app.add_agent(
+            "admit", self._admit, *inputs, is_wanted=self._has_room_for, watcher=self.bookmarks
         )
         self.lockstep = Lockstep(self._topics, progress, needs_plans=rule != Rule.GREEDY)
+        self._appender = Appender(outlets, self.lockstep, rule)
         self._merge = Merge(
-            self._topics.outcomes, self.lockstep, has_unread=self._has_unread, release=self._append
+            self._topics.outcomes,
+            self.lockstep,
+            has_unread=self._has_unread,
+            release=self._appender.add,
+            on_step_end=self._appender.flush,
         )
         outlets.listeners.append(self.lockstep.steps.note_stored)
         self._retry: asyncio.TimerHandle | None = None
         self._committed: dict[TP, Bookmark] = {}
-        self._full: set[TP] = set()  # the partitions whose queues are full
-
-    @property
-    def blocked(self) -> set[TP]:
-        """The partitions that must not be fetched now. `on_block` is called whenever they change."""
-        return self._full | self._translation.full | self.bookmarks.in_doubt.keys()
 
     @property
     def problem(self) -> str | None:
         """Why some input is not being admitted, if so. Thread-safe."""
         return self.bookmarks.problem or self._translation.problem
 
-    def _on_doubts_changed(self) -> None:
-        # A partition in doubt is fetched again from its bookmark, and may hold other records by then.
-        self._translation.drop(self.bookmarks.in_doubt)
-        self._on_block()
-
-    def adopt(self, assigned: set[TP]) -> None:
-        inputs = {tp for tp in assigned if tp.topic in (self._topics.impressions, self._topics.outcomes)}
-        self._consumer.inputs = inputs
-        self._translation.drop()
-        self.bookmarks.adopt(inputs)
-        self._merge.adopt(inputs)
-        self.lockstep.adopt(inputs)
+    def adopt(self, served: set[TP]) -> None:
+        """Admit exactly the inputs among these. Take the bookmarks first: what is queued of others is dropped."""
+        inputs = {tp for tp in served if tp.topic in (self._topics.impressions, self._topics.outcomes)}
+        self._translation.drop(self._merge.queues.keys() - inputs)
+        self._committed = {tp: mark for tp, mark in self._committed.items() if tp in inputs}
+        self._fetcher.keep_only(inputs)
+        for part in (self.bookmarks, self._merge, self.lockstep):
+            part.adopt(inputs)
         self._set_retry(True)
-
-    def give_up_partitions(self) -> dict[TP, Bookmark]:
-        """Drop all that is queued, and return the bookmarks from which it must be read again."""
-        bookmarks = self.take_bookmarks()
-        self._set_retry(False)
-        self._translation.drop()
-        self.bookmarks.adopt(())
-        self._merge.adopt(())
-        self.lockstep.give_up_partitions()
-        self._committed, self._full = {}, set()
-        return bookmarks
 
     def admitted_to(self) -> dict[TP, Bookmark]:
         """For each partition, the first record that has not been appended to the logs."""
@@ -124,31 +115,39 @@ class Admit:
         self._committed |= moved
         return moved
 
-    def admit(self, run: Run) -> None:
-        # Admitting a run from before a rebalance would skip the records that were dropped from the queue.
-        if self._consumer.accept(run) and run.tp not in self.bookmarks.in_doubt:
-            self._translation.add(run)
+    def _has_room_for(self, tp: TP) -> bool:
+        is_full = self._merge.queues[tp].is_full or self._translation.is_full(tp)
+        return not (is_full or tp in self.bookmarks.in_doubt or self._outlets.sender.is_full)
+
+    def _admit(self, runs: list[Run]) -> Awaitable[None] | None:
+        for run in runs:
+            if run.tp in self._merge.queues and run.tp not in self.bookmarks.in_doubt:
+                self._translation.add(run)
+        self._advance()
+        express = self._outlets.sender.express
+        if os.environ.get("NAGLE", "1") == "1" and express and self._outlets.sender.pending_bytes:
+            return express.next_answer(_TURN_S)
+        return None
 
     def _admit_translated(self, run: Run) -> None:
         if (source := self.bookmarks.advance(run)) is None:
             return
         self._outlets.reject(source, run.unreadable)
-        for records, rejects in _decode(run.records, are_outcomes=source.topic == self._topics.outcomes):
-            self._outlets.reject(source, _explained(rejects, run.records))
+        are_outcomes, near_misses = source.topic == self._topics.outcomes, self._outlets.metrics.near_misses
+        for records, rejects in _decode(run.records, near_misses, are_outcomes=are_outcomes):
+            if rejects:
+                self._outlets.reject(source, _explained(rejects, run.records))
             self._merge.add(run.tp, Part(source, records, run.records[0].timestamp))
-        if not self._consumer.on_the_way:
-            self._advance()
-        else:
-            self._set_retry(True)  # The rest of the same fetch follows, and its last run advances.
 
     def _advance(self) -> None:
         until, sender = time.monotonic() + _TURN_S, self._outlets.sender
         is_unfinished = self._merge.advance(lambda: not sender.is_full and time.monotonic() < until)
+        self._appender.flush()
         self.lockstep.announce()
-        self._set_retry(is_unfinished or self.lockstep.is_catching_up)
-        if (full := {tp for tp, queue in self._merge.queues.items() if queue.is_full}) != self._full:
-            self._full = full
-            self._on_block()
+        self._set_retry(is_busy := is_unfinished or self.lockstep.is_catching_up)
+        # A partition that has room again must not wait for a long poll of the idle ones to end.
+        self._fetcher.wait_ms = _BUSY_WAIT_MS if is_busy else _WAIT_MS
+        self._fetcher.wake()
 
     def _set_retry(self, wanted: bool) -> None:
         if self._retry is not None:
@@ -156,27 +155,16 @@ class Admit:
         self._retry = asyncio.get_running_loop().call_later(_RETRY_S, self._advance) if wanted else None
 
     def _has_unread(self, tp: TP) -> bool:
-        is_pending = tp in self.bookmarks.in_doubt or tp in self._consumer.on_the_way
-        return is_pending or self._translation.has_records_of(tp) or self._consumer.fetcher.has_unread(tp)
-
-    def _append(self, part: Part) -> None:
-        source, records = part.source, part.records
-        shards, generation = self._topics.shards, self._topics.generation
-        if self._outlets.format == format1.FORMAT:
-            source = Source(*source.without_epoch)
-        entries: Mapping[int, Entry]
-        if isinstance(records, Batch):
-            if self._outlets.format == format1.FORMAT:
-                records = without_optional_fields(records)
-            wall_ms = time.time_ns() // 1_000_000
-            entries = route_impressions(source, self._rule, records, shards, wall_ms, generation=generation)
-        else:
-            entries = route_outcomes(source, records, shards, generation=generation)
-        for shard, entry in entries.items():
-            self.lockstep.note_appended(shard, self._outlets.append(shard, entry))
+        """Whether committed records lie past the bookmark, or may do for all that is known."""
+        if tp in self.bookmarks.in_doubt:
+            return True
+        end = self._fetcher.places[tp].end
+        return end is None or self.bookmarks.read_to[tp].offset < end
 
 
-def _decode(records: Sequence[Any], *, are_outcomes: bool) -> Iterator[tuple[Records, list[Reject]]]:
+def _decode(
+    records: Sequence[Any], near_misses: NearMisses, *, are_outcomes: bool
+) -> Iterator[tuple[Records, list[Reject]]]:
     """Outcomes are always JSON. Impressions are Arrow where a header says so."""
     groups: Iterable[tuple[bool, Iterable[Any]]] = [(False, records)]
     if not are_outcomes and any(map(_headers, records)):
@@ -184,9 +172,12 @@ def _decode(records: Sequence[Any], *, are_outcomes: bool) -> Iterator[tuple[Rec
     for is_arrow, group in groups:
         if is_arrow:
             for record in group:
-                yield decode_arrow(record.value or b"", record.offset, record.timestamp)
+                yield decode_arrow(
+                    record.value or b"", record.offset, record.timestamp, near_misses=near_misses
+                )
         else:
-            yield from starmap(decode_outcomes if are_outcomes else decode_json, _parts(list(group)))
+            for part in _parts(list(group)):
+                yield (decode_outcomes if are_outcomes else decode_json)(*part, near_misses=near_misses)
 
 
 def _explained(rejects: list[Reject], records: Sequence[Any]) -> Iterator[Reject]:

@@ -16,7 +16,7 @@ import asyncio
 import logging
 import re
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -25,10 +25,10 @@ from faust.types import TP
 
 from pipeline.engine.entries import NO_EPOCH, Source
 from pipeline.kafka import leaders
+from pipeline.kafka.fetcher import Run
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.topics import Topics
-from pipeline.streaming.faust_internals.consumer import RunConsumer
-from pipeline.streaming.faust_internals.fetching import Run
+from pipeline.streaming.faust_internals.member import Member
 
 log = logging.getLogger(__name__)
 
@@ -55,29 +55,40 @@ class Bookmark(NamedTuple):
 
 class Bookmarks:
     def __init__(
-        self, consumer: RunConsumer, topics: Topics, metrics: Metrics, *, on_change: Callable[[], None]
+        self,
+        member: Member,
+        topics: Topics,
+        metrics: Metrics,
+        *,
+        seek: Callable[[TP, int], None],
+        on_doubt: Callable[[TP], None],
     ) -> None:
-        """`on_change` is called when a partition comes into doubt or out of it."""
-        self._consumer, self._topics, self._metrics, self._on_change = consumer, topics, metrics, on_change
+        """`seek` is called as a partition comes out of doubt, with the offset from which to read it."""
+        self._member, self._topics, self._metrics = member, topics, metrics
+        self._seek, self._on_doubt = seek, on_doubt
         self._has_doubts = asyncio.Event()
-        self.adopt(())
-
-    def adopt(self, inputs: Iterable[TP]) -> None:
         self.read_to: dict[TP, Bookmark] = {}
-        self.in_doubt = dict.fromkeys(inputs, time.monotonic())  # when each came into doubt
+        self.in_doubt: dict[TP, float] = {}  # when each came into doubt
         self._just_checked: set[TP] = set()
+
+    def adopt(self, inputs: set[TP]) -> None:
+        """Follow exactly these partitions. Those that are new start in doubt."""
+        new = inputs - self.read_to.keys() - self.in_doubt.keys()
+        self.read_to = {tp: mark for tp, mark in self.read_to.items() if tp in inputs}
+        self.in_doubt = {tp: since for tp, since in self.in_doubt.items() if tp in inputs}
+        self.in_doubt |= dict.fromkeys(new, time.monotonic())
         self._has_doubts.set()
 
     def doubt(self, tp: TP) -> None:
         if tp in self.read_to and tp not in self.in_doubt:
             self.in_doubt[tp] = time.monotonic()
             self._has_doubts.set()
-            self._on_change()
+            self._on_doubt(tp)
 
     async def confirm_topics(self, node: int, tps: set[TP]) -> None:
         """Doubt each partition whose topic a broker does not know by the bookmark's id."""
         if inputs := tps & self.read_to.keys():
-            topics = await leaders.describe(self._consumer.fetcher.client, {tp.topic for tp in inputs}, node)
+            topics = await leaders.describe(self._member.client, {tp.topic for tp in inputs}, node)
             for tp in inputs & self.read_to.keys():  # A rebalance may have begun meanwhile.
                 topic = topics.get(tp.topic)
                 if topic is None or topic.id not in (None, self.read_to[tp].topic_id):
@@ -109,31 +120,30 @@ class Bookmarks:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._has_doubts.wait(), _RETRY_S if self.in_doubt else _CHECK_S)
             self._has_doubts.clear()
-            if self._consumer.serving and (self.read_to or self.in_doubt):
+            if self.read_to or self.in_doubt:
                 await self._check()
 
     async def _check(self) -> None:
-        fetcher, adopted = self._consumer.fetcher, self.read_to
+        client, adopted = self._member.client, self.read_to
         doubted, marks = set(self.in_doubt), dict(self.read_to)
         if new := doubted - marks.keys():
-            if (committed := await fetcher.committed_offsets(new)) is None:
+            if (committed := await self._member.committed_offsets(new)) is None:
                 return
             marks |= {tp: Bookmark.from_committed(*committed[tp]) for tp in new}
-        topics = await leaders.describe(fetcher.client, {tp.topic for tp in marks})
-        spans = await leaders.spans(fetcher.client, topics, {tp: m.leader_epoch for tp, m in marks.items()})
-        if self.read_to is not adopted or not self._consumer.serving:
-            return  # a rebalance has begun
+        topics = await leaders.describe(client, {tp.topic for tp in marks})
+        spans = await leaders.spans(client, topics, {tp: m.leader_epoch for tp, m in marks.items()})
+        if self.read_to is not adopted:
+            return  # The assignment has changed.
         for tp, span in spans.items():
             topic = topics[tp.topic]
             topic_id = (topic and topic.id) or self._topics.ids[tp.topic]
             if tp in doubted:
                 self.read_to[tp] = self._corrected(tp, marks[tp], topic_id, span)
-                self._consumer.seek_to(tp, self.read_to[tp].offset)
                 del self.in_doubt[tp]
                 self._just_checked.add(tp)
+                self._seek(tp, self.read_to[tp].offset)
             elif marks[tp].topic_id != topic_id or not span.start <= marks[tp].offset <= span.intact_until:
                 self.doubt(tp)
-        self._on_change()
 
     def _corrected(self, tp: TP, mark: Bookmark, topic_id: str, span: leaders.Span) -> Bookmark:
         place = f"Partition {tp.partition} of {tp.topic}"

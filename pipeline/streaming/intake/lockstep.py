@@ -58,18 +58,14 @@ class Lockstep:
         self._time_ms: int | None = None
 
     def adopt(self, tps: Iterable[TP]) -> None:
-        """New partitions count as a backlog until they prove to have none."""
-        self._partitions = sorted((tp.topic, tp.partition) for tp in tps)
-        self._roll_call_until = time.monotonic() + _ROLL_CALL_S
-        self.is_catching_up = True
-        self.steps.restart()
-        self.wait_at(0, Wait.PARTITION)
+        """Speak for exactly these partitions. New ones count as a backlog until they prove to have none."""
+        before, self._partitions = self._partitions, sorted((tp.topic, tp.partition) for tp in tps)
+        if not set(self._partitions) <= set(before):
+            self._roll_call_until = time.monotonic() + _ROLL_CALL_S
+            self.is_catching_up = True
+            self.steps.restart()
+            self.wait_at(0, Wait.PARTITION)
         self.announce()
-
-    def give_up_partitions(self) -> None:
-        self.is_catching_up, self.wait = False, None
-        self._progress.say_intake(None)
-        self._progress.peers.clear()
 
     @property
     def state(self) -> str | None:

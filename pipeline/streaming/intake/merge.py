@@ -39,9 +39,11 @@ class Merge:
         *,
         has_unread: Callable[[TP], bool],
         release: Callable[[Part], None],
+        on_step_end: Callable[[], None] = lambda: None,
     ) -> None:
+        """By the return of `on_step_end`, all that has been released must be appended."""
         self._outcomes_topic, self._has_unread, self._release = outcomes_topic, has_unread, release
-        self._lockstep = lockstep
+        self._lockstep, self._on_step_end = lockstep, on_step_end
         self.queues: dict[TP, PartitionQueue] = {}
         self._awaited_since: dict[TP, float] = {}
 
@@ -131,6 +133,8 @@ class Merge:
             self._release(part)
             impressions = part.records.size if isinstance(part.records, Batch) else 0
             self._lockstep.note_admitted(impressions, queue.floor_ms - lead_ms)
+        if self._lockstep.steps.has_ended:
+            self._on_step_end()
 
 
 def _wall_ms() -> int:

@@ -51,6 +51,10 @@ class PlanSteps:
             self._give_up_at = self._ended_at + SILENCE_S
 
     @property
+    def has_ended(self) -> bool:
+        return self._ended_at is not None
+
+    @property
     def awaited(self) -> dict[int, int]:
         """The positions that the planner has to reach, once a step has ended and is stored."""
         if self._ended_at is None or self._unstored:

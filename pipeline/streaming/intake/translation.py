@@ -19,7 +19,7 @@ from pipeline.errors import DualpaceError
 from pipeline.formats.records import is_marked_as_arrow
 from pipeline.formats.registry.frames import Reader, schema_id_of, to_json
 from pipeline.formats.rejects import Fault
-from pipeline.streaming.faust_internals.fetching import Run
+from pipeline.kafka.fetcher import Run
 from pipeline.streaming.intake.schema_cache import SchemaCache
 
 log = logging.getLogger(__name__)
@@ -57,23 +57,19 @@ class Translation:
     ) -> None:
         """`release` gets the records in order, in runs that may be shorter than those that were fetched.
 
-        `on_room` is called when a partition may have stopped being `full`.
+        `on_room` is called after any release that does not come from within `add`.
         """
         self._schemas, self._fail, self._release, self._on_room = schemas, fail, release, on_room
         self._lanes: dict[TP, _Lane] = {}
 
-    @property
-    def full(self) -> set[TP]:
-        """The partitions not to fetch now. One run may be fetched while another is translated."""
-        return {tp for tp, lane in self._lanes.items() if len(lane.runs) > 1}
+    def is_full(self, tp: TP) -> bool:
+        """Whether not to fetch the partition now. One run may be fetched while another is translated."""
+        return tp in self._lanes and len(self._lanes[tp].runs) > 1
 
     @property
     def problem(self) -> str | None:
         """Why some records are waiting for the registry, if any are. Thread-safe."""
         return next((problem for lane in self._lanes.copy().values() if (problem := lane.problem)), None)
-
-    def has_records_of(self, tp: TP) -> bool:
-        return tp in self._lanes and bool(self._lanes[tp].runs)
 
     def add(self, run: Run) -> None:
         if run.tp in self._lanes:
@@ -85,9 +81,9 @@ class Translation:
         else:
             self._release(run)
 
-    def drop(self, tps: Iterable[TP] | None = None) -> None:
-        """Forget what waits of these partitions, or of all."""
-        for tp in list(self._lanes) if tps is None else self._lanes.keys() & tps:
+    def drop(self, tps: Iterable[TP]) -> None:
+        """Forget what waits of these partitions."""
+        for tp in self._lanes.keys() & tps:
             self._lanes.pop(tp).task.cancel()
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
