@@ -163,7 +163,7 @@ class Tuning(Struct, frozen=True, array_like=True):
     clickables: int = 5_000_000  # the wins that a shard remembers for their clicks
     capped_wins: int = 40_000_000  # with so many, a shard refuses what it would have to remember
     retire_after_ms: int = DAY_MS  # from the end of a campaign's flight
-    wait_markup: float = 0.5  # on the price of money that is on another shard. See auction.py.
+    wait_markup: float = 0.3  # on the price of money that is on another shard. See auction.py.
 
 
 class Upgrade(Struct, frozen=True, array_like=True):

@@ -162,10 +162,7 @@ class Exchange:
     def receive(self, transfer: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]) -> None:
         peer, rounds = transfer.sender, self.rounds
         is_ahead = transfer.round == NO_ROUND
-        # What this shard's own waiting bids need is kept back. But when two shards wait for the same last
-        # micros, the one with the lower number gets them.
-        keeps = transfer.purpose == Purpose.ASK and (is_ahead or self._shard.number < peer)
-        needs = own_needs() if keeps else {}
+        kept = self._kept_from(transfer, own_needs) if transfer.purpose == Purpose.ASK else {}
         if peer in rounds.silent:
             rounds.silent.remove(peer)
         if transfer.purpose == Purpose.REPLY and transfer.round == rounds.number and peer in rounds.awaited:
@@ -180,11 +177,20 @@ class Exchange:
             is_news = self._hear(opened, transfer, balance)
             if transfer.purpose == Purpose.ASK:
                 if is_news and balance.wanted:
-                    spare = opened.free - needs.get(opened.id, 0)
+                    spare = opened.free - kept.get(opened.id, 0)
                     self._give(opened, peer, self._offer(opened, balance, spare, is_ahead=is_ahead))
                 replies.append(self._balance(opened, peer, Purpose.REPLY))
         if transfer.purpose == Purpose.ASK:
             self._send(peer, Purpose.REPLY, transfer.round, replies)
+
+    def _kept_from(
+        self, ask: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]
+    ) -> Mapping[PurseId, int]:
+        """What this shard keeps back of each purse, for bids that wait here."""
+        if ask.round == NO_ROUND:
+            return dict.fromkeys(self.rounds.asked or (), _INT64.stop)
+        # When two shards wait for the same last micros, the one with the lower number gets them.
+        return own_needs() if self._shard.number < ask.sender else {}
 
     def time_out(self, round_: int) -> None:
         if round_ == self.rounds.number:
@@ -255,7 +261,7 @@ class Exchange:
         return is_news
 
     def _offer(self, opened: _OpenPurse, asker: Balance, spare: int, *, is_ahead: bool) -> int:
-        """A part by the asker's share of the traffic, so that it need seldom ask, or what it waits for if more."""
+        """A part by the asker's share of the traffic, so that it need seldom ask, or more if it waits."""
         traffic = asker.committed + len(self._peers) * opened.committed
         evens_out = spare * asker.committed - is_ahead * max(asker.free, 0) * opened.committed
         by_traffic = min(evens_out // max(traffic, 1), spare * 3 // 4)

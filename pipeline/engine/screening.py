@@ -28,7 +28,7 @@ def screen(
     format: int,
     decisions: np.ndarray,
 ) -> None:
-    """Run the clock over a batch, and mark UNDECIDED each impression that is to get an answer. It skips SEEN."""
+    """Run the clock over a batch, but for the SEEN, and mark UNDECIDED each that is to get an answer."""
     clock = clocks[0]
     for j in range(len(impressions)):
         impression, decision = impressions[j], decisions[j]

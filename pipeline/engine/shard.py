@@ -69,6 +69,7 @@ class Decided(NamedTuple):
     source: Source  # Where it has rejects, they are all from this one.
     batch: Batch
     decisions: np.ndarray  # DECISION
+    has_waited: bool = False
 
 
 class Effects(NamedTuple):
@@ -318,7 +319,7 @@ class Shard:
                     Decided(source, take(batch, np.arange(start, end)), decisions[start:end])
                 )
         else:
-            self._decided.append(Decided(spans[0].source, batch, decisions))
+            self._decided.append(Decided(spans[0].source, batch, decisions, has_waited=rounds > 0))
 
     def _let_wait(self, span: Span, batch: Batch, decisions: np.ndarray, rounds: int) -> None:
         undecided = span.start + np.flatnonzero(

@@ -17,7 +17,7 @@ _USED_TO_LEFT = 3
 
 @allocating_kernel
 def low_purses(books: Books, roster: RosterView, decisions: np.ndarray) -> list[tuple[int, int, int, int]]:
-    """The campaign, kind and period of each purse that these wins have left low, and what a win took of it."""
+    """The campaign, kind and period of each purse that these wins have left low, and what one win took."""
     low = []
     for decision in decisions:
         if decision.reason != Reason.ALLOCATED.value:

@@ -1,12 +1,12 @@
 """An idempotent producer for the records that an answer waits for: log entries and the answers themselves.
 
-librdkafka sends a request for each partition, and a broker serves them one after another. This sends all that
-is queued for a broker in one request, and the next only when that is answered, so requests grow with the load.
-aiokafka's producer does the same, but can stick after an outage and fails after 2**31 records. So only its
-connections and its encoders are used here.
+librdkafka sends a request for each partition, and a broker serves them one after another. This sends all
+that is queued for a broker in one request, and the next only when that is answered, so requests grow with
+the load. aiokafka's producer does the same, but can stick after an outage and fails after 2**31 records. So
+only its connections and its encoders are used here.
 
-A partition has at most one batch on its way, and that is sent again unchanged until it is stored. So no record
-overtakes another, and Kafka drops a repeat.
+A partition has at most one batch on its way, and that is sent again unchanged until it is stored. So no
+record overtakes another, and Kafka drops a repeat.
 """
 
 import asyncio

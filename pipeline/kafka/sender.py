@@ -1,7 +1,7 @@
 """All that a worker writes: ordered in each partition, idempotent, and fatal on any send that fails.
 
-What an answer waits for goes by `Express`. The rest goes through librdkafka, on connections of its own, so that
-no answer queues behind a checkpoint. One barrier covers both.
+What an answer waits for goes by `Express`. The rest goes through librdkafka, on connections of its own, so
+that no answer queues behind a checkpoint. One barrier covers both.
 """
 
 import asyncio

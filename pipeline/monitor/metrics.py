@@ -54,7 +54,7 @@ class Metrics:
         impressions = new_counter("impressions", "Impressions that this worker answered.", ["reason"])
         self._impressions = [impressions.labels(reason.name.lower()) for reason in ANSWER_REASONS]
         self.unacknowledged = new_gauge("unacknowledged_bytes", "Writes that Kafka has yet to confirm.")
-        self._waits = new_counter("waits", "Times that an impression waited for money from other shards.")
+        self._waits = new_counter("waits", "Impressions that waited for money from other shards.")
         self._checkpoint_bytes = new_counter("checkpoint_bytes", "Bytes written in checkpoints.")
         self._decision = new_histogram("decision_seconds", "Time to decide a batch.")
         self._checkpoint = new_histogram(
@@ -92,7 +92,9 @@ class Metrics:
         counts = np.bincount(reasons, minlength=len(Reason)).tolist()
         for counter, count in zip(self._impressions, counts, strict=False):
             counter.inc(count)
-        self._waits.inc(counts[Reason.UNDECIDED])
+        again = (decided.decisions["reason"] for _, decided in batches if decided.has_waited)
+        still_waiting = sum(np.count_nonzero(each == Reason.UNDECIDED) for each in again)
+        self._waits.inc(counts[Reason.UNDECIDED] - still_waiting)
         waits_ms = np.concatenate(
             [now_ms - decided.batch.impressions["published_ms"] for now_ms, decided in batches]
         )

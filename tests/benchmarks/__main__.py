@@ -24,6 +24,8 @@ ON_KAFKA = {
     "registry": registry.registry_backlog,
     "stages": stages.stage_costs,
     "latency": latency.publish_to_answer,
+    "light-load": latency.light_load,
+    "restart": latency.rolling_restart,
     "failover": latency.failover,
     "memory": footprint.worker_memory,
 }

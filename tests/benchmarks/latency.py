@@ -121,7 +121,9 @@ def light_load(broker, folder):
             return *traffic.through_baseline(rig, "plain"), *traffic.through_workers(rig, 1)
 
     plain, ours = (Flown(*(figures := medians(measure))[:3]), Flown(*figures[3:]))
-    figures = f"{ours.cores:.0%} of a core, p50 {ours.p50_ms:.1f} ms; plain {plain.cores:.0%}, {plain.p50_ms:.1f} ms"
+    figures = "; plain ".join(
+        f"{each.cores:.0%} of a core, p50 {each.p50_ms:.1f} ms" for each in (ours, plain)
+    )
     report("Processor time at 500 a second", figures, ours.cores / plain.cores, at_most=1.5)
 
 

@@ -73,7 +73,7 @@ class RunApp(faust.App):
         is_wanted: Callable[[TP], bool],
         watcher: Watcher | None = None,
     ) -> Fetcher:
-        """Start an agent that handles fetches of these topics. It may return what the next fetch waits for."""
+        """Add an agent for fetches of these topics. `handle` may return what the next fetch waits for."""
         inbox, loop = _Inbox(self), asyncio.get_running_loop()
 
         async def agent(fetches: Any) -> None:

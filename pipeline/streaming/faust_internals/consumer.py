@@ -1,4 +1,4 @@
-"""Faust's consumer, changed to fetch only the tables' changelogs, and to tell the worker what else is its own."""
+"""Faust's consumer, changed to fetch only the changelogs, and to tell the worker what else is its own."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
@@ -23,7 +23,7 @@ class Host(Protocol):
     def fail(self, error: BaseException) -> NoReturn: ...
 
     async def on_assigned(self, kept: set[TP], *, is_handover: bool) -> None:
-        """Stop serving all but these. In a handover nobody else has had the rest, so they are worth saving."""
+        """Stop serving all but these. In a handover nobody else has had the rest, so it is worth saving."""
 
     async def on_recovered(self, new: set[TP]) -> Callable[[], None]:
         """Make ready to serve these too, and return what starts that. A new rebalance may come first."""
@@ -45,10 +45,13 @@ class RunConsumer(Consumer):
     app: Any  # a RunApp
     is_settled = False  # True from the end of recovery until the next rebalance
     is_joining = True  # Meanwhile a commit would reach Kafka too late, and set off another rebalance.
-    served: set[TP] = set()  # the partitions that the worker serves, with those of their changelogs
     _rebalances = 0  # how many have begun
     _assigned_in = -1  # the number of the rebalance that gave the present assignment
     _identity = "", 0  # the member's at the last assignment
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.served: set[TP] = set()  # the partitions that the worker serves, with those of their changelogs
 
     @cached_property
     def member(self) -> Member:

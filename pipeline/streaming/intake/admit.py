@@ -92,7 +92,7 @@ class Admit:
         return self.bookmarks.problem or self._translation.problem
 
     def adopt(self, served: set[TP]) -> None:
-        """Admit exactly the inputs among these. Take the bookmarks first: what is queued of others is dropped."""
+        """Admit exactly the inputs among these. What is queued of others is dropped, with their bookmarks."""
         inputs = {tp for tp in served if tp.topic in (self._topics.impressions, self._topics.outcomes)}
         self._translation.drop(self._merge.queues.keys() - inputs)
         self._committed = {tp: mark for tp, mark in self._committed.items() if tp in inputs}

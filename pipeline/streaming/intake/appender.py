@@ -1,4 +1,4 @@
-"""The last step of Admit: gathering what a fetch brought, and appending one entry of it to each shard's log."""
+"""The last step of Admit: gathering what a fetch brought, and appending one entry to each shard's log."""
 
 import time
 from collections.abc import Mapping
