@@ -14,8 +14,9 @@ from pipeline.engine.entries import Source
 class Settling(NamedTuple):
     """How far one shard's checkpoint has come with outcomes and holds."""
 
-    count: int  # Its settlements with numbers below this are published.
-    sure_ms: int  # The time by which it expires holds.
+    named: int  # The `shard` in its settlements, which starts again from 0 in each generation.
+    numbers: range  # Its settlements with these numbers are published.
+    sure_ms: int = 0  # The time by which it expires holds, unless a reshard has passed them on.
     waiting_clicks: Sequence[int] = ()  # The id hashes of those that wait for money from other shards.
 
 
@@ -27,6 +28,32 @@ class Progress(NamedTuple):
     waiting: Sequence[tuple[Source, int, int]] = ()  # The source, offset and row of those still undecided.
     spend_micros: Mapping[str, int] = {}  # By campaign. Leave it out if any allocation has been removed.
     settling: Mapping[int, Settling] = {}  # By shard. Leave it out if the settlements were not read.
+
+
+def sure_ms_of(log: ShardLog, logs: Sequence[ShardLog], progress: Progress) -> int:
+    """The time up to which the holds and early outcomes that began in a log have surely expired."""
+    heirs = logs[-1].generation if log.is_earlier else [log.shard]
+    sure_ms = min(progress.settling[each].sure_ms if each in progress.settling else 0 for each in heirs)
+    # A new shard is given a clock, and expires nothing until its own traffic has moved that on.
+    return 0 if log.is_earlier and sure_ms <= logs[-1].began_at_ms else sure_ms
+
+
+def list_framed(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
+    """A framed record is known only from a log. One that is in none is an input that could not be read."""
+    (count,) = evidence.query("SELECT count(*) FROM framed").fetchone()
+    if not count:
+        return
+    note = (
+        f"{count:,} input(s) are in Schema Registry's framing, which the audit does not decode. It checked "
+        "them as the workers logged them, and cannot tell whether they were decoded rightly."
+    )
+    unlogged = """FROM framed f
+        WHERE NOT EXISTS (SELECT 1 FROM inputs WHERE (source, offset) = (f.source, f.offset))"""
+    if all(log.is_whole for log in logs):
+        evidence.query(f"INSERT INTO inputs (source, offset, row, id) SELECT source, offset, 0, x'' {unlogged}")
+    elif unknown := evidence.query(f"SELECT count(*) {unlogged}").fetchone()[0]:
+        note += f" {unknown:,} of them are not in what is left of the logs, and were not checked for an answer."
+    evidence.findings.notes.append(note)
 
 
 def list_accepted(evidence: Evidence, progress: Progress) -> None:
@@ -95,19 +122,22 @@ def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
     """Report and delete the extra answers of each id that has more answers than accepted inputs."""
     logs_from_ms = max((log.kept_from_ms for log in logs if log.kept_from_ms is not None), default=None)
     # Where the log is gone it cannot show that an id came again. A second answer is then excused if there
-    # has been enough time or traffic for a shard to forget the first.
+    # has been enough time or traffic for a shard to forget the first, or if it can have had another shard.
     count, latest_ms = evidence.query("SELECT count(*), ifnull(max(time_ms), 0) FROM answers").fetchone()
     latest_ms = max(latest_ms, *(log.latest_ms for log in logs))
+    audience = "''" if logs_from_ms is None else "iif(user = x'', time_ms, user)"
     evidence.query(
-        """CREATE TABLE surplus AS
+        f"""CREATE TABLE surplus AS
         SELECT * FROM (
-            SELECT rowid AS answer, id, part, offset,
+            SELECT rowid AS answer, id, part, offset, {audience} AS audience,
                 row_number() OVER by_id AS nth,
                 count(*) FILTER (WHERE published_ms <= ?1 AND time_ms <= ?2) OVER by_id AS excused
             FROM answers WHERE id IN (SELECT id FROM answers GROUP BY id HAVING count(*) > 1)
-            WINDOW by_id AS (PARTITION BY id ORDER BY sequence)
+            WINDOW by_id AS (PARTITION BY id, {audience} ORDER BY sequence)
         ) AS a
-        WHERE nth - excused > max(1, (SELECT count(shard) FROM accepted WHERE id = a.id))""",
+        WHERE nth - excused > max(
+            1, (SELECT count(shard) FROM accepted WHERE id = a.id AND {audience} = a.audience)
+        )""",
         None if logs_from_ms is None else min(logs_from_ms + MARGIN_MS, NEVER),
         NEVER if count > REPEAT_COUNT else latest_ms - REPEAT_MS,
     )
@@ -119,13 +149,19 @@ def drop_contradictions(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
 
 def check_repeated_ids(evidence: Evidence) -> None:
     """Report each id that was accepted again while its shard still had to remember it."""
+    # An id is remembered by its shard, and after a reshard by the one that has its user.
     repeats = evidence.query(
         """SELECT DISTINCT id FROM (
-            SELECT id, number - lag(number) OVER by_id AS apart, latest_ms - lag(time_ms) OVER by_id AS age_ms
+            SELECT id,
+                coalesce(
+                    number - lag(number) OVER by_shard, iif(lag(shard) OVER by_user < shard, number, NULL)
+                ) AS apart,
+                latest_ms - coalesce(lag(time_ms) OVER by_shard, lag(time_ms) OVER by_user) AS age_ms
             FROM accepted
             WHERE id IN (SELECT id FROM accepted GROUP BY id HAVING count(*) > 1)
                 AND is_first AND is_due AND is_kept
-            WINDOW by_id AS (PARTITION BY id, shard ORDER BY number)
+            WINDOW by_shard AS (PARTITION BY id, shard ORDER BY number),
+                by_user AS (PARTITION BY id, user, exclusion_hash ORDER BY shard, number)
         ) AS a
         WHERE apart < ? AND age_ms < ? AND (SELECT sum(copies) FROM answers WHERE id = a.id) > 1""",
         REPEAT_COUNT,

@@ -34,7 +34,9 @@ class Auditor:
 
     def __init__(self, shards: int) -> None:
         self.evidence = Evidence()
-        self.logs = [ShardLog(shard, self.evidence) for shard in range(shards)]
+        self.logs: list[ShardLog] = []  # of the newest generation
+        self._all_logs: list[ShardLog] = []
+        self.begin_generation(shards)
         self.versions: dict[str, dict[int, Campaign]] = defaultdict(dict)
 
     @classmethod
@@ -44,6 +46,14 @@ class Auditor:
         auditor.logs[0].note_removal(NEVER)
         return auditor
 
+    def begin_generation(self, shards: int) -> None:
+        """Put new `logs` in place of those that a reshard ended, which must have had all their records."""
+        earlier, numbers = self.logs, range(len(self._all_logs), len(self._all_logs) + shards)
+        self.logs = [ShardLog(partition, self.evidence, numbers) for partition in range(shards)]
+        self._all_logs += self.logs
+        for log in self.logs if earlier else ():
+            log.follow(earlier)
+
     def add_edit(self, edit: Edit) -> None:
         """Add an edit of the campaigns. Every stored edit must be added, even if no log has it."""
         for change in edit.changes:
@@ -52,14 +62,15 @@ class Auditor:
     def judge(self, progress: Progress | None = None) -> Audit:
         """Run every check and close the evidence. With no `progress`, no input counts as overdue."""
         histories = {name: History(versions) for name, versions in self.versions.items()}
-        logs, findings, progress = self.logs, self.evidence.findings, progress or Progress()
+        logs, findings, progress = self._all_logs, self.evidence.findings, progress or Progress()
         with closing(self.evidence) as evidence:
+            answers.list_framed(evidence, logs)
             answers.list_accepted(evidence, progress)
             answers.list_answers(evidence)
-            answers.drop_contradictions(evidence, logs)
+            answers.drop_contradictions(evidence, self.logs)
             answers.check_repeated_ids(evidence)
             answers.check_answered(evidence)
-            settled_micros, bills = check_settlements(evidence, logs, progress), Bills(evidence, progress)
+            settled_micros, bills = check_settlements(evidence, logs, progress), Bills(evidence, logs, progress)
             trace_answers(evidence, logs)
             list_wins(evidence, logs, Versions(histories), bills)
             overspend_micros = check_spend(
@@ -69,7 +80,7 @@ class Auditor:
             check_exclusions(evidence)
             check_deadlines(evidence)
             totals = Totals(evidence, histories, bills, settled_micros)
-        if shortened := [str(log.shard) for log in logs if not log.is_whole]:
+        if shortened := [str(partition) for partition, log in enumerate(self.logs) if not log.is_whole]:
             findings.notes.append(
                 f"Retention has removed the start of the log of shard(s) {', '.join(shortened)}. Where the "
                 "rest does not show a campaign's version, allocations were checked against the loosest."

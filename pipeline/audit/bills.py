@@ -1,12 +1,14 @@
 """Works out what each win was billed, and checks its settlements against its allocation and outcomes."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from pipeline.audit.answers import Progress
+from pipeline.audit.answers import Progress, sure_ms_of
 from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence
 from pipeline.audit.findings import quoted
 from pipeline.audit.settlements import BILLING_RESULTS
+from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.terms import Window
 from pipeline.audit.tracing import MOST_ROUNDS, Span, Traced, last_turn
 from pipeline.engine.batch import COST_OF_HOLD
@@ -20,7 +22,7 @@ class Bill(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    position: int
+    position: int  # In the win's log. It is -1 in an earlier generation, and NEVER in a later one.
     rounds: int
     time_ms: int
     won: int
@@ -30,8 +32,10 @@ class _Outcome(NamedTuple):
 class Bills:
     """It also keeps each campaign's sums, in micros."""
 
-    def __init__(self, evidence: Evidence, progress: Progress) -> None:
+    def __init__(self, evidence: Evidence, logs: Sequence[ShardLog], progress: Progress) -> None:
         self._evidence, self._progress = evidence, progress
+        self._sure_ms = [sure_ms_of(log, logs, progress) for log in logs]
+        self._are_logs_whole = all(log.is_whole for log in logs)
         self.most_micros: Counter[str] = Counter()
         # The least and the most that the checkpoints can have billed with no settlement.
         self.least_direct_micros: Counter[str] = Counter()
@@ -63,7 +67,7 @@ class Bills:
         if win.uses_of_id > 1:
             return Bill(0, most_micros, span, goal_span)  # A settlement does not say which of them it is for.
 
-        outcomes = self._outcomes_of(win) if is_logged else None
+        outcomes = self._outcomes_of(win, span.log) if span.log and is_logged else None
         if window.is_held and outcomes is not None:
             most_micros = _billable_micros(win, span, window, outcomes)
         if window.is_held and not results and self._must_have_ended(win, window, span):
@@ -100,22 +104,28 @@ class Bills:
                 self._add_finding(win, "was settled on a day that is not its own")
         return results
 
-    def _outcomes_of(self, win: Traced) -> list[_Outcome]:
+    def _outcomes_of(self, win: Traced, log: ShardLog) -> list[_Outcome] | None:
+        """None if retention may have removed some."""
+        if log.is_earlier and not self._are_logs_whole:
+            return None
         rows = self._evidence.query(
-            f"""SELECT {", ".join(_Outcome._fields)} FROM outcomes
-            WHERE shard = ? AND id_hash = ? ORDER BY position, offset, row""",
-            win.shard,
-            win.id_hash,
+            f"""SELECT iif(shard = :shard, position, iif(shard < :shard, -1, {NEVER})),
+                rounds, time_ms, won, cost_micros
+            FROM outcomes WHERE id_hash = :id_hash AND (shard = :shard OR shard < :start OR shard >= :stop)
+            ORDER BY 1, offset, row""",
+            shard=log.shard,
+            id_hash=win.id_hash,
+            start=log.generation.start,
+            stop=log.generation.stop,
         )
         return list(map(_Outcome._make, rows))
 
     def _must_have_ended(self, win: Traced, window: Window, span: Span) -> bool:
-        settling = span.log and self._progress.settling.get(span.log.shard)
-        if not settling or win.format == 1 or window.may_be_house or not self._is_checkpointed(span):
+        if span.log is None or win.format == 1 or window.may_be_house or not self._is_checkpointed(span):
             return False
         kept_from_ms = self._evidence.settlements_kept_from_ms
         is_kept = kept_from_ms is None or win.published_ms > kept_from_ms
-        return is_kept and span.latest_ms + window.hold_ms + MARGIN_MS < settling.sure_ms
+        return is_kept and span.latest_ms + window.hold_ms + MARGIN_MS < self._sure_ms[span.log.shard]
 
     def _until_outcomes(
         self, win: Traced, window: Window, span: Span, outcomes: list[_Outcome] | None
@@ -139,6 +149,8 @@ def _stated_micros(win: Traced, outcomes: list[_Outcome]) -> list[int]:
 def _billable_micros(win: Traced, span: Span, window: Window, outcomes: list[_Outcome]) -> int:
     """The most that its outcomes can have billed for a held win, for when no settlement says."""
     # Any of them may have come before the win was decided. The first that came after it closed the hold.
+    # Of those in later generations, it is not known which came to the shard that had the hold.
     early = [outcome for outcome in outcomes if outcome.position < span.last]
-    closing = [each for each in outcomes[len(early) :][:1] if each.time_ms < span.latest_ms + window.hold_ms]
+    firsts = [each for nth, each in enumerate(outcomes[len(early) :]) if not nth or each.position == NEVER]
+    closing = [each for each in firsts if each.time_ms < span.latest_ms + window.hold_ms]
     return min(max(_stated_micros(win, early + closing), default=0), win.cost_micros)

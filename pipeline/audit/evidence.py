@@ -45,6 +45,8 @@ CREATE TABLE inputs (
     floor_micros, exclusion_hash, is_overdue,
     PRIMARY KEY (source, offset, row, id)
 ) WITHOUT ROWID;
+-- The impressions in Schema Registry's framing, which only a worker can decode.
+CREATE TABLE framed (source, offset);
 CREATE TABLE turns (shard, position, rounds, latest_ms, PRIMARY KEY (shard, position)) WITHOUT ROWID;
 CREATE INDEX turns_by_round ON turns (shard, rounds, position);
 -- Every outcome, as it first appears in a shard's log. `referrer` is the shard that sent it on, if one did.
@@ -192,6 +194,10 @@ class Evidence:
         self.insert(
             "inputs", ((number, each.offset, each.row or 0, b"", None, None, *unlogged) for each in faulty)
         )
+
+    def add_framed(self, source: Source, offsets: Iterable[int]) -> None:
+        number = self.number_of(source)
+        self.insert("framed", ((number, offset) for offset in offsets))
 
 
 def impressions_of(batch: Batch) -> Iterator[tuple[int, int, bytes, bytes, int]]:

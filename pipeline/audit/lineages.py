@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+from pipeline.audit.evidence import NEVER
 from pipeline.audit.terms import History, Window
 from pipeline.audit.tracing import Span
 from pipeline.engine.bounds import MAX_LEVELS
@@ -54,7 +55,8 @@ class Versions:
             return history.whole if history else None
         first = max(0, history.index_of(log.version_at(history.key, span.first)))
         # Edits are sent more than once, so the removed part of a log may have held any that comes later.
-        last = history.index_of(log.version_at(history.key, span.last)) if log.is_whole else history.last
+        is_bounded = log.is_whole and not (log.is_earlier and span.last == NEVER)
+        last = history.index_of(log.version_at(history.key, span.last)) if is_bounded else history.last
         return self._window(history, first, last) if last >= 0 else None
 
     def family(self, winner: str, window: Window, span: Span, time_ms: int) -> Family:

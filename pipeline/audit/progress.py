@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pipeline.audit.answers import Progress, Settling
-from pipeline.audit.evidence import impressions_of
+from pipeline.audit.evidence import NEVER, impressions_of
 from pipeline.audit.totals import Booked
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import Campaign, campaign_key
@@ -33,9 +33,15 @@ def read_committed(cluster: Cluster, topics: Topics) -> dict[Source, int] | None
 
 
 def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[str, Booked]) -> Progress:
+    settling, first = [], 0
+    for earlier in shards[0].progress.earlier:
+        settling += [Settling(named, range(first, end)) for named, end in enumerate(earlier.settlements)]
+        first = max(earlier.settlements)
+    positions = [NEVER] * len(settling) + [shard.progress.position for shard in shards]
+    settling += [_settling_of(shard, first) for shard in shards]
     return Progress(
         committed,
-        checkpointed={shard.number: shard.progress.position for shard in shards},
+        checkpointed=dict(enumerate(positions)),
         waiting=[
             (waiting.source, offset, row)
             for shard in shards
@@ -43,13 +49,13 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
             for offset, row, *_ in impressions_of(waiting.batch)
         ],
         spend_micros={name: booked.spend_micros for name, booked in ledger.items()},
-        settling={shard.number: _settling_of(shard) for shard in shards},
+        settling=dict(enumerate(settling)),
     )
 
 
-def _settling_of(shard: Shard) -> Settling:
+def _settling_of(shard: Shard, first: int) -> Settling:
     clicks = np.array([click for waiting in shard.settler.waiting for click in waiting.outcomes], OUTCOME)
-    return Settling(shard.progress.settlements, shard.sure_ms, waiting_clicks=clicks["id_hash"].tolist())
+    return Settling(shard.number, range(first, shard.progress.settlements), shard.sure_ms, clicks["id_hash"].tolist())
 
 
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:

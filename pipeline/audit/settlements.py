@@ -7,32 +7,30 @@ published before the checkpoint, as were the answers that they refer to.
 from collections import Counter
 from collections.abc import Sequence
 
-from pipeline.audit.answers import Progress
+from pipeline.audit.answers import Progress, sure_ms_of
 from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence
 from pipeline.audit.findings import quoted
 from pipeline.audit.shard_log import ShardLog
 from pipeline.engine.bounds import HOLD_MS
 
 BILLING_RESULTS = ("settled", "above_hold", "over_limit")
+_DUE = "shard = ?1 AND number >= ?2 AND number < ?3"
 
 
 def check_settlements(evidence: Evidence, logs: Sequence[ShardLog], progress: Progress) -> Counter[str]:
     """Return what the due settlements bill to each campaign, in micros."""
     _drop_contradictions(evidence)
     evidence.query("CREATE INDEX settlements_by_id ON settlements (id, campaign)")
-    evidence.query("CREATE INDEX outcomes_by_id ON outcomes (shard, id_hash, position)")
-    evidence.query("CREATE INDEX outcomes_referred ON outcomes (referrer, id_hash) WHERE referrer NOT NULL")
+    evidence.query("CREATE INDEX outcomes_by_id ON outcomes (id_hash, shard, position)")
     _check_amounts(evidence)
+    _check_outcomes(evidence, logs, progress)
     billed_micros: Counter[str] = Counter()
-    for shard, settling in progress.settling.items():
-        _check_numbers(evidence, shard, settling.count)
-        _check_outcomes(evidence, logs, shard, progress)
+    for shard, numbers, *_ in progress.settling.values():
+        _check_numbers(evidence, shard, numbers)
         if evidence.answers_kept_from_ms is None:
-            _check_wins(evidence, shard, settling.count)
-        due = (
-            "SELECT campaign, billed_micros FROM settlements WHERE shard = ? AND number < ? AND billed_micros"
-        )
-        for name, micros in evidence.query(due, shard, settling.count):
+            _check_wins(evidence, shard, numbers)
+        due = f"SELECT campaign, billed_micros FROM settlements WHERE {_DUE} AND billed_micros"
+        for name, micros in evidence.query(due, shard, numbers.start, numbers.stop):
             billed_micros[name] += micros
     return billed_micros
 
@@ -65,51 +63,53 @@ def _check_amounts(evidence: Evidence) -> None:
             evidence.findings.add("settlement", f"settlement {number} of shard {shard} {fault}")
 
 
-def _check_numbers(evidence: Evidence, shard: int, count: int) -> None:
-    first = 0
+def _check_numbers(evidence: Evidence, shard: int, numbers: range) -> None:
+    first, end = numbers.start, numbers.stop
     if (kept_from_ms := evidence.settlements_kept_from_ms) is not None:
-        kept = "SELECT ifnull(min(number), ?) FROM settlements WHERE shard = ? AND published_ms > ?"
-        (first,) = evidence.query(kept, count, shard, kept_from_ms).fetchone()
-    due = "SELECT count(*) FROM settlements WHERE shard = ? AND number >= ? AND number < ?"
-    if (missing := count - first - evidence.query(due, shard, first, count).fetchone()[0]) > 0:
+        kept = f"SELECT ifnull(min(number), ?3) FROM settlements WHERE {_DUE} AND published_ms > ?4"
+        (first,) = evidence.query(kept, shard, first, end, kept_from_ms).fetchone()
+    (found,) = evidence.query(f"SELECT count(*) FROM settlements WHERE {_DUE}", shard, first, end).fetchone()
+    if (missing := end - first - found) > 0:
         evidence.findings.add("unsettled", f"{missing:,} settlement(s) that shard {shard} made are missing")
 
 
-def _check_wins(evidence: Evidence, shard: int, count: int) -> None:
+def _check_wins(evidence: Evidence, shard: int, numbers: range) -> None:
     for id_, name in evidence.query(
-        """SELECT id, campaign FROM settlements s
-        WHERE shard = ? AND number < ? AND id NOT NULL AND campaign NOT NULL
+        f"""SELECT id, campaign FROM settlements s
+        WHERE {_DUE} AND id NOT NULL AND campaign NOT NULL
             AND NOT EXISTS (SELECT 1 FROM answers WHERE id = s.id AND campaign = s.campaign)""",
         shard,
-        count,
+        numbers.start,
+        numbers.stop,
     ):
         evidence.findings.add(
             "settlement", f"impression {quoted(id_)} was settled for {name!r}, which lost it"
         )
 
 
-def _check_outcomes(evidence: Evidence, logs: Sequence[ShardLog], shard: int, progress: Progress) -> None:
-    """Each outcome that the shard has taken has a settlement, or was referred, or is still waiting."""
-    starts_ms = [log.kept_from_ms + MARGIN_MS for log in logs if log.kept_from_ms is not None]
+def _check_outcomes(evidence: Evidence, logs: Sequence[ShardLog], progress: Progress) -> None:
+    """Each outcome that a shard has taken has a settlement, or was referred, or is still waiting."""
+    starts_ms = [log.kept_from_ms + MARGIN_MS for log in logs if not (log.kept_from_ms is None or log.is_earlier)]
     kept_from_ms = min(max([evidence.settlements_kept_from_ms or -1, *starts_ms]), NEVER)
-    settling = progress.settling[shard]
-    waiting = Counter(settling.waiting_clicks)
-    for id_hash, id_, latest_ms, unsettled in evidence.query(
-        """SELECT id_hash, id, latest_ms, taken - (
+    waiting = Counter(id_hash for each in progress.settling.values() for id_hash in each.waiting_clicks)
+    evidence.query("CREATE TABLE settling (shard INTEGER PRIMARY KEY, sure_ms)")
+    evidence.insert("settling", [(each, sure_ms_of(logs[each], logs, progress)) for each in progress.settling])
+    # On each shard, one outcome for each id may be waiting for its impression.
+    for id_hash, id_, unsettled in evidence.query(
+        """SELECT id_hash, id, sum(taken - may_be_early) - (
             SELECT count(*) FROM settlements INDEXED BY settlements_by_id
-            WHERE id = o.id AND shard = :shard AND result != 'expired'
-        ) - (SELECT count(*) FROM outcomes WHERE referrer = :shard AND id_hash = o.id_hash) AS unsettled
+            WHERE id = o.id AND result != 'expired'
+        ) - (SELECT count(referrer) FROM outcomes WHERE id_hash = o.id_hash) AS unsettled
         FROM (
-            SELECT id_hash, id, max(max(time_ms, latest_ms)) AS latest_ms, count(*) AS taken FROM outcomes
-            WHERE shard = :shard AND position < :position AND id NOT NULL AND is_first AND appended_ms > :kept
-            GROUP BY id_hash
+            SELECT id_hash, id, count(*) AS taken,
+                sure_ms <= max(max(time_ms, latest_ms)) + :wait AS may_be_early
+            FROM outcomes JOIN settling USING (shard) JOIN checkpoints c USING (shard)
+            WHERE outcomes.position < c.position AND id NOT NULL AND is_first AND appended_ms > :kept
+            GROUP BY id_hash, shard
         ) AS o
-        WHERE unsettled > 0""",
-        shard=shard,
-        position=progress.checkpointed.get(shard, 0),
+        GROUP BY id_hash HAVING unsettled > 0""",
+        wait=HOLD_MS + MARGIN_MS,
         kept=kept_from_ms,
     ):
-        # One outcome for each id may be waiting for its impression.
-        may_be_early = settling.sure_ms <= latest_ms + HOLD_MS + MARGIN_MS
-        if unsettled > waiting[id_hash] + may_be_early:
+        if unsettled > waiting[id_hash]:
             evidence.findings.add("unsettled", f"an outcome for impression {quoted(id_)} has no settlement")

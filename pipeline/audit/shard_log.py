@@ -12,17 +12,21 @@ With every impression it stores:
 Outcomes are stored with `rounds`, `latest_ms` and `is_first` too.
 
 A **turn** is an entry that can end a round of requests, and so decide impressions and clicks that waited.
+
+A reshard ends each log with a Seal, and begins a generation of new ones. The auditor numbers the logs of all
+generations in one series, and its tables and checks mean that number by `shard`.
 """
 
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.audit.evidence import MARGIN_MS, Evidence, Record, impressions_of
+from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence, Record, impressions_of
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Referral, Source, Timeout, Transfer
+from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Referral, Seal, Source, Timeout, Transfer
 from pipeline.storage.log import decode_entry
 
 _IMPRESSION_FIELDS = "id_hash", "floor_micros", "exclusion_hash", "answer_by_ms"
@@ -30,8 +34,12 @@ _OUTCOME_FIELDS = "id_hash", "id", "time_ms", "won", "cost_micros"
 
 
 class ShardLog:
-    def __init__(self, shard: int, evidence: Evidence) -> None:
-        self.shard, self._evidence = shard, evidence
+    def __init__(self, partition: int, evidence: Evidence, generation: range) -> None:
+        """`generation` has the numbers of the logs that ran side by side with this one."""
+        self.shard, self.generation, self._evidence = generation[partition], generation, evidence
+        self.is_sealed = False
+        self.is_earlier = False  # whether a later generation has taken over
+        self.began_at_ms = 0  # the latest time that earlier generations had shown
         # When the oldest entry that is left was appended, or None if retention has removed nothing.
         self.kept_from_ms: int | None = None
         self.foreign_records = 0
@@ -41,7 +49,7 @@ class ShardLog:
         self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
         self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
         self._first_appended_ms: dict[Source, int] = {}
-        self._impressions = self._rounds = self._newest_round = self._format = self.latest_ms = 0
+        self._impressions = self._inherited = self._rounds = self._newest_round = self._format = self.latest_ms = 0
 
     @property
     def is_whole(self) -> bool:
@@ -51,6 +59,19 @@ class ShardLog:
         """Note that retention has removed the start of the log. Call this before adding any record."""
         self.kept_from_ms = until_ms
 
+    def follow(self, earlier: Sequence["ShardLog"]) -> None:
+        """Begin with what a reshard passes on from the generation before. Call this before adding records."""
+        for log in earlier:
+            log.is_earlier = True
+            for key, edits in log._edits.items():
+                self._edits[key] = [(-1, max(edits[-1][1], self.version_at(key, 0)))]
+            if not log.is_whole:  # What it has lost is lost from the start of this one too.
+                self.note_removal(NEVER)
+        self.latest_ms = self.began_at_ms = max(log.latest_ms for log in earlier)
+        # So `number` is at least the count of ids that this shard has had since any of an earlier generation.
+        inherited = earlier[0]._inherited
+        self._impressions = self._inherited = inherited + sum(log._impressions - inherited for log in earlier)
+
     def version_at(self, key: int, position: int) -> int:
         """The newest version of a campaign that the log shows before a position, or 0."""
         edits = self._edits.get(key, ())
@@ -58,6 +79,10 @@ class ShardLog:
         return edits[count - 1][1] if count else 0
 
     def add(self, record: Record) -> None:
+        if self.is_sealed:
+            return
+        if self.kept_from_ms == NEVER:
+            self.kept_from_ms = record.timestamp_ms
         value = record.value or b""
         try:
             entry = decode_entry(value)
@@ -75,13 +100,17 @@ class ShardLog:
             case Referral():
                 places = [(entry.sequence, row) for row in range(len(entry.outcomes))]
                 outcomes = np.array(entry.outcomes, OUTCOME)
-                self._add_outcomes(record, Source("", entry.sender), places, outcomes, referrer=entry.sender)
+                sender = self.generation.start + entry.sender
+                self._add_outcomes(record, Source("", sender), places, outcomes, referrer=sender)
             case Edit():
                 self._add_edit(record.offset, entry)
             case Transfer():
                 self._add_transfer(record.offset, entry)
             case Timeout():
                 self._add_turn(record.offset, entry.round)
+            case Seal():
+                self._add_turn(record.offset, self._newest_round)
+                self.is_sealed = True
 
     def _is_first(self, source: Source, record: Record) -> bool:
         # A writer repeats only what it had not yet committed, and does so as soon as it starts again.

@@ -16,11 +16,13 @@ from confluent_kafka import Message
 from pipeline.audit.auditor import Audit, Auditor
 from pipeline.audit.evidence import NEVER, Evidence, Record
 from pipeline.audit.progress import impression_sources, ledger_of, progress_of, read_committed
+from pipeline.audit.shard_log import ShardLog
 from pipeline.audit.totals import Booked
 from pipeline.engine.entries import Source
 from pipeline.formats.arrow.records import decode_arrow
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.records import is_marked_as_arrow
+from pipeline.formats.registry.frames import schema_id_of
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
@@ -35,16 +37,19 @@ _PART_BYTES, _PART_RECORDS = 2 << 20, 2_000
 
 def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics)
-    auditor, catalogue = Auditor(topics.shards), Catalogue(cluster, topics)
+    generations = [(each.name, each.shards) for each in topics.earlier_logs] + [(topics.log, topics.shards)]
+    auditor, catalogue = Auditor(generations[0][1]), Catalogue(cluster, topics)
     evidence = auditor.evidence
     _read_settlements(cluster, topics, evidence)
-    for record in _records(cluster, topics, topics.allocations, lambda _, ms: evidence.note_removal(ms)):
+    for record in _records(cluster, topics.allocations, topics.partitions[topics.allocations], lambda _, ms: evidence.note_removal(ms)):
         evidence.add_allocation(record)
     has_every_allocation = evidence.answers_kept_from_ms is None
-    for record in _records(cluster, topics, topics.rejects, lambda _, ms: evidence.note_removal(ms)):
+    for record in _records(cluster, topics.rejects, topics.partitions[topics.rejects], lambda _, ms: evidence.note_removal(ms)):
         evidence.add_reject(record)
-    for record in _records(cluster, topics, topics.log, lambda n, ms: auditor.logs[n].note_removal(ms)):
-        auditor.logs[record.partition].add(record)
+    for nth, (topic, count) in enumerate(generations):
+        if nth:
+            auditor.begin_generation(count)
+        _read_logs(cluster, topic, auditor.logs)
     for source in impression_sources(topics):
         _read_inputs(cluster, source, evidence)
     catalogue.refresh(auditor.add_edit)
@@ -72,7 +77,9 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
         ledger = ledger_of(catalogue.campaigns().values(), read_checkpoints(cluster, topics))
     if unbooked:
         findings.notes.append(
-            "If a worker was killed, the ledger lacks its last answers until one runs again."
+            "The ledger lacks the answers that a reshard has given, until that has finished."
+            if topics.moving_to
+            else "If a worker was killed, the ledger lacks its last answers until one runs again."
         )
     for finding in differences + unbooked:
         findings.add(*finding)
@@ -80,10 +87,10 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
 
 
 def _records(
-    cluster: Cluster, topics: Topics, topic: str, note_removal: Callable[[int, int], None]
+    cluster: Cluster, topic: str, partitions: int, note_removal: Callable[[int, int], None]
 ) -> Iterator[Record]:
     """Read a topic. At each gap in offsets, call `note_removal` with the partition and next timestamp."""
-    expected = dict.fromkeys(range(topics.partitions[topic]), 0)
+    expected = dict.fromkeys(range(partitions), 0)
     for message in read_topic(cluster, topic, expected):
         partition, offset = message.partition() or 0, message.offset() or 0
         _, timestamp_ms = message.timestamp()
@@ -97,11 +104,20 @@ def _records(
             note_removal(partition, NEVER)
 
 
+def _read_logs(cluster: Cluster, topic: str, logs: list[ShardLog]) -> None:
+    if not Admin(cluster).describe([topic]):  # An operator may delete the log of an earlier generation.
+        for log in logs:
+            log.note_removal(NEVER)
+        return
+    for record in _records(cluster, topic, len(logs), lambda partition, ms: logs[partition].note_removal(ms)):
+        logs[record.partition].add(record)
+
+
 def _read_settlements(cluster: Cluster, topics: Topics, evidence: Evidence) -> None:
     if topics.settlements not in topics.partitions:  # A prefix in format 1 has no such topic.
         return
     for record in _records(
-        cluster, topics, topics.settlements, lambda _, ms: evidence.note_settlements_removed(ms)
+        cluster, topics.settlements, topics.partitions[topics.settlements], lambda _, ms: evidence.note_settlements_removed(ms)
     ):
         evidence.add_settlement(record)
     if evidence.settlements_kept_from_ms is not None:
@@ -118,7 +134,13 @@ def _read_inputs(cluster: Cluster, source: Source, evidence: Evidence) -> None:
                 evidence.add_inputs(source, *decode_arrow(*record))
         else:
             for part in _parts(records):
-                evidence.add_inputs(source, *decode_json(*zip(*part, strict=True)))
+                evidence.add_framed(source, [offset for value, offset, _ in part if _is_framed(value)])
+                if plain := [record for record in part if not _is_framed(record[0])]:
+                    evidence.add_inputs(source, *decode_json(*zip(*plain, strict=True)))
+
+
+def _is_framed(value: bytes | None) -> bool:
+    return schema_id_of(value) is not None
 
 
 def _is_arrow(message: Message) -> bool:

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from pipeline.engine import caps, clickables, holds, periods
+from pipeline.engine import caps, clickables, holds, id_texts, periods
 from pipeline.engine.batch import BUCKET_BITS, NO_BUCKET
 from pipeline.engine.journal import EXPIRES_MS, KEY, Journal
 from pipeline.engine.ledger import CARRY_MICROS, read_unbounded
@@ -66,13 +66,14 @@ def reshard(old: Sequence[Shard], count: int, generation: int) -> list[Shard]:
 def _carry_progress(old: Sequence[Shard], new: Sequence[Shard], generation: int) -> None:
     busiest, first = max(old, key=lambda shard: shard.seen), old[0].progress
     inputs = [{source: at for source, at in shard.progress.sources.items() if source[0]} for shard in old]
+    settlements = [shard.progress.settlements for shard in old]
     for shard in new:
         shard.clocks[:] = busiest.clocks
         shard.clocks["strays"] = 0
         shard.tune(busiest.progress.tuning)
         shard.progress.generation, shard.progress.rule = generation, busiest.progress.rule
-        shard.progress.earlier = [*first.earlier, EarlierShards(first.generation, inputs)]
-        shard.progress.settlements = max(each.progress.settlements for each in old)
+        shard.progress.earlier = [*first.earlier, EarlierShards(first.generation, inputs, settlements)]
+        shard.progress.settlements = max(settlements)
     # Counts that belong to no campaign go to the first shard.
     totals = new[0].hold_totals[0]
     new[0].progress.reasons = np.sum([shard.progress.reasons for shard in old], axis=0).tolist()
@@ -224,6 +225,26 @@ def _move_users(old: Sequence[Shard], new: Sequence[Shard]) -> None:
     texts = np.concatenate([shard.id_texts.cells for shard in old])
     for shard in new:
         shard.id_texts.load(0, texts[np.isin(texts[:, KEY], shard.holds.cells[:, KEY])])
+        _part_namesakes(shard)
+
+
+def _part_namesakes(shard: Shard) -> None:
+    """One id can have had rows on several shards, under different users. Only one of them can be found.
+
+    That is a hold if there is one. Any other row that is pending gets a key that no outcome has, so that it
+    still expires and has its settlement.
+    """
+    rows = shard.holds.cells.copy()
+    order = np.lexsort((-rows[:, holds.STATE], rows[:, KEY]))
+    hidden = order[:-1][rows[order[:-1], KEY] == rows[order[1:], KEY]]
+    is_pending = rows[hidden, holds.STATE] <= holds.EARLY
+    pending = hidden[is_pending].tolist()
+    for index, text in zip(pending, id_texts.read_ids(shard.id_texts, rows[pending, KEY].tolist()), strict=True):
+        rows[index, KEY] ^= shard.progress.generation << 32 | index + 1
+        data = np.frombuffer(bytearray(text or "", "utf-8"), np.uint8)
+        texts = shard.id_texts.with_room(id_texts.rows_for(1, len(data)))
+        id_texts.keep_id(texts, rows.item(index, KEY), data, rows.item(index, EXPIRES_MS))
+    shard.holds.load(0, np.delete(rows, hidden[~is_pending], axis=0))
 
 
 def _rows_by_bucket(shard: Shard, renumbered: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:

@@ -30,7 +30,7 @@ class OldShards:
         while True:
             while await self._apply_logs():
                 pass
-            due = [(shard.number, entry) for shard in self.shards if (entry := _entry_due(shard))]
+            due = [(shard.number, entry) for shard in self.shards if (entry := entry_due(shard))]
             if not due:
                 return
             for number, entry in due:
@@ -62,7 +62,8 @@ class OldShards:
         return has_applied
 
 
-def _entry_due(shard: Shard) -> Entry | None:
+def entry_due(shard: Shard) -> Entry | None:
+    """What a shard that has read all its log still needs before it is quiet."""
     if shard.format < FORMAT_VERSION:  # It has had no entry since the prefix was made or upgraded.
         return Upgrade()
     return None if shard.open_round is None else Timeout(shard.open_round)

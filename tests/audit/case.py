@@ -86,7 +86,7 @@ class Case:
 
     def settled_by(self, time=0, waiting_clicks=()):
         """The progress of a shard 0 that has made these settlements, and whose clock is at this time."""
-        return {"settling": {0: Settling(self.settlements, START + time, waiting_clicks)}}
+        return {"settling": {0: Settling(0, range(self.settlements), START + time, waiting_clicks)}}
 
     def judge(self, **progress):
         """Unless told otherwise, the workers have passed everything."""

@@ -52,7 +52,7 @@ class _Prober:
 
     def _routed(self, impressions, offset):
         batch = decoded(decode_json, impressions, offset)
-        return route_impressions(Source("probes", 0), self._world.rule, batch, self._world.shards)
+        return route_impressions(Source("probes", 0), self._world.rule, batch, self._world.shards, generation=self._world.generation)
 
     def _deliver(self, entries, inputs):
         self._offset += inputs
@@ -109,7 +109,8 @@ class _Prober:
             return
         click = {"id": won[0], "user": self._user, "time": self._time_ms, "won": True}
         clicks = decoded(decode_outcomes, [{**click, "cost_micros": MAX_AMOUNT_MICROS}], self._offset)
-        self._deliver(route_outcomes(Source("probes", 1), clicks, self._world.shards), 1)
+        shards, generation = self._world.shards, self._world.generation
+        self._deliver(route_outcomes(Source("probes", 1), clicks, shards, generation=generation), 1)
         values = [value for _, key, value in self._world.settlements if key == won[0].encode()]
         if (billed := sum(json.loads(value)["billed_micros"] for value in values)) < left:
             yield self._stuck(name, f"{left} micros", f"{billed} for a click")

@@ -1,16 +1,18 @@
 """What must be true of a simulated cluster. Each check yields a line for every way in which it is not."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
+from itertools import chain
 
 from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.audit.progress import ledger_of, progress_of
 from pipeline.engine import holds
-from pipeline.engine.campaign import lineage
+from pipeline.engine.campaign import campaign_key, lineage
+from pipeline.engine.delivery import unclosed
 from pipeline.engine.journal import KEY
 from pipeline.engine.limits import LimitKind
-from pipeline.engine.shard import Shard
+from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry
@@ -21,18 +23,22 @@ from tests.faults.simulated_traffic import PARTITIONS
 
 def _auditor_of(world, removed_share=0):
     """An auditor that has read the topics, less a share from the start of each log."""
-    auditor = Auditor(world.shards)
+    generations = [*world.earlier_logs, world.logs]
+    auditor = Auditor(len(generations[0]))
     for offset, (shard, key, value) in enumerate(world.answers):
         auditor.evidence.add_allocation(Record(key, value, shard, offset))
     for offset, (shard, key, value) in enumerate(world.settlements):
         auditor.evidence.add_settlement(Record(key, value, shard, offset))
     for value in world.rejects:
         auditor.evidence.add_reject(Record(None, value))
-    for log, records in zip(auditor.logs, world.logs, strict=True):
-        if first := int(len(records) * removed_share):
-            log.note_removal(0)
-        for offset in range(first, len(records)):
-            log.add(Record(None, records[offset], log.shard, offset))
+    for nth, logs in enumerate(generations):
+        if nth:
+            auditor.begin_generation(len(logs))
+        for log, records in zip(auditor.logs, logs, strict=True):
+            if first := int(len(records) * removed_share):
+                log.note_removal(0)
+            for offset in range(first, len(records)):
+                log.add(Record(None, records[offset], offset=offset))
     for source, batch in zip(SOURCES, world.traffic.partitions, strict=False):
         auditor.evidence.add_inputs(source, batch)
     for edit in world.edits:
@@ -126,10 +132,33 @@ def cuts_hold(world):
                 yield f"cut: {name} served after its last edit, and is past its {kind.name} {period}"
 
 
+def delivery_adds_up(world):
+    """Closings and what is not closed yet come to each campaign's books, and day by day to its settlements."""
+    closings = {}
+    for each in world.closings:
+        if closings.setdefault((each.generation, each.shard, each.number), each.rows) != each.rows:
+            yield f"delivery: closing {each.number} of shard {each.shard} has a second version"
+    if any(shard.format == OLD for shard in world.states):
+        return
+    days, settled = defaultdict(Counter), defaultdict(Counter)
+    for row in chain(*closings.values(), *map(unclosed, world.states)):
+        days[row.key][format_day(row.day)] += row.late_micros
+        days[row.key].update(wins=row.wins, spend_micros=row.spend_micros, held_micros=row.held_micros)
+    for each in distinct(world.settlements):
+        settled[each["campaign"]][each["day"] or format_day(0)] += each["late_micros"]
+    for name in world.campaigns:
+        booked = {field: account_total(world, name, field) for field in ("wins", "spend_micros", "held_micros")}
+        delivered = days[campaign_key(name)]
+        if world.upgrade_at != 0:  # Late money from format 1 has no settlement.
+            delivered, settled[name] = Counter({field: delivered[field] for field in booked}), Counter()
+        if delivered != settled[name] + Counter(booked):
+            yield f"delivery: {name} has {dict(delivered)}, and its books {booked}"
+
+
 def state_follows_from_the_log(world):
     """Reading a log again is a large part of a run's cost, so one shard stands for all."""
     owner = world.rng.choice(world.owners)
-    undisturbed = Shard(owner.number, world.shards, OLD)
+    undisturbed = restore(owner.number, world.shards, world.first_tables[owner.number])
     for record in world.logs[owner.number]:
         undisturbed.apply(decode_entry(record), format_of(record))
     if checkpoint_of(undisturbed, ()) != checkpoint_of(owner.shard, ()):

@@ -6,16 +6,16 @@ from pipeline.engine.bounds import MAX_BUDGET_MICROS, MAX_TIME_MS, MIN_TIME_MS
 from pipeline.engine.campaign import FrequencyCap
 from tests.scenario import DAY, HOUR, MINUTE, START, campaign
 
-CHILDREN, PARENTS, HOUSE = "abc", "pq", "h"
+CHILDREN, PARENTS, HOUSE, NEWCOMER = "abc", "pq", "h", "d"
 # A cap's period never changes, since a longer one would count only the wins that are still remembered.
-CAP_PERIODS = {"a": HOUR, "b": HOUR, "c": DAY, "p": HOUR, "q": DAY, "h": HOUR}
+CAP_PERIODS = {"a": HOUR, "b": HOUR, "c": DAY, "d": HOUR, "p": HOUR, "q": DAY, "h": HOUR}
 ALWAYS = MIN_TIME_MS, MAX_TIME_MS
 _FLIGHTS = [(START, START + 30 * DAY), (START - 60 * DAY, START + 60 * DAY), ALWAYS]
 _EVEN_HOURS = tuple((minute, minute + 60) for minute in range(0, 7 * 24 * 60, 120))
 _ZONES = {"UTC": (), "west": ((0, -8 * HOUR),), "east": ((0, HOUR), (START + DAY, 2 * HOUR))}
 _BILLINGS = ["allocation", "outcome", "click"]
 _HOLDS = [MINUTE, 30 * MINUTE, 6 * HOUR, 3 * DAY]
-_USUAL_PARENTS = {"p": [None, "q"], "q": [None]} | dict.fromkeys(CHILDREN + HOUSE, (None, "p", "p", "q"))
+_USUAL_PARENTS = {"p": [None, "q"], "q": [None]} | dict.fromkeys(CHILDREN + HOUSE + NEWCOMER, (None, "p", "p", "q"))
 
 
 def _budget(rng, unit):
@@ -79,6 +79,17 @@ def new_campaigns(rng, unit, has_new_terms):
     names = CHILDREN + (PARENTS if has_new_terms else "") + (HOUSE if rng.random() < 0.2 else "")
     campaigns = [_old_campaign(rng, name, unit) for name in names]
     return [_with_new_terms(rng, each, unit) for each in campaigns] if has_new_terms else campaigns
+
+
+def newcomer(rng, unit):
+    return _old_campaign(rng, NEWCOMER, unit)
+
+
+def ending(rng, old, traffic_flight):
+    """Its flight ends early in the traffic, or else after it."""
+    first_ms, last_ms = traffic_flight
+    end_ms = first_ms + int((last_ms - first_ms) * rng.choice([0.1, 0.2, 0.3, 0.5, 2, 2]))
+    return replace(old, start_ms=min(old.start_ms, first_ms), end_ms=end_ms)
 
 
 def capped(old):

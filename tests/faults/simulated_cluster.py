@@ -2,7 +2,7 @@
 
 Each step is one thing that can happen: an owner applies an entry, one of its writes is stored, it crashes,
 a second owner starts beside it, Admit rewinds, a transfer or a referral comes again or late, a planner
-lies, a campaign is edited, or one part of the cluster moves to the new format.
+lies, a campaign is edited, or one part of the cluster moves to the new format. simulated_reshard.py has one more.
 """
 
 from collections import defaultdict, deque
@@ -22,7 +22,7 @@ from pipeline.formats.settlements import write_settlements
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
-from tests.faults.simulated_campaigns import PARENTS, adopted, capped, edited, new_campaigns
+from tests.faults.simulated_campaigns import NEWCOMER, PARENTS, adopted, capped, edited, ending, new_campaigns, newcomer
 from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
 from tests.scenario import DAY, HOUR, MINUTE, START
 
@@ -30,6 +30,10 @@ STEPS = 250
 OLD, NEW = 1, 2
 SOURCES = [*(Source("impressions", p) for p in range(PARTITIONS)), Source("outcomes", 0)]
 _SHARDS = {1: 24, 2: 36, 3: 20, 4: 12, 5: 3, 8: 3, 16: 2}  # with the weight of each
+
+
+def some_shards(rng):
+    return rng.choices(list(_SHARDS), list(_SHARDS.values()))[0]
 
 
 class Owner:
@@ -66,6 +70,8 @@ class Owner:
                 self.queue("answers", list(zip(answers.keys, answers.values, strict=True)))
             if answers.rejects:
                 self.queue("rejects", [encode_reject(reject, topic, partition) for reject in answers.rejects])
+        if effects.closings:
+            self.queue("closings", effects.closings)
         if effects.settled:
             self.queue("settlements", list(zip(*write_settlements(shard, effects.settled), strict=True)))
         return True
@@ -108,14 +114,17 @@ class Owner:
 class World:
     def __init__(self, rng):
         self.rng, self.rule = rng, rng.choice([Rule.GREEDY, *Rule])
-        (self.shards,) = rng.choices(list(_SHARDS), list(_SHARDS.values()))
+        self.shards = some_shards(rng)
         self.logs = [[] for _ in range(self.shards)]
         self.tables = [{} for _ in range(self.shards)]
         self.answers, self.settlements = [], []  # (shard, key, value)
         self.rejects, self.transfers, self.edits = [], [], []  # The transfers include the referrals.
+        self.closings, self.generation, self.earlier_logs = [], 0, []
+        self.first_tables = [{} for _ in range(self.shards)]  # what this generation began with
 
         self.unit = rng.choice([1, 1, 1, 2 * 10**9])
-        self.traffic = Traffic(rng, self.unit)
+        self.has_endings = rng.random() < 0.25  # Flights end within the run, so that campaigns retire.
+        self.traffic = Traffic(rng, self.unit, lasts_for_weeks=self.has_endings)
         # Admit's wall clock: none, the true time, or far from it as in a replay or a simulation.
         self.wall_error = rng.choice([None, 0, 0, YEAR, -YEAR])
         self.cursors, self.furthest = [0] * len(SOURCES), [0] * len(SOURCES)
@@ -123,7 +132,9 @@ class World:
 
         self.formats = dict.fromkeys(("admit", "planner", "apply"), OLD)
         self.upgrade_at = rng.choice([0, 0, 0, 0, None, *rng.sample(range(STEPS), 3)])
-        if self.traffic.rerun == "hours":
+        if self.has_endings and self.wall_error == -YEAR:  # Nothing retires ahead of the wall clock.
+            self.wall_error = 0
+        if self.traffic.rerun == "hours" or (self.has_endings and self.upgrade_at is None):
             self.upgrade_at = 0
         elif self.traffic.rerun and self.upgrade_at:
             # The upgrade then comes just before the rerun, which is the hardest time. Only a true wall clock
@@ -134,6 +145,10 @@ class World:
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
         if self.traffic.rerun == "hours":  # It shows nothing unless wins have been dropped by then.
             self.tuning = replace(self.tuning, proof_votes=2, patience_ms=0, stale_votes=50, future_wins=0)
+        if self.has_endings:
+            # The last retires a campaign that is still in flight, as a wrong clock would. That must be safe.
+            after_ms = rng.choice([0, DAY, -self.traffic.flight[1]])
+            self.tuning = replace(self.tuning, proof_votes=2, patience_ms=0, retire_after_ms=after_ms)
         if self.upgrade_at == 0:
             self._upgrade_all_shards()
             self.formats = dict.fromkeys(self.formats, NEW)
@@ -141,8 +156,10 @@ class World:
         self.campaigns, self.versions, self.admitted_before_edit = {}, {}, {}
         self.wants_new_terms = rng.random() < (0.3 if self.traffic.rerun else 0.85)
         campaigns = new_campaigns(rng, self.unit, self.wants_new_terms and self.upgrade_at == 0)
+        if self.has_endings:
+            campaigns = [ending(rng, each, self.traffic.flight) for each in campaigns]
         self.edit(list(map(capped, campaigns)) if self.traffic.rerun == "hours" else campaigns)
-        self.owners = [Owner(self, number) for number in range(self.shards)]
+        self.restart()
 
     @property
     def states(self):
@@ -167,6 +184,8 @@ class World:
             self.settlements += [(number, *settlement) for settlement in write]
         elif destination == "rejects":
             self.rejects += write
+        elif destination == "closings":
+            self.closings += write
         elif destination == "table":
             key, value = write
             self.tables[number].pop(key, None)
@@ -203,9 +222,9 @@ class World:
             end = min(end, self.plain_until[p]) if is_plain else end
             batch = take(traffic.partitions[p], np.arange(start, end))
             batch = without_optional_fields(batch) if is_plain else batch
-            entries = route_impressions(SOURCES[p], self.rule, batch, self.shards, wall_ms)
+            entries = route_impressions(SOURCES[p], self.rule, batch, self.shards, wall_ms, generation=self.generation)
         else:
-            entries = route_outcomes(SOURCES[p], traffic.outcomes[start:end], self.shards)
+            entries = route_outcomes(SOURCES[p], traffic.outcomes[start:end], self.shards, generation=self.generation)
         for shard, entry in entries.items():
             if not dies or self.rng.random() < 0.5:
                 self.append(shard, entry, "admit")
@@ -224,7 +243,7 @@ class World:
             if not dies or self.rng.random() < 0.5:
                 self.append(shard, edit, "apply")
 
-    def _edit_something(self):
+    def edit_something(self):
         rng, campaigns = self.rng, self.campaigns
         has_new_terms = self.wants_new_terms and self.formats["apply"] == NEW
         if has_new_terms and PARENTS[0] not in campaigns:
@@ -234,6 +253,12 @@ class World:
         ):  # Two edits race, and each puts its row below the other's.
             for name, parent in (PARENTS, PARENTS[::-1]):
                 self.edit([replace(campaigns[name], parent=parent)], dies=rng.random() < 0.5)
+        elif self.has_endings and rng.random() < 0.5:
+            # A newcomer may get the index of one that has retired, and a later end brings that one back.
+            old = rng.choice(list(campaigns.values()))
+            is_time = NEWCOMER not in campaigns and any(shard.archive.pages for shard in self.states)
+            new = newcomer(rng, self.unit) if is_time else ending(rng, old, self.traffic.flight)
+            self.edit([new], dies=rng.random() < 0.2)
         else:
             old = rng.choice(list(campaigns.values()))
             self.edit([edited(rng, old, self.unit, has_new_terms)], dies=rng.random() < 0.2)
@@ -307,19 +332,26 @@ class World:
         elif dice < 0.945:
             owner.time_out()
         elif dice < 0.975:
-            self._edit_something()
+            self.edit_something()
         elif dice < 0.985:  # an edit comes again
             self.append(owner.number, rng.choice(self.edits), "apply")
         else:
             self._lie()
 
-    def stop_faults(self):
-        """Kill every owner, start one for each shard, and let all work finish."""
+    def restart(self):
+        """Kill every owner, and start one for each shard."""
         self.owners = [Owner(self, number) for number in range(self.shards)]
+
+    def relay_edits(self):
+        """Pass on each edit whose `apply` died."""
         for name, version in self.versions.items():
-            if self.admitted_before_edit[name] is None:  # A worker relays the edit whose `apply` died.
+            if self.admitted_before_edit[name] is None:
                 for shard in range(self.shards):
                     self.append(shard, self.edits[version - 1], "apply")
+
+    def stop_faults(self):
+        self.restart()
+        self.relay_edits()
         while sum(map(self.admit, range(len(SOURCES)))):
             for owner in self.owners:
                 owner.catch_up()

@@ -10,16 +10,16 @@ YEAR = 365 * DAY
 ERRORS = [sign * size for sign in (1, -1) for size in (20 * MINUTE, 2 * HOUR, 4 * DAY, 40 * DAY, 5 * YEAR)]
 ERRORS.append(73 * YEAR)
 _NEXT_MONTH = at("2026-04-01T00:00Z")
-_BIDDERS = "abcd"  # No campaign is called d.
+_BIDDERS = "abcd"  # In most runs no campaign is called d.
 
 
 class Traffic:
     """Amounts are multiples of `unit`, so that some runs have them near their limit."""
 
-    def __init__(self, rng, unit):
-        self.gap = rng.choice([1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
+    def __init__(self, rng, unit, lasts_for_weeks):
+        self.gap = rng.choice([3 * HOUR, 5 * HOUR] if lasts_for_weeks else [1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
         self.errors, self.rerun_from = _errors(rng), IMPRESSIONS
-        disorder_gaps, most_cost = rng.choice([0, 0, 3, 30]), 20
+        disorder_gaps, most_cost = rng.choice([0, 0, 3, 0 if lasts_for_weeks else 30]), 20
         # A rerun has right times, and then its first impressions are published again under new ids.
         (self.rerun,) = rng.choices([None, "days", "hours"], [7, 1, 2])
         if self.rerun:
@@ -29,6 +29,7 @@ class Traffic:
             # shard's clock follows it, and cheap, so that the budgets outlast it.
             self.gap, disorder_gaps, most_cost = 30 * MINUTE, 0, 2
         self.start = START if self.rerun or rng.random() < 0.7 else _NEXT_MONTH - IMPRESSIONS // 2 * self.gap
+        self.flight = self.start, self.start + IMPRESSIONS * self.gap
         has_slots = not self.rerun and rng.random() < 0.5
         echo_share = rng.choice([0, 0.1, 0.3])
         self.impressions = []
@@ -46,7 +47,9 @@ class Traffic:
                 self.impressions.append({**self.impressions[j - self.rerun_from], "id": fresh["id"]})
             elif dice < 0.05:  # An id comes again, in a copy or in the same user's next impression.
                 self.impressions.append({**earlier, "time": time} if dice < 0.02 else earlier)
-            elif dice < 0.05 + echo_share:
+            elif dice < 0.08:  # Or with another user, who may be on another shard until a reshard.
+                self.impressions.append({**fresh, "id": rng.choice(self.impressions[-3:] or [fresh])["id"]})
+            elif dice < 0.08 + echo_share:
                 # A late one with an earlier one's time, user and bids meets limits that may be forgotten.
                 self.impressions.append({**earlier, "id": fresh["id"]})
             else:
@@ -55,7 +58,7 @@ class Traffic:
         outcomes = [
             {
                 "id": each["id"],
-                "user": each["user"],
+                "user": each["user"] if rng.random() < 0.95 else None,
                 "time": each["time"] + rng.choice([0, 0, 0, 0, 40 * MINUTE, 7 * HOUR]),
                 "won": rng.random() < 0.7,
                 "cost_micros": rng.choice([None, rng.randint(0, 25) * unit, rng.randint(0, 80) * unit]),
