@@ -50,9 +50,13 @@ def list_framed(evidence: Evidence, logs: Sequence[ShardLog]) -> None:
     unlogged = """FROM framed f
         WHERE NOT EXISTS (SELECT 1 FROM inputs WHERE (source, offset) = (f.source, f.offset))"""
     if all(log.is_whole for log in logs):
-        evidence.query(f"INSERT INTO inputs (source, offset, row, id) SELECT source, offset, 0, x'' {unlogged}")
+        evidence.query(
+            f"INSERT INTO inputs (source, offset, row, id) SELECT source, offset, 0, x'' {unlogged}"
+        )
     elif unknown := evidence.query(f"SELECT count(*) {unlogged}").fetchone()[0]:
-        note += f" {unknown:,} of them are not in what is left of the logs, and were not checked for an answer."
+        note += (
+            f" {unknown:,} of them are not in what is left of the logs, and were not checked for an answer."
+        )
     evidence.findings.notes.append(note)
 
 

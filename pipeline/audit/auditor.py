@@ -70,7 +70,10 @@ class Auditor:
             answers.drop_contradictions(evidence, self.logs)
             answers.check_repeated_ids(evidence)
             answers.check_answered(evidence)
-            settled_micros, bills = check_settlements(evidence, logs, progress), Bills(evidence, logs, progress)
+            settled_micros, bills = (
+                check_settlements(evidence, logs, progress),
+                Bills(evidence, logs, progress),
+            )
             trace_answers(evidence, logs)
             list_wins(evidence, logs, Versions(histories), bills)
             overspend_micros = check_spend(

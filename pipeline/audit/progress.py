@@ -55,7 +55,9 @@ def progress_of(committed: dict[Source, int], shards: list[Shard], ledger: dict[
 
 def _settling_of(shard: Shard, first: int) -> Settling:
     clicks = np.array([click for waiting in shard.settler.waiting for click in waiting.outcomes], OUTCOME)
-    return Settling(shard.number, range(first, shard.progress.settlements), shard.sure_ms, clicks["id_hash"].tolist())
+    return Settling(
+        shard.number, range(first, shard.progress.settlements), shard.sure_ms, clicks["id_hash"].tolist()
+    )
 
 
 def ledger_of(campaigns: Iterable[Campaign], shards: list[Shard]) -> dict[str, Booked]:

@@ -89,11 +89,15 @@ def _check_wins(evidence: Evidence, shard: int, numbers: range) -> None:
 
 def _check_outcomes(evidence: Evidence, logs: Sequence[ShardLog], progress: Progress) -> None:
     """Each outcome that a shard has taken has a settlement, or was referred, or is still waiting."""
-    starts_ms = [log.kept_from_ms + MARGIN_MS for log in logs if not (log.kept_from_ms is None or log.is_earlier)]
+    starts_ms = [
+        log.kept_from_ms + MARGIN_MS for log in logs if not (log.kept_from_ms is None or log.is_earlier)
+    ]
     kept_from_ms = min(max([evidence.settlements_kept_from_ms or -1, *starts_ms]), NEVER)
     waiting = Counter(id_hash for each in progress.settling.values() for id_hash in each.waiting_clicks)
     evidence.query("CREATE TABLE settling (shard INTEGER PRIMARY KEY, sure_ms)")
-    evidence.insert("settling", [(each, sure_ms_of(logs[each], logs, progress)) for each in progress.settling])
+    evidence.insert(
+        "settling", [(each, sure_ms_of(logs[each], logs, progress)) for each in progress.settling]
+    )
     # On each shard, one outcome for each id may be waiting for its impression.
     for id_hash, id_, unsettled in evidence.query(
         """SELECT id_hash, id, sum(taken - may_be_early) - (

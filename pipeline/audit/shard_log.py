@@ -26,7 +26,17 @@ import numpy as np
 from pipeline.audit.evidence import MARGIN_MS, NEVER, Evidence, Record, impressions_of
 from pipeline.engine.batch import OUTCOME
 from pipeline.engine.campaign import campaign_key
-from pipeline.engine.entries import Edit, Impressions, Outcomes, Purpose, Referral, Seal, Source, Timeout, Transfer
+from pipeline.engine.entries import (
+    Edit,
+    Impressions,
+    Outcomes,
+    Purpose,
+    Referral,
+    Seal,
+    Source,
+    Timeout,
+    Transfer,
+)
 from pipeline.storage.log import decode_entry
 
 _IMPRESSION_FIELDS = "id_hash", "floor_micros", "exclusion_hash", "answer_by_ms"
@@ -49,7 +59,9 @@ class ShardLog:
         self.funded_under: dict[int, dict[int, int]] = defaultdict(dict)
         self._edits: dict[int, list[tuple[int, int]]] = {}  # (position, version), by campaign key
         self._first_appended_ms: dict[Source, int] = {}
-        self._impressions = self._inherited = self._rounds = self._newest_round = self._format = self.latest_ms = 0
+        self._impressions = self._inherited = self._rounds = self._newest_round = self._format = (
+            self.latest_ms
+        ) = 0
 
     @property
     def is_whole(self) -> bool:

@@ -41,10 +41,17 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     auditor, catalogue = Auditor(generations[0][1]), Catalogue(cluster, topics)
     evidence = auditor.evidence
     _read_settlements(cluster, topics, evidence)
-    for record in _records(cluster, topics.allocations, topics.partitions[topics.allocations], lambda _, ms: evidence.note_removal(ms)):
+    for record in _records(
+        cluster,
+        topics.allocations,
+        topics.partitions[topics.allocations],
+        lambda _, ms: evidence.note_removal(ms),
+    ):
         evidence.add_allocation(record)
     has_every_allocation = evidence.answers_kept_from_ms is None
-    for record in _records(cluster, topics.rejects, topics.partitions[topics.rejects], lambda _, ms: evidence.note_removal(ms)):
+    for record in _records(
+        cluster, topics.rejects, topics.partitions[topics.rejects], lambda _, ms: evidence.note_removal(ms)
+    ):
         evidence.add_reject(record)
     for nth, (topic, count) in enumerate(generations):
         if nth:
@@ -117,7 +124,10 @@ def _read_settlements(cluster: Cluster, topics: Topics, evidence: Evidence) -> N
     if topics.settlements not in topics.partitions:  # A prefix in format 1 has no such topic.
         return
     for record in _records(
-        cluster, topics.settlements, topics.partitions[topics.settlements], lambda _, ms: evidence.note_settlements_removed(ms)
+        cluster,
+        topics.settlements,
+        topics.partitions[topics.settlements],
+        lambda _, ms: evidence.note_settlements_removed(ms),
     ):
         evidence.add_settlement(record)
     if evidence.settlements_kept_from_ms is not None:

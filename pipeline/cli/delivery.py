@@ -60,7 +60,7 @@ def delivery(
         (last - _EPOCH).days + 1 if last else date.max.toordinal(),
     )
     topics = find_topics(cluster)
-    rows, missing_wins = read_delivery(cluster, topics, days=days, ids=ids)
+    rows, missing_wins, undated = read_delivery(cluster, topics, days=days, ids=ids)
     records = list(map(_as_json, rows))
     if as_json:
         click.echo(json.dumps({"rows": records, "missing_wins": missing_wins}))
@@ -68,6 +68,14 @@ def delivery(
         _write_csv(records)
     else:
         click.echo(_as_table(records) if records else "Nothing was delivered.")
+    if undated:
+        click.echo(
+            f"Warning: --from leaves out the opening row of {counted(len(undated), 'campaign')}, such as "
+            f"{undated[0]!r}. That has all from before `dualpace upgrade`, perhaps on some of these days.",
+            err=True,
+        )
+    if topics.moving_to:
+        click.echo("Warning: these figures are from before a reshard that has not finished.", err=True)
     if missing_wins:
         raise DualpaceError(
             f"These figures lack {counted(missing_wins, 'win')} that the shards have counted, because "

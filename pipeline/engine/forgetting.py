@@ -3,7 +3,7 @@
 An impression whose time bears on something that was dropped is refused as `too_late`.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,14 @@ if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
 _SWEEP_MS = 12 * HOUR_MS
+
+
+class LostWins(NamedTuple):
+    """The latest of some wins that were dropped, for the campaigns that were retired at the time."""
+
+    last_time_ms: int
+    last_expiry_ms: int
+    archive_pages: int  # how many there were
 
 
 def forget_by_ms(shard: "Shard") -> int:
@@ -65,11 +73,33 @@ def _drop_old_wins(shard: "Shard", forget_ms: int) -> None:
     # Near the limit, even a tenth that is dead is worth moving all the rest for.
     is_crowded = len(wins) > 0.8 * shard.progress.tuning.capped_wins and is_alive.mean() < 0.9
     if len(dropped := wins.keep_only(is_alive) if is_crowded else wins.drop_dead(is_alive)):
-        last_time_ms, last_expiry_ms = caps.latest_of(dropped)
-        note_lost_wins(shard, last_time_ms, last_expiry_ms)
-        _note_lost_slots(
-            shard, min(last_time_ms + EXCLUSION_MS, last_expiry_ms - caps.grace_ms(EXCLUSION_MS))
-        )
+        lost = LostWins(*caps.latest_of(dropped), len(shard.archive.pages))
+        _note_dropped(shard, lost, among=True)
+        shard.progress.lost_wins = [
+            *(
+                each
+                for each in shard.progress.lost_wins
+                if each.last_time_ms > lost.last_time_ms or each.last_expiry_ms > lost.last_expiry_ms
+            ),
+            lost,
+        ]
+
+
+def note_wins_lost_since(shard: "Shard", page: int, campaigns: list[int]) -> None:
+    """Tell campaigns that have come back from a page of the archive what was dropped meanwhile."""
+    among = np.isin(np.arange(len(shard.roster.terms)), campaigns)
+    for lost in shard.progress.lost_wins:
+        if lost.archive_pages > page:
+            _note_dropped(shard, lost, among)
+
+
+def _note_dropped(shard: "Shard", lost: LostWins, among: np.ndarray | bool) -> None:
+    note_lost_wins(shard, lost.last_time_ms, lost.last_expiry_ms, among)
+    from_ms = min(lost.last_time_ms + EXCLUSION_MS, lost.last_expiry_ms - caps.grace_ms(EXCLUSION_MS))
+    known_ms = np.minimum(from_ms, shard.roster.terms["end_ms"] + EXCLUSION_MS)
+    campaigns = np.flatnonzero(among & _has_won(shard) & (known_ms > shard.books.known["exclusions_from_ms"]))
+    known = shard.ledger.change(campaigns, keep_quotes=True).known
+    known["exclusions_from_ms"][campaigns] = known_ms[campaigns]
 
 
 def _drop_closed_holds(shard: "Shard", forget_ms: int) -> None:
@@ -94,20 +124,15 @@ def caps_known_from_ms(terms: np.ndarray, last_time_ms: int, last_expiry_ms: int
     return np.minimum(last_time_ms + period_ms, last_expiry_ms - caps.grace_ms.py_func(period_ms))  # type: ignore[attr-defined]
 
 
-def note_lost_wins(shard: "Shard", last_time_ms: int, last_expiry_ms: int) -> None:
+def note_lost_wins(
+    shard: "Shard", last_time_ms: int, last_expiry_ms: int, among: np.ndarray | bool = True
+) -> None:
     # A win's row does not name its campaign, so it may be of any that has won and is not long over.
     terms, known_ms = shard.roster.terms, shard.books.known["caps_from_ms"]
     from_ms = caps_known_from_ms(terms, last_time_ms, last_expiry_ms)
     from_ms = np.minimum(from_ms, terms["end_ms"] + terms["cap_period_ms"])
-    campaigns = np.flatnonzero(_has_won(shard) & (from_ms > known_ms))
+    campaigns = np.flatnonzero(among & _has_won(shard) & (from_ms > known_ms))
     shard.ledger.change(campaigns, keep_quotes=True).known["caps_from_ms"][campaigns] = from_ms[campaigns]
-
-
-def _note_lost_slots(shard: "Shard", from_ms: int) -> None:
-    known_ms = np.minimum(from_ms, shard.roster.terms["end_ms"] + EXCLUSION_MS)
-    campaigns = np.flatnonzero(_has_won(shard) & (known_ms > shard.books.known["exclusions_from_ms"]))
-    known = shard.ledger.change(campaigns, keep_quotes=True).known
-    known["exclusions_from_ms"][campaigns] = known_ms[campaigns]
 
 
 def _has_won(shard: "Shard") -> np.ndarray:

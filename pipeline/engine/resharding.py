@@ -239,7 +239,9 @@ def _part_namesakes(shard: Shard) -> None:
     hidden = order[:-1][rows[order[:-1], KEY] == rows[order[1:], KEY]]
     is_pending = rows[hidden, holds.STATE] <= holds.EARLY
     pending = hidden[is_pending].tolist()
-    for index, text in zip(pending, id_texts.read_ids(shard.id_texts, rows[pending, KEY].tolist()), strict=True):
+    for index, text in zip(
+        pending, id_texts.read_ids(shard.id_texts, rows[pending, KEY].tolist()), strict=True
+    ):
         rows[index, KEY] ^= shard.progress.generation << 32 | index + 1
         data = np.frombuffer(bytearray(text or "", "utf-8"), np.uint8)
         texts = shard.id_texts.with_room(id_texts.rows_for(1, len(data)))

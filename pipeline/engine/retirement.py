@@ -23,7 +23,7 @@ from pipeline.engine.bounds import CLOSED_HOLD_MS, DAY_MS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.compiling import kernel
 from pipeline.engine.exchange import PeerBalance
-from pipeline.engine.forgetting import forget_by_ms, note_lost_periods
+from pipeline.engine.forgetting import forget_by_ms, note_lost_periods, note_wins_lost_since
 from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Journal, JournalView, append, newest
 from pipeline.engine.ledger import Books, read_unbounded
 from pipeline.engine.payers import Payers, each_payer, payer_at, payer_count
@@ -163,6 +163,8 @@ class Archive:
             for array, rows in zip(shard.ledger.for_kernels, stored, strict=True):
                 array[campaigns] = rows
             shard.ledger.change(campaigns)
+            row = newest(self._index.with_room(0), campaign_key(listings[0].campaign.id))
+            note_wins_lost_since(shard, self._index.cells.item(row, PAGE), campaigns)
             shard.exchange.peer_balances.update(
                 pair for pair in zip(campaigns, balances, strict=True) if pair[1]
             )

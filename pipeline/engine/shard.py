@@ -38,7 +38,7 @@ from pipeline.engine.entries import (
     Upgrade,
 )
 from pipeline.engine.exchange import MAX_ROUNDS, Claim, Exchange, PurseId
-from pipeline.engine.forgetting import sweep
+from pipeline.engine.forgetting import LostWins, sweep
 from pipeline.engine.goals import GOAL_PACE
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import Books, Ledger
@@ -101,6 +101,7 @@ class Progress(Struct, array_like=True):
     closings: int = 0  # how many it has made
     retire_at_ms: int = 0
     retired: RetiredTotals = field(default_factory=RetiredTotals)
+    lost_wins: list[LostWins] = field(default_factory=list)  # none that a later one covers
     ids_from_format_1: int = 0  # the position in the journal of ids before which rows have no bucket
     # Each reshard seals the shards of one generation, and makes the next from them.
     generation: int = 0

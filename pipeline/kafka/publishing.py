@@ -21,6 +21,7 @@ class Publisher:
             "queue.buffering.max.kbytes": 80 << 10,
         }
         self._producer = Producer({**cluster.librdkafka_settings(), **ORDERED, **settings})
+        self.cluster = cluster
         self._failure: str | None = None
         self._last_offset = -1
         self._stored = 0

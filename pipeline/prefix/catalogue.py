@@ -23,7 +23,7 @@ from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.kafka.reading import read_topic
 from pipeline.prefix.stored_shards import read_shards_campaigns, refuse_if_campaigns_are_lost
-from pipeline.prefix.topics import Topics
+from pipeline.prefix.topics import Topics, logs_in_use
 from pipeline.storage import format1
 from pipeline.storage.envelope import Kind, format_of, is_foreign, kind_of, seal, unseal
 from pipeline.storage.log import encode_entry, encode_in_parts
@@ -147,10 +147,11 @@ class Catalogue:
 
     def _deliver(self, publisher: Publisher, ids: list[str]) -> None:
         """Append the edits to every log, so that they precede any impression published after the command."""
+        logs = logs_in_use(publisher.cluster)
         for edit in self.edits(ids=ids):
             for _, record in encode_in_parts(edit, self.format):
-                for shard in range(self.topics.shards):
-                    publisher.send(self.topics.log, record, partition=shard)
+                for log, shard in logs:
+                    publisher.send(log, record, partition=shard)
 
 
 def _refuse_later_terms(campaigns: list[Campaign]) -> None:

@@ -40,6 +40,7 @@ class Row(NamedTuple):
 class Delivery(NamedTuple):
     rows: list[Row]  # by campaign, then by day
     missing_wins: int  # those that the shards have counted and no day has, because closings were lost
+    undated: list[str]  # the campaigns whose opening row was left out, though it may have some of the days
 
 
 @dataclass
@@ -60,12 +61,17 @@ def read_delivery(cluster: Cluster, topics: Topics, *, days: range, ids: Collect
     missing_wins = sum(
         shard.progress.reasons[reason] for shard in shards for reason in (Reason.ALLOCATED, Reason.HOUSE)
     )
+    opened, dated_earlier = set(), set()
     for change in chain(_closed(cluster, topics, shards), *map(_in_checkpoint, shards)):
         missing_wins -= change.wins
-        if change.day in days and (change.key in wanted or not wanted):
+        if wanted and change.key not in wanted:
+            continue
+        if change.day in days:
             totals[change[:2]] = list(map(add, totals[change[:2]], change[2:]))
+        elif change.wins and change.day < days.start:
+            (opened if change.day == OPENING_DAY else dated_earlier).add(change.key)
 
-    known = _look_up(shards, wanted or {key for key, _ in totals})
+    known = _look_up(shards, wanted or {key for key, _ in totals} | opened - dated_earlier)
     if unknown := [each for each in ids if campaign_key(each) not in known]:
         raise DualpaceError(f"the shards have no campaign {unknown[0]!r}. See: dualpace campaigns list")
     # A shard that has had no traffic has no clock, and nothing that could change.
@@ -78,7 +84,9 @@ def read_delivery(cluster: Cluster, topics: Topics, *, days: range, ids: Collect
             total = Delivered(key, day, *amounts)
             is_final = can_be_final and not total.held_micros and _is_over(known[key], day, forget_ms)
             rows.append(Row(known[key].listing.campaign.id, *total[1:], final=is_final))
-    return Delivery(sorted(rows), missing_wins)
+    campaigns = (known[key].listing.campaign for key in opened - dated_earlier)
+    undated = [each.id for each in campaigns if each.local_day(each.until_ms - 1) >= days.start]
+    return Delivery(sorted(rows), missing_wins, sorted(undated))
 
 
 def _closed(cluster: Cluster, topics: Topics, shards: list[Shard]) -> Iterator[Delivered]:

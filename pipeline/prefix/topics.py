@@ -127,6 +127,21 @@ def find_topics(cluster: Cluster, admin: Admin | None = None) -> Topics:
     return inventory.checked()
 
 
+def logs_in_use(cluster: Cluster) -> list[Place]:
+    """The logs that an edit must reach, asked for after it is stored. There may have been a reshard.
+
+    A reshard that is under way creates its log before it passes on the stored edits. So it gets this one
+    either from here or by itself.
+    """
+    inventory = Inventory(cluster, admin := Admin(cluster))
+    if missing := inventory.missing("log"):
+        raise DualpaceError(f"The edit is stored, but Kafka at {cluster.servers} has no topic {missing[0]}.")
+    logs = {inventory.topic("log"): inventory.found[inventory.topic("log")]}
+    if moving := inventory.layout.moving:
+        logs |= admin.describe([topic_of(cluster, "log", moving.new.number)])
+    return [(log, partition.id) for log, each in logs.items() for partition in each.partitions]
+
+
 class Inventory:
     """The topics of a prefix that exist. Below, a `name` is without the prefix and a `topic` has it."""
 

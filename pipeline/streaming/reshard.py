@@ -7,6 +7,7 @@ truth, and a new attempt starts from them. After it, only deleting is left to do
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from pipeline.engine.entries import FORMAT_VERSION
@@ -19,7 +20,15 @@ from pipeline.kafka.publishing import Publisher
 from pipeline.kafka.sender import Sender
 from pipeline.monitor.metrics import Metrics
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.layout import BY_GENERATION, Generation, Layout, Move, read_layout, topic_of
+from pipeline.prefix.layout import (
+    BY_GENERATION,
+    Generation,
+    Layout,
+    Move,
+    read_layout,
+    topic_of,
+    unfinished_reshard,
+)
 from pipeline.prefix.topics import NAMES, Inventory, Topics, find_topics
 from pipeline.prefix.upgrade import workers_that_stay
 from pipeline.storage.checkpoint import JOURNALS, checkpoint_of
@@ -45,7 +54,11 @@ def reshard_prefix(cluster: Cluster, shards: int, say: Callable[[str], None]) ->
     is_moving = topics.moving_to is not None or shards != topics.shards
     if is_moving:
         _refuse_if_workers_run(cluster)
-        asyncio.run(_Reshard(cluster, catalogue, say).run(shards))
+        attempt = _Reshard(cluster, catalogue, say)
+        try:
+            asyncio.run(attempt.run(shards))
+        except DualpaceError as error:
+            raise attempt.explained(error) from None
     _delete_leftovers(cluster)
     return topics.shards if is_moving else None
 
@@ -63,6 +76,17 @@ class _Reshard:
     def __init__(self, cluster: Cluster, catalogue: Catalogue, say: Callable[[str], None]) -> None:
         self._cluster, self._catalogue, self._say = cluster, catalogue, say
         self._topics, self._admin = catalogue.topics, Admin(cluster)
+        self._claimed: Move | None = None
+
+    def explained(self, error: DualpaceError) -> DualpaceError:
+        """A command that overtakes this one deletes its topics, which must not pass for lost data."""
+        claimed = self._claimed
+        with suppress(DualpaceError):
+            layout = read_layout(self._cluster)
+            if layout.generation != self._topics.generation or (claimed and layout.moving != claimed):
+                is_own = claimed and layout.generation == claimed.new.number
+                return error if is_own else _overtaken()
+        return DualpaceError(f"{error}\n{unfinished_reshard(claimed.new.shards)}") if claimed else error
 
     async def run(self, shards: int) -> None:
         """Make the move. The sender reports a refused record from a callback, which must end this too."""
@@ -88,7 +112,7 @@ class _Reshard:
                 "Some holds from before the upgrade are still open, and name no user to move them by. The "
                 "shards are unchanged. Start the workers, and try again after 30 minutes of traffic."
             )
-        move = self._claim(shards)
+        move = self._claimed = self._claim(shards)
         _refuse_if_workers_run(self._cluster)  # One may have joined before the claim, which now stops it.
         self._say("Sealing them. From here on no worker serves until this command has run to its end.")
         await old.seal()
@@ -139,7 +163,8 @@ class _Reshard:
 
 def _overtaken() -> DualpaceError:
     return DualpaceError(
-        "Another `dualpace reshard` has taken over from this one. Nothing is lost: let it finish."
+        "Another `dualpace reshard` has taken over from this one. Nothing is lost. "
+        "Once that has ended, run this again if you still want this number of shards."
     )
 
 

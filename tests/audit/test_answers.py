@@ -118,3 +118,18 @@ def test_the_ledger_must_equal_the_allocations(spend, differences):
     totals = case.judge().totals
     found = [*totals.unanswered_in(ledger), *totals.unbooked_in(ledger), *totals.overspent_in(ledger)]
     assert len(found) == differences
+
+
+@pytest.mark.parametrize(("is_log_whole", "kinds"), [(True, ["unanswered"]), (False, [])])
+def test_framed_inputs_are_checked_as_far_as_the_logs_show_them(is_log_whole, kinds):
+    case = Case()
+    if not is_log_whole:
+        case.auditor.logs[1].note_removal(START)
+    case.win()
+    case.reject(1)
+    case.offset = 3  # The third has been passed over.
+    case.auditor.evidence.add_framed(SOURCE, range(3))
+    findings = case.judge().findings
+    assert [finding.kind for finding in findings.kept] == kinds
+    assert findings.notes[0].startswith("3 input(s) are in Schema Registry's framing")
+    assert ("2 of them are not in what is left" in findings.notes[0]) != is_log_whole

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from pipeline.engine import delivery
 from pipeline.engine.campaign import FrequencyCap, campaign_key
 from pipeline.engine.entries import Tuning, Upgrade
+from pipeline.engine.journal import Journal
 from pipeline.errors import DualpaceError
 from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
@@ -64,6 +65,21 @@ def test_a_bid_from_within_its_flight_or_a_parents_extension_revives_a_campaign(
     scenario.edit(replace(parent, end_ms=None))
     assert live(scenario) >= {"a", "p"}
     assert scenario.winners(traffic(START + 4 * DAY, 3, a=10)) == ["a", None, None]
+
+
+@pytest.mark.parametrize("shards", [None, 2], ids=["as it is", "resharded"])
+def test_a_cap_does_not_start_afresh_when_wins_are_dropped_while_its_campaign_is_retired(shards, monkeypatch):
+    monkeypatch.setattr(Journal, "page_rows", 1)
+    scenario = tuned(
+        campaign("a", frequency_cap=FrequencyCap(1, 3 * DAY), **SHORT), campaign("other", **ALWAYS)
+    )
+    assert scenario.winners([impression(START, "u", a=1)]) == ["a"]
+    pass_days(scenario, 0, 9)
+    assert live(scenario) == {"other"} and not len(scenario.network.shards[0].wins)
+    restart(scenario)
+    if shards:
+        scenario.network.reshard(shards)
+    assert scenario.reasons([impression(START + HOUR, "u", a=1)]) == ["too_late"]
 
 
 def test_a_clock_that_ran_ahead_retires_nothing_for_good():
@@ -175,6 +191,23 @@ def test_inputs_that_come_again_after_a_reshard_are_not_answered_twice():
     scenario._offset = 0
     scenario.send(stream)
     assert len(scenario.rejects) == 50 and scenario.total("spend_micros") == 50
+
+
+def test_holds_and_outcomes_that_share_an_id_are_all_settled_after_their_shards_become_one():
+    scenario = tuned(campaign("a", billing="outcome"), shards=8)
+    for n in range(6):
+        scenario.send([impression(START, f"u{n}", "x", a=5)])
+    holds = scenario.total("held_micros") // 5
+    scenario.send(impression(START, f"v{n}", f"y{n}", a=7) for n in range(9))
+    scenario.settle(
+        *({"id": f"y{n}", "time": START + MINUTE, "won": False} for n in range(9))
+    )  # with no user
+    scenario.network.reshard(1)
+    pass_days(scenario, 0, 1)
+    expired = [each["id"] for each in scenario.settlements if each["result"] == "expired"]
+    assert expired.count("x") == holds > 1 and len(expired) > holds
+    assert len(scenario.settlements) == len(expired) + 9
+    assert not any(amounts["held_micros"] for amounts in delivered(scenario).values())
 
 
 def test_what_format_1_left_is_kept_by_every_new_shard():

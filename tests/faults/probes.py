@@ -52,7 +52,13 @@ class _Prober:
 
     def _routed(self, impressions, offset):
         batch = decoded(decode_json, impressions, offset)
-        return route_impressions(Source("probes", 0), self._world.rule, batch, self._world.shards, generation=self._world.generation)
+        return route_impressions(
+            Source("probes", 0),
+            self._world.rule,
+            batch,
+            self._world.shards,
+            generation=self._world.generation,
+        )
 
     def _deliver(self, entries, inputs):
         self._offset += inputs

@@ -133,7 +133,7 @@ def cuts_hold(world):
 
 
 def delivery_adds_up(world):
-    """Closings and what is not closed yet come to each campaign's books, and day by day to its settlements."""
+    """The days, closed or not, come to each campaign's books. Each has its settlements' late money."""
     closings = {}
     for each in world.closings:
         if closings.setdefault((each.generation, each.shard, each.number), each.rows) != each.rows:
@@ -147,7 +147,9 @@ def delivery_adds_up(world):
     for each in distinct(world.settlements):
         settled[each["campaign"]][each["day"] or format_day(0)] += each["late_micros"]
     for name in world.campaigns:
-        booked = {field: account_total(world, name, field) for field in ("wins", "spend_micros", "held_micros")}
+        booked = {
+            field: account_total(world, name, field) for field in ("wins", "spend_micros", "held_micros")
+        }
         delivered = days[campaign_key(name)]
         if world.upgrade_at != 0:  # Late money from format 1 has no settlement.
             delivered, settled[name] = Counter({field: delivered[field] for field in booked}), Counter()

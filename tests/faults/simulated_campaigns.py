@@ -15,7 +15,9 @@ _EVEN_HOURS = tuple((minute, minute + 60) for minute in range(0, 7 * 24 * 60, 12
 _ZONES = {"UTC": (), "west": ((0, -8 * HOUR),), "east": ((0, HOUR), (START + DAY, 2 * HOUR))}
 _BILLINGS = ["allocation", "outcome", "click"]
 _HOLDS = [MINUTE, 30 * MINUTE, 6 * HOUR, 3 * DAY]
-_USUAL_PARENTS = {"p": [None, "q"], "q": [None]} | dict.fromkeys(CHILDREN + HOUSE + NEWCOMER, (None, "p", "p", "q"))
+_USUAL_PARENTS = {"p": [None, "q"], "q": [None]} | dict.fromkeys(
+    CHILDREN + HOUSE + NEWCOMER, (None, "p", "p", "q")
+)
 
 
 def _budget(rng, unit):

@@ -2,7 +2,7 @@
 
 Each step is one thing that can happen: an owner applies an entry, one of its writes is stored, it crashes,
 a second owner starts beside it, Admit rewinds, a transfer or a referral comes again or late, a planner
-lies, a campaign is edited, or one part of the cluster moves to the new format. simulated_reshard.py has one more.
+lies, a campaign is edited, or one part of the cluster moves to the new format.
 """
 
 from collections import defaultdict, deque
@@ -22,11 +22,21 @@ from pipeline.formats.settlements import write_settlements
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry, encode_entry
-from tests.faults.simulated_campaigns import NEWCOMER, PARENTS, adopted, capped, edited, ending, new_campaigns, newcomer
+from tests.faults.simulated_campaigns import (
+    NEWCOMER,
+    PARENTS,
+    adopted,
+    capped,
+    edited,
+    ending,
+    new_campaigns,
+    newcomer,
+)
 from tests.faults.simulated_traffic import PARTITIONS, YEAR, Traffic
 from tests.scenario import DAY, HOUR, MINUTE, START
 
 STEPS = 250
+ENDINGS_SHARE = 0.25  # of the runs, in which flights end, so that campaigns retire
 OLD, NEW = 1, 2
 SOURCES = [*(Source("impressions", p) for p in range(PARTITIONS)), Source("outcomes", 0)]
 _SHARDS = {1: 24, 2: 36, 3: 20, 4: 12, 5: 3, 8: 3, 16: 2}  # with the weight of each
@@ -123,7 +133,7 @@ class World:
         self.first_tables = [{} for _ in range(self.shards)]  # what this generation began with
 
         self.unit = rng.choice([1, 1, 1, 2 * 10**9])
-        self.has_endings = rng.random() < 0.25  # Flights end within the run, so that campaigns retire.
+        self.has_endings = rng.random() < ENDINGS_SHARE
         self.traffic = Traffic(rng, self.unit, lasts_for_weeks=self.has_endings)
         # Admit's wall clock: none, the true time, or far from it as in a replay or a simulation.
         self.wall_error = rng.choice([None, 0, 0, YEAR, -YEAR])
@@ -222,9 +232,13 @@ class World:
             end = min(end, self.plain_until[p]) if is_plain else end
             batch = take(traffic.partitions[p], np.arange(start, end))
             batch = without_optional_fields(batch) if is_plain else batch
-            entries = route_impressions(SOURCES[p], self.rule, batch, self.shards, wall_ms, generation=self.generation)
+            entries = route_impressions(
+                SOURCES[p], self.rule, batch, self.shards, wall_ms, generation=self.generation
+            )
         else:
-            entries = route_outcomes(SOURCES[p], traffic.outcomes[start:end], self.shards, generation=self.generation)
+            entries = route_outcomes(
+                SOURCES[p], traffic.outcomes[start:end], self.shards, generation=self.generation
+            )
         for shard, entry in entries.items():
             if not dies or self.rng.random() < 0.5:
                 self.append(shard, entry, "admit")

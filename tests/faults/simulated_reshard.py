@@ -1,4 +1,4 @@
-"""A reshard of the simulator's cluster, in the steps of pipeline/streaming/reshard.py, with faults at each."""
+"""A simulated reshard, in the steps of pipeline/streaming/reshard.py, with faults at each."""
 
 from pipeline.engine.entries import Seal
 from pipeline.engine.resharding import has_holds_from_format_1, reshard
@@ -33,7 +33,9 @@ def try_reshard(world):
 
     world.generation += rng.randint(1, 2)  # An attempt that fails uses up a number.
     world.shards = some_shards(rng)
-    checkpoints = [checkpoint_of(shard, ()) for shard in reshard(world.states, world.shards, world.generation)]
+    checkpoints = [
+        checkpoint_of(shard, ()) for shard in reshard(world.states, world.shards, world.generation)
+    ]
     world.earlier_logs.append(world.logs)
     world.logs, world.transfers = [[] for _ in checkpoints], []
     world.tables = [checkpoint.pages | checkpoint.root for checkpoint in checkpoints]

@@ -17,7 +17,9 @@ class Traffic:
     """Amounts are multiples of `unit`, so that some runs have them near their limit."""
 
     def __init__(self, rng, unit, lasts_for_weeks):
-        self.gap = rng.choice([3 * HOUR, 5 * HOUR] if lasts_for_weeks else [1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR])
+        self.gap = rng.choice(
+            [3 * HOUR, 5 * HOUR] if lasts_for_weeks else [1, SECOND, MINUTE, 20 * MINUTE, 3 * HOUR]
+        )
         self.errors, self.rerun_from = _errors(rng), IMPRESSIONS
         disorder_gaps, most_cost = rng.choice([0, 0, 3, 0 if lasts_for_weeks else 30]), 20
         # A rerun has right times, and then its first impressions are published again under new ids.

@@ -5,7 +5,16 @@ import re
 import pytest
 from msgspec.structs import replace
 
-from pipeline.engine import clickables, forgetting, invariants, settling
+from pipeline.engine import (
+    clickables,
+    delivery,
+    forgetting,
+    invariants,
+    resharding,
+    retirement,
+    settling,
+    shard,
+)
 from pipeline.engine.exchange import Exchange
 from pipeline.engine.journal import KEY
 from pipeline.engine.limits import LimitKind
@@ -15,11 +24,11 @@ from pipeline.engine.settling import Settler
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.storage.checkpoint import Checkpoint
-from tests.faults import simulated_cluster
+from tests.faults import simulated_cluster, simulated_reshard
 from tests.faults.simulated_cluster import Owner
 from tests.faults.simulator import BrokenPromise, simulate
 
-SEEDS = range(300)  # A search ends at its first catch, which for most is among the first twenty.
+SEEDS = range(1000)  # A search ends at its first catch, which for most is among the first twenty.
 PASSED_A_LIMIT = "overspend|cut|daily_cap"
 
 
@@ -252,6 +261,79 @@ def test_settlements_that_are_numbered_afresh_after_a_restore(monkeypatch):
 
     monkeypatch.setattr(simulated_cluster, "restore", forgetful)
     assert first_catch("contradiction", "settlement") is not None
+
+
+def after_each_reshard(monkeypatch, damage):
+    def damaged(*given):
+        for each in (new := resharding.reshard(*given)):
+            damage(each)
+        return new
+
+    monkeypatch.setattr(simulated_reshard, "reshard", damaged)
+
+
+@pytest.mark.parametrize(
+    ("journal", "kinds"), [("wins", "frequency_cap"), ("ids", "contradiction"), ("holds", "stuck")]
+)
+def test_a_reshard_that_loses_a_journal(monkeypatch, journal, kinds):
+    after_each_reshard(monkeypatch, lambda each: getattr(each, journal).clear())
+    assert first_catch(kinds) is not None
+
+
+def test_a_reshard_that_starts_the_days_afresh(monkeypatch):
+    monkeypatch.setattr(resharding, "_fill_periods", lambda *_: None)
+    assert first_catch("daily_cap|monthly_cap") is not None
+
+
+def test_a_reshard_that_loses_the_odd_micros(monkeypatch):
+    monkeypatch.setattr(resharding, "_share", lambda totals, each: totals // each.shards)
+    assert first_catch("ledger") is not None
+
+
+def test_a_reshard_after_which_old_inputs_are_taken_again(monkeypatch):
+    monkeypatch.setattr(shard, "may_be_seen_earlier", lambda *_: False)
+    assert first_catch("outcomes|contradiction") is not None
+
+
+def test_a_reshard_that_hides_a_hold_or_an_outcome_behind_another_with_its_id(monkeypatch):
+    monkeypatch.setattr(resharding, "_part_namesakes", lambda _: None)
+    assert first_catch("outcomes|unsettled|delivery") is not None
+
+
+def test_a_sealed_shard_that_does_not_close_its_days(monkeypatch):
+    flush_tallies = delivery.flush_tallies
+    monkeypatch.setattr(
+        delivery, "flush_tallies", lambda each, at: each.progress.is_sealed or flush_tallies(each, at)
+    )
+    assert first_catch("delivery") is not None
+
+
+def test_a_retired_campaign_that_comes_back_with_fresh_limits(monkeypatch):
+    revive = retirement.Archive.revive
+
+    def afresh(archive, keys):
+        roster = archive._shard.roster
+        before = set(roster.indexes)
+        revive(archive, keys)
+        campaigns = [roster.indexes[key] for key in roster.indexes.keys() - before]
+        archive._shard.ledger.change(campaigns).purses["committed"][campaigns] = 0
+
+    monkeypatch.setattr(retirement.Archive, "revive", afresh)
+    assert first_catch(PASSED_A_LIMIT) is not None
+
+
+def test_a_retired_campaign_that_is_not_told_of_dropped_wins(monkeypatch):
+    monkeypatch.setattr(simulated_cluster, "ENDINGS_SHARE", 1)
+    monkeypatch.setattr(retirement, "note_wins_lost_since", lambda *_: None)
+    assert first_catch("frequency_cap") is not None
+
+
+def test_a_retired_campaign_whose_last_day_is_never_delivered(monkeypatch):
+    flush_tallies = delivery.flush_tallies
+    monkeypatch.setattr(
+        delivery, "flush_tallies", lambda each, at: each.progress.is_sealed and flush_tallies(each, at)
+    )
+    assert first_catch("delivery") is not None
 
 
 def test_a_checkpoint_that_does_not_wait_for_its_answers(monkeypatch):

@@ -63,7 +63,7 @@ def test_a_parent_of_50_spends_its_budget_and_never_more_through_a_kill(cluster,
         spend_micros = billed_micros + sum(
             a["cost_micros"] for a in answers.values() if a["campaign"] in at_once
         )
-        print(f"The parent spent {spend_micros / BUDGET_MICROS:.3%} of its budget.")
+        print(f"The parent spent {spend_micros:,} of its {BUDGET_MICROS:,} micros.")
         assert 0.995 * BUDGET_MICROS <= spend_micros <= BUDGET_MICROS
         report = deployment.audit()
         assert (report["findings"], report["notes"]) == ([], [])

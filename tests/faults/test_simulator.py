@@ -30,7 +30,8 @@ def what_happened(world):
         "the shards became fewer": any(len(logs) > world.shards for logs in world.earlier_logs),
         "a reshard followed an upgrade": bool(world.upgrade_at and world.generation),
         "a campaign retired": any(shard.archive.pages for shard in shards),
-        "a closing was repeated": len(world.closings) > len({(c.generation, c.shard, c.number) for c in world.closings}),
+        "a closing was repeated": len(world.closings)
+        > len({(c.generation, c.shard, c.number) for c in world.closings}),
         "a clock met strays": any(shard.strays for shard in shards),
         "a day was put away": any(shard.past_purses.tail for shard in shards),
         "a parent was charged": any(shard.books.accounts["below_spend_micros"].any() for shard in shards),

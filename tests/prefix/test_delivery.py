@@ -57,6 +57,8 @@ def test_days_are_local_counted_once_and_final_in_time(cluster, tmp_path, monkey
         scenario.send(traffic(START, 3, short=(4, 2)))
         store(deployment, scenario)
         assert rows(cluster) == [("short", None, 3, 6, 12, 0, 0, False)]
+        assert "opening row of 1 campaign, such as 'short'" in ask(cluster, "--from", "2026-03-02").stderr
+        assert ask(cluster, "--from", "2026-03-03").stderr == ""  # Its flight was over by then.
 
         scenario.upgrade()
         scenario.network.deliver(dict.fromkeys(range(2), Upgrade(Tuning(proof_votes=5))))

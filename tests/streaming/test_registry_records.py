@@ -8,6 +8,7 @@ import uuid
 import pytest
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from pipeline.audit.topics import audit_topics
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
 from tests.live import Deployment, eventually
@@ -173,6 +174,15 @@ def test_a_registry_that_is_away_delays_one_partition_and_the_worker_says_why(si
     assert len(site.wait_for(site.topics.allocations, "delayed:", 100)) == 100
     worker.ready()
     assert site.rejects() == rejects
+
+
+def test_the_audit_finds_no_fault_and_says_what_it_cannot_check(site):
+    write, topics = site.writer("avro"), site.topics
+    site.deployment.send([write({"id": "audited", "time": int(time.time() * 1000), "bids": []})])
+    site.wait_for(topics.allocations, "audited", 1)
+    findings = audit_topics(site.deployment.cluster, topics).findings
+    assert findings.kept == []
+    assert "does not decode" in findings.notes[0]
 
 
 @pytest.mark.slow

@@ -5,12 +5,14 @@ import random
 import signal
 import threading
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import pytest
 
+from pipeline.audit.topics import audit_topics
 from pipeline.doctor.storage import check_layout
 from pipeline.doctor.subject import Subject
 from pipeline.engine.entries import Source, Upgrade
@@ -24,7 +26,7 @@ from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.delivery import read_delivery
 from pipeline.prefix.layout import Generation, Layout, Move, read_layout
 from pipeline.prefix.topics import FORMAT_1_NAMES, Inventory, ensure_topics, find_topics
-from pipeline.storage.log import encode_entry
+from pipeline.storage.log import decode_entry, encode_entry
 from pipeline.streaming import reshard
 from tests.commands import running
 from tests.live import FLIGHT, Deployment, eventually
@@ -127,6 +129,11 @@ def test_it_can_be_run_again_with_another_number_after_dying_at_any_step(deploym
 
     topics = find_topics(cluster)
     assert topics.earlier_logs == [(f"{cluster.prefix}.log", 0, 4)]
+    assert audit_topics(cluster, topics).findings.kept == []
+    Admin(cluster).delete([f"{cluster.prefix}.log"])
+    eventually(lambda: "log" not in shards_topics(cluster))
+    findings = audit_topics(cluster, topics).findings
+    assert findings.kept == [] and "loosest" in " ".join(findings.notes)
     with pytest.raises(DualpaceError, match="--shards 9 does not match the 4"):
         ensure_topics(replace(cluster, shards=9))
     for lost in (topics.journal, topics.layout):
@@ -134,6 +141,46 @@ def test_it_can_be_run_again_with_another_number_after_dying_at_any_step(deploym
         eventually(lambda: not Admin(cluster).describe([lost]))  # noqa: B023
         with pytest.raises(DualpaceError, match=f"{lost} has since been deleted"):
             ensure_topics(cluster)
+
+
+@pytest.mark.parametrize("step", ["Reading", "Sealing", "Writing"])
+def test_a_command_that_is_overtaken_says_so_and_changes_nothing(deployment, step):
+    def overtake(said):
+        if said.startswith(step):
+            with ThreadPoolExecutor() as pool:
+                assert pool.submit(reshard_to, cluster, 2).result() == 4
+
+    cluster = deployment.cluster
+    Catalogue(cluster, deployment.topics).apply(lambda _: [campaign("a", 100, pacing="asap")])
+    admit(deployment, traffic(START, 40, a=10))
+    with pytest.raises(DualpaceError, match="has taken over"):
+        reshard.reshard_prefix(cluster, 7, say=overtake)
+    assert reshard_to(cluster, 2) is None
+    rows = read_delivery(cluster, topics := find_topics(cluster), days=range(10**6)).rows
+    assert [(row.wins, row.spend_micros) for row in rows] == [(10, 100)]
+    assert len(shards_topics(cluster)) == 4
+    assert audit_topics(cluster, topics).findings.kept == []
+
+
+def test_an_edit_reaches_the_new_logs_however_it_races_with_the_last_steps(deployment, monkeypatch):
+    async def pass_on_and_then_edit(*given):
+        await pass_on_edits(*given)
+        catalogue.apply(lambda _: [campaign("during")])
+
+    cluster, pass_on_edits = deployment.cluster, reshard._Reshard._pass_on_edits
+    catalogue = Catalogue(cluster, deployment.topics)
+    monkeypatch.setattr(reshard._Reshard, "_pass_on_edits", pass_on_and_then_edit)
+    reshard_to(cluster, 2)
+    catalogue.apply(lambda _: [campaign("after")])  # This still has the old generation's topics.
+    edits = [decode_entry(value) for _, value in deployment.records(find_topics(cluster).log)]
+    assert Counter(edit.changes[0].campaign.id for edit in edits) == {"during": 2, "after": 2}
+
+
+def test_a_mistyped_prefix_is_named_and_gets_no_topic(deployment):
+    mistyped = replace(deployment.cluster, prefix=deployment.cluster.prefix + "x")
+    with pytest.raises(DualpaceError, match=f"It has the prefixes: .*{deployment.cluster.prefix}"):
+        reshard_to(mistyped, 2)
+    assert shards_topics(mistyped) == set()
 
 
 def test_format_1_and_its_open_holds_are_refused(cluster, tmp_path):
@@ -253,4 +300,7 @@ def test_under_load_4_shards_become_7_and_then_2_with_a_worker_and_the_command_k
     assert max(Counter(each["user"] for each in answers if each["campaign"] == "capped").values()) == 3
     assert 295_000 < max(days[key]["spend_micros"] for key in days if key[0] == "daily") <= 300_000
     assert 0 < sum(days[key]["spend_micros"] for key in days if key[0] == "small") <= 2_000_000
-    assert deployment.audit()["findings"] == []
+    report = deployment.audit()
+    assert (report["findings"], report["notes"]) == ([], [])
+    billed_micros = sum(days[key].get("spend_micros", 0) for key in days if key[0] == "held")
+    assert (report["answers"], report["settled_micros"]) == (visitors.sent, billed_micros)
