@@ -1,6 +1,7 @@
 """The auditor, which collects records from any source and then checks them all at once."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from pipeline.audit.tracing import trace_answers
 from pipeline.audit.wins import list_wins
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Edit
+from pipeline.engine.positions import EarlierShards
 
 
 class Audit(NamedTuple):
@@ -53,6 +55,16 @@ class Auditor:
         self._all_logs += self.logs
         for log in self.logs if earlier else ():
             log.follow(earlier)
+
+    def generations(self, earlier: Sequence[EarlierShards], shards: int) -> Iterator[list[ShardLog]]:
+        """Yield the logs of each generation in turn, to be filled. The auditor must begin with the first."""
+        counts = [*(len(each.sealed_at) for each in earlier), shards]
+        for sealed, next_count in zip(earlier, counts[1:], strict=True):
+            for log, offset in zip(self.logs, sealed.sealed_at, strict=True):
+                log.sealed_at = offset
+            yield self.logs
+            self.begin_generation(next_count)
+        yield self.logs
 
     def add_edit(self, edit: Edit) -> None:
         """Add an edit of the campaigns. Every stored edit must be added, even if no log has it."""

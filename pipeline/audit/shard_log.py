@@ -47,7 +47,7 @@ class ShardLog:
     def __init__(self, partition: int, evidence: Evidence, generation: range) -> None:
         """`generation` has the numbers of the logs that ran side by side with this one."""
         self.shard, self.generation, self._evidence = generation[partition], generation, evidence
-        self.is_sealed = False
+        self.sealed_at = NEVER  # Set this beforehand if it is known, as retention may have removed the Seal.
         self.is_earlier = False  # whether a later generation has taken over
         self.began_at_ms = 0  # the latest time that earlier generations had shown
         # When the oldest entry that is left was appended, or None if retention has removed nothing.
@@ -91,7 +91,7 @@ class ShardLog:
         return edits[count - 1][1] if count else 0
 
     def add(self, record: Record) -> None:
-        if self.is_sealed:
+        if record.offset > self.sealed_at:
             return
         if self.kept_from_ms == NEVER:
             self.kept_from_ms = record.timestamp_ms
@@ -122,7 +122,7 @@ class ShardLog:
                 self._add_turn(record.offset, entry.round)
             case Seal():
                 self._add_turn(record.offset, self._newest_round)
-                self.is_sealed = True
+                self.sealed_at = record.offset
 
     def _is_first(self, source: Source, record: Record) -> bool:
         # A writer repeats only what it had not yet committed, and does so as soon as it starts again.

@@ -37,8 +37,9 @@ _PART_BYTES, _PART_RECORDS = 2 << 20, 2_000
 
 def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
     committed, shards = read_committed(cluster, topics), read_checkpoints(cluster, topics)
-    generations = [(each.name, each.shards) for each in topics.earlier_logs] + [(topics.log, topics.shards)]
-    auditor, catalogue = Auditor(generations[0][1]), Catalogue(cluster, topics)
+    names = [*(each.name for each in topics.earlier_logs), topics.log]
+    first_shards = topics.earlier_logs[0].shards if topics.earlier_logs else topics.shards
+    auditor, catalogue = Auditor(first_shards), Catalogue(cluster, topics)
     evidence = auditor.evidence
     _read_settlements(cluster, topics, evidence)
     for record in _records(
@@ -53,10 +54,10 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
         cluster, topics.rejects, topics.partitions[topics.rejects], lambda _, ms: evidence.note_removal(ms)
     ):
         evidence.add_reject(record)
-    for nth, (topic, count) in enumerate(generations):
-        if nth:
-            auditor.begin_generation(count)
-        _read_logs(cluster, topic, auditor.logs)
+    for topic, logs in zip(
+        names, auditor.generations(shards[0].progress.earlier, topics.shards), strict=True
+    ):
+        _read_logs(cluster, topic, logs)
     for source in impression_sources(topics):
         _read_inputs(cluster, source, evidence)
     catalogue.refresh(auditor.add_edit)

@@ -27,6 +27,7 @@ class EarlierShards(NamedTuple):
     generation: int
     positions: list[Positions]
     settlements: list[int]  # the number that each one's next settlement would have had
+    sealed_at: list[int]  # the offset of each one's Seal
 
 
 def seen_until(positions: Positions, source: Source) -> tuple[int, int]:
@@ -53,7 +54,7 @@ def unseen_earlier(
 ) -> np.ndarray:
     """The indexes of the inputs that no shard of an earlier generation has taken."""
     is_new = np.ones(len(audiences), bool)
-    for generation, positions, _ in earlier:
+    for generation, positions, *_ in earlier:
         for shard, picked in route(audiences, len(positions), generation).items():
             offset, row = seen_until(positions[shard], source)
             is_new[picked] &= (offsets[picked] > offset) | (

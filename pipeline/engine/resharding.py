@@ -67,12 +67,13 @@ def _carry_progress(old: Sequence[Shard], new: Sequence[Shard], generation: int)
     busiest, first = max(old, key=lambda shard: shard.seen), old[0].progress
     inputs = [{source: at for source, at in shard.progress.sources.items() if source[0]} for shard in old]
     settlements = [shard.progress.settlements for shard in old]
+    sealed = EarlierShards(first.generation, inputs, settlements, [shard.progress.sealed_at for shard in old])
     for shard in new:
         shard.clocks[:] = busiest.clocks
         shard.clocks["strays"] = 0
         shard.tune(busiest.progress.tuning)
         shard.progress.generation, shard.progress.rule = generation, busiest.progress.rule
-        shard.progress.earlier = [*first.earlier, EarlierShards(first.generation, inputs, settlements)]
+        shard.progress.earlier = [*first.earlier, sealed]
         shard.progress.settlements = max(settlements)
     # Counts that belong to no campaign go to the first shard.
     totals = new[0].hold_totals[0]

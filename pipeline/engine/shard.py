@@ -107,6 +107,7 @@ class Progress(Struct, array_like=True):
     generation: int = 0
     earlier: list[EarlierShards] = field(default_factory=list)
     is_sealed: bool = False
+    sealed_at: int = 0  # the offset of the Seal
 
 
 class Shard:
@@ -346,7 +347,7 @@ class Shard:
             self._decide(waiting.source, waiting.batch, decisions, rounds)
 
     def _seal(self) -> None:
-        self.progress.is_sealed = True
+        self.progress.is_sealed, self.progress.sealed_at = True, self.progress.position
         while self.waiting or self.settler.waiting:
             self._try_waiting_again(for_the_last_time=True)
         self.exchange.rounds.awaited, self.exchange.rounds.asked = [], None

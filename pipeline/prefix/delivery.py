@@ -61,7 +61,8 @@ def read_delivery(cluster: Cluster, topics: Topics, *, days: range, ids: Collect
     missing_wins = sum(
         shard.progress.reasons[reason] for shard in shards for reason in (Reason.ALLOCATED, Reason.HOUSE)
     )
-    opened, dated_earlier = set(), set()
+    opened: set[int] = set()
+    dated_earlier: set[int] = set()
     for change in chain(_closed(cluster, topics, shards), *map(_in_checkpoint, shards)):
         missing_wins -= change.wins
         if wanted and change.key not in wanted:

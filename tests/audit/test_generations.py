@@ -49,8 +49,9 @@ def test_a_hold_is_followed_into_the_next_generation(billed, kinds):
     assert case.kinds(checkpointed=CHECKPOINTED, settling=settling) == kinds
 
 
-def test_an_input_that_came_only_after_a_seal_is_owed_an_answer_by_the_new_shard():
+def test_an_input_that_came_after_a_seal_is_owed_no_answer_even_if_retention_has_removed_the_seal():
     case = Case()
-    reshard(case)
+    case.auditor.logs[0].sealed_at = case.positions[0] - 1
     case.admit(impression())
-    assert case.kinds(checkpointed=CHECKPOINTED) == ["unanswered"]
+    case.auditor.begin_generation(2)
+    assert case.kinds(checkpointed=CHECKPOINTED) == []

@@ -31,10 +31,9 @@ def _auditor_of(world, removed_share=0):
         auditor.evidence.add_settlement(Record(key, value, shard, offset))
     for value in world.rejects:
         auditor.evidence.add_reject(Record(None, value))
-    for nth, logs in enumerate(generations):
-        if nth:
-            auditor.begin_generation(len(logs))
-        for log, records in zip(auditor.logs, logs, strict=True):
+    earlier = world.states[0].progress.earlier
+    for logs, stored in zip(auditor.generations(earlier, world.shards), generations, strict=True):
+        for log, records in zip(logs, stored, strict=True):
             if first := int(len(records) * removed_share):
                 log.note_removal(0)
             for offset in range(first, len(records)):

@@ -143,7 +143,9 @@ def test_it_can_be_run_again_with_another_number_after_dying_at_any_step(deploym
             ensure_topics(cluster)
 
 
-@pytest.mark.parametrize("step", ["Reading", "Sealing", "Writing"])
+@pytest.mark.parametrize(
+    "step", ["Writing", *(pytest.param(step, marks=pytest.mark.slow) for step in ("Reading", "Sealing"))]
+)
 def test_a_command_that_is_overtaken_says_so_and_changes_nothing(deployment, step):
     def overtake(said):
         if said.startswith(step):
