@@ -40,7 +40,7 @@ from pipeline.engine.entries import (
     Upgrade,
 )
 from pipeline.engine.exchange import MAX_ROUNDS, Claim, Exchange, PurseId
-from pipeline.engine.forgetting import sweep
+from pipeline.engine.forgetting import LostWins, sweep
 from pipeline.engine.goals import GOAL_PACE
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import Books, Ledger
@@ -105,11 +105,13 @@ class Progress(Struct, array_like=True):
     closings: int = 0  # how many it has made
     retire_at_ms: int = 0
     retired: RetiredTotals = field(default_factory=RetiredTotals)
+    lost_wins: list[LostWins] = field(default_factory=list)  # none that a later one covers
     ids_from_format_1: int = 0  # the position in the journal of ids before which rows have no bucket
     # Each reshard seals the shards of one generation, and makes the next from them.
     generation: int = 0
     earlier: list[EarlierShards] = field(default_factory=list)
     is_sealed: bool = False
+    sealed_at: int = 0  # the offset of the Seal
 
 
 class Shard:
@@ -358,7 +360,7 @@ class Shard:
             self._decide([Span(waiting.source, 0, waiting.batch.size)], waiting.batch, decisions, rounds)
 
     def _seal(self) -> None:
-        self.progress.is_sealed = True
+        self.progress.is_sealed, self.progress.sealed_at = True, self.progress.position
         while self.waiting or self.settler.waiting:
             self._try_waiting_again(for_the_last_time=True)
         self.exchange.rounds.awaited, self.exchange.rounds.asked = [], None
