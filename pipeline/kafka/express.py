@@ -121,6 +121,7 @@ class Express:
             for answered in waiters:
                 if not answered.done():
                     answered.set_result(None)
+            await leaders.respect_quota(response)
         self._busy.discard(node)
 
     def _next_request(self, node: int) -> dict[TP, _Partition]:

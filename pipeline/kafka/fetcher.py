@@ -122,6 +122,7 @@ class Fetcher:
             for tp, place in asked.items():
                 self._note_failure(tp, place)
             return []
+        await leaders.respect_quota(response)
         fetched, list_of_aborted = {}, 5 if response.API_VERSION >= 5 else 4
         for topic, partitions in response.topics:
             for fields in partitions:

@@ -70,6 +70,12 @@ async def describe(
     return found
 
 
+async def respect_quota(response: Any) -> None:
+    """A broker ignores a client that is over its quota for a time. Asking then would look like silence."""
+    if response.throttle_time_ms:
+        await asyncio.sleep(response.throttle_time_ms / 1000)
+
+
 def _topic_id(topic: Mapping[str, Any]) -> str | None:
     if "id_high" not in topic:
         return None

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 
-from pipeline.engine.entries import Timeout
+from pipeline.engine.campaign import campaign_key
+from pipeline.engine.entries import NO_ROUND, Plan, Timeout
 from pipeline.engine.routing import route_impressions
-from pipeline.engine.rules import Rule
+from pipeline.engine.rules import PACE, Rule
 from pipeline.formats.json.impressions import decode_json
 from pipeline.offline.network import IMPRESSIONS
 from tests.scenario import DAY, START, Scenario, campaign, decoded, impression
@@ -95,3 +97,49 @@ def test_a_silent_shard_delays_one_round_only_and_its_money_is_used_when_it_retu
     network.deliver({ask.receiver: ask})
     scenario.send([impression(), impression()])  # past the two offsets used above
     assert scenario.winners([impression(user="only", a=8, b=1)]) == ["a"]
+
+
+def _offer(scenario, offset, user="only", **bids):
+    """Apply one impression, and deliver no transfer. Returns its shard and the effects."""
+    network, batch = scenario.network, decoded(decode_json, [impression(user=user, **bids)], offset)
+    ((number, entry),) = route_impressions(IMPRESSIONS, network._rule, batch, len(network.shards)).items()
+    return network.shards[number], network.shards[number].apply(entry, network.format)
+
+
+@pytest.mark.parametrize(("format", "waits"), [(1, range(4, 20)), (2, range(2))])
+def test_money_comes_ahead_of_demand_in_few_messages(format, waits):
+    scenario, waited, asks = Scenario(campaign("a", budget=100_000), shards=4, format=format), 0, 0
+    for offset in range(1000):
+        shard, effects = _offer(scenario, offset, a=100)
+        waited, asks = waited + len(shard.waiting), asks + bool(effects.transfers)
+        scenario.network.deliver({ask.receiver: ask for ask in effects.transfers})
+    assert scenario.total("spend_micros") == 100_000
+    assert waited in waits
+    assert asks < 20
+
+
+def test_crumbs_gather_on_the_shard_that_won_last():
+    scenario = Scenario(campaign("a", budget=400), shards=4)
+    # Each shard has 100. A first win brings this one 75 from each other, which leaves them too little to use.
+    for offset, cost in enumerate((90, 200, 110)):
+        shard, effects = _offer(scenario, offset, a=cost)
+        assert not shard.waiting
+        assert {ask.round for ask in effects.transfers} <= {NO_ROUND}
+        scenario.network.deliver({ask.receiver: ask for ask in effects.transfers})
+    assert scenario.total("spend_micros") == 400
+
+
+@pytest.mark.parametrize(
+    ("pacing", "rival", "waits"),
+    [("even", {"b": 45}, False), ("even", {"b": 10}, True), ("even", {}, True), ("asap", {"b": 99}, True)],
+)
+def test_a_priced_bid_gives_way_to_a_close_rival_rather_than_wait(pacing, rival, waits):
+    campaigns = campaign("a", budget=200, pacing=pacing), campaign("b", pacing="asap")
+    scenario = Scenario(*campaigns, shards=4, rule=Rule.FIXED)
+    paces = np.zeros(1, PACE)
+    paces["price"], paces["from_ms"], paces["until_ms"] = 0.5, START, START + DAY
+    plan = Plan(Rule.FIXED, START, np.array([campaign_key("a")]), np.array([1]), paces)
+    scenario.network.deliver(dict.fromkeys(range(4), plan))
+    shard, _ = _offer(scenario, 0, a=100, **rival)
+    assert bool(shard.waiting) == waits
+    assert scenario.total("spend_micros") == (0 if waits else 45)

@@ -14,7 +14,7 @@ from pipeline.engine.batch import take
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.entries import PLANNED_GOAL, Change, Edit, Plan, Source, Timeout, Tuning, Upgrade
 from pipeline.engine.format1 import can_store, without_optional_fields
-from pipeline.engine.routing import route_impressions, route_outcomes
+from pipeline.engine.routing import route_outcomes, route_together
 from pipeline.engine.rules import PACE, Rule
 from pipeline.formats.answers import AnswerWriter
 from pipeline.formats.rejects import encode_reject
@@ -232,9 +232,10 @@ class World:
             end = min(end, self.plain_until[p]) if is_plain else end
             batch = take(traffic.partitions[p], np.arange(start, end))
             batch = without_optional_fields(batch) if is_plain else batch
-            entries = route_impressions(
-                SOURCES[p], self.rule, batch, self.shards, wall_ms, generation=self.generation
-            )
+            # Admit gathers several parts into one entry. Format 1 cannot store that.
+            shares = np.array_split(np.arange(batch.size), 1 if self.formats["admit"] == OLD else 1 + end % 3)
+            parts = [(SOURCES[p], take(batch, share)) for share in shares]
+            entries = route_together(parts, self.rule, self.shards, wall_ms, generation=self.generation)
         else:
             entries = route_outcomes(
                 SOURCES[p], traffic.outcomes[start:end], self.shards, generation=self.generation

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 
 import psutil
 import pytest
@@ -13,6 +14,7 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 from pipeline.kafka.cluster import Cluster
 from pipeline.local.broker import LocalBroker
 from pipeline.local.java import java_command
+from pipeline.streaming.faust_internals.member import CLIENT_ID
 from tests.live import FLIGHT, Deployment, eventually, under_load
 from tests.scenario import impression
 
@@ -31,6 +33,39 @@ def test_a_worker_joins_and_another_is_killed(deployment):
         first.process.kill()
         load.caught_up()
         assert second.metric("dualpace_shard_owned") == 4
+
+
+@pytest.mark.slow
+def test_a_shard_that_stays_serves_through_a_rebalance(deployment):
+    staying, frozen, leaving = workers = [deployment.start() for _ in range(3)]
+    with under_load(deployment) as load:
+        eventually(lambda: shares_shards(*workers) and all(each.ready() for each in workers))
+        load.caught_up()
+        # The rebalance that one worker sets off must wait until the other's session has timed out.
+        frozen.process.send_signal(signal.SIGSTOP)
+        leaving.process.terminate()
+        eventually(lambda: staying.get("/readyz")[0] != 200)
+        rebalances, answered = (
+            staying.metric(f"dualpace_{each}_total") for each in ("rebalances", "impressions")
+        )
+        eventually(lambda: staying.metric("dualpace_impressions_total") >= answered + 10)
+        assert staying.metric("dualpace_rebalances_total") == rebalances
+        frozen.process.kill()
+        load.caught_up()
+
+
+def test_a_spare_worker_is_ready_and_takes_over(cluster, tmp_path):
+    with Deployment(replace(cluster, shards=1, partitions=1), tmp_path) as deployment:
+        workers = [deployment.start("--rule", "greedy") for _ in range(2)]
+        deployment.apply(f"id,budget,start,end\na,1,{FLIGHT}\n")
+        eventually(lambda: sorted(each.ready().metric("dualpace_shard_owned") for each in workers) == [0, 1])
+        spare, owner = sorted(workers, key=lambda each: each.ready().metric("dualpace_shard_owned"))
+        deployment.send([impression(id="first", a=600_000)])
+        deployment.answers(1)
+        assert owner.stop() == 0
+        deployment.send([impression(id="second", a=600_000)])
+        assert deployment.answers(2)["second"]["reason"] == "budget"
+        assert spare.metric("dualpace_impressions_total") == 1
 
 
 @pytest.mark.slow
@@ -96,9 +131,9 @@ def test_the_broker_is_killed_and_the_worker_rides_it_out_quietly(tmp_path):
 
 @contextmanager
 def throttled(cluster):
-    """Kafka's own quota, on every client that dualpace starts."""
+    """Kafka's own quota, on the connections by which workers append and answer."""
     command = [*java_command(), "kafka.admin.ConfigCommand", "--bootstrap-server", cluster.servers, "--alter"]
-    command += ["--entity-type", "clients", "--entity-name", cluster.librdkafka_settings()["client.id"]]
+    command += ["--entity-type", "clients", "--entity-name", CLIENT_ID]
     subprocess.run([*command, "--add-config", "producer_byte_rate=500000"], check=True, capture_output=True)
     try:
         yield

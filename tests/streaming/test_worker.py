@@ -225,3 +225,11 @@ def test_seeded_history_is_kept_in_the_windowed_table_and_prices_the_first_impre
             json.loads(value)["price"] > 1.5 for _, value in deployment.records(deployment.topics.prices)
         )
     )
+
+
+def test_a_misnamed_field_is_counted_and_warned_of_once(deployment):
+    worker = deployment.start("--rule", "greedy").ready()
+    for n in range(2):
+        deployment.send([{"id": f"r{n}", "user_id": "u", "bids": []}])
+        eventually(lambda n=n: worker.metric("dualpace_near_misses_total", meant="user") == n + 1)
+    assert worker.log.count("Did you mean 'user'?") == 1

@@ -11,6 +11,7 @@ from faust.types import TP
 from pipeline.engine.entries import FORMAT_VERSION
 from pipeline.kafka.cluster import SESSION_TIMEOUT_MS, Cluster
 
+CLIENT_ID = f"dualpace-format-{FORMAT_VERSION}"  # for `dualpace upgrade` to read
 _COORDINATOR_S = 5.0
 _NEVER_MS = 1 << 62
 
@@ -20,7 +21,7 @@ class Member(aiokafka.AIOKafkaConsumer):
         super().__init__(
             **cluster.aiokafka_settings(),
             group_id=cluster.group,
-            client_id=f"dualpace-format-{FORMAT_VERSION}",  # for `dualpace upgrade` to read
+            client_id=CLIENT_ID,
             partition_assignment_strategy=[assignor],
             enable_auto_commit=False,
             isolation_level="read_committed",
