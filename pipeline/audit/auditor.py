@@ -22,7 +22,6 @@ from pipeline.audit.tracing import trace_answers
 from pipeline.audit.wins import list_wins
 from pipeline.engine.campaign import Campaign
 from pipeline.engine.entries import Edit
-from pipeline.engine.positions import EarlierShards
 
 
 class Audit(NamedTuple):
@@ -56,11 +55,13 @@ class Auditor:
         for log in self.logs if earlier else ():
             log.follow(earlier)
 
-    def generations(self, earlier: Sequence[EarlierShards], shards: int) -> Iterator[list[ShardLog]]:
-        """Yield the logs of each generation in turn, to be filled. The auditor must begin with the first."""
-        counts = [*(len(each.sealed_at) for each in earlier), shards]
-        for sealed, next_count in zip(earlier, counts[1:], strict=True):
-            for log, offset in zip(self.logs, sealed.sealed_at, strict=True):
+    def generations(self, seals: Sequence[list[int]], shards: int) -> Iterator[list[ShardLog]]:
+        """Yield the logs of each generation in turn, to be filled. The auditor must begin with the first.
+
+        `seals` has the offsets at which the logs of each earlier one were sealed.
+        """
+        for offsets, next_count in zip(seals, [*map(len, seals), shards][1:], strict=True):
+            for log, offset in zip(self.logs, offsets, strict=True):
                 log.sealed_at = offset
             yield self.logs
             self.begin_generation(next_count)

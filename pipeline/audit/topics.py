@@ -54,9 +54,8 @@ def audit_topics(cluster: Cluster, topics: Topics) -> Audit:
         cluster, topics.rejects, topics.partitions[topics.rejects], lambda _, ms: evidence.note_removal(ms)
     ):
         evidence.add_reject(record)
-    for topic, logs in zip(
-        names, auditor.generations(shards[0].progress.earlier, topics.shards), strict=True
-    ):
+    seals = [each.sealed_at for each in shards[0].progress.earlier]
+    for topic, logs in zip(names, auditor.generations(seals, topics.shards), strict=True):
         _read_logs(cluster, topic, logs)
     for source in impression_sources(topics):
         _read_inputs(cluster, source, evidence)

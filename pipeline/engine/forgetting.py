@@ -19,6 +19,7 @@ from pipeline.engine.bounds import (
 from pipeline.engine.clock import UNSET
 from pipeline.engine.journal import NOT_FOUND, Journal
 from pipeline.engine.ledger import find_slot
+from pipeline.engine.roster import Roster
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
@@ -118,10 +119,20 @@ def _drop_closed_holds(shard: "Shard", forget_ms: int) -> None:
     totals["cursor"] -= journal.drop_front(min(old_rows, int(totals["cursor"])))
 
 
-def caps_known_from_ms(terms: np.ndarray, last_time_ms: int, last_expiry_ms: int) -> np.ndarray:
+def caps_known_from_ms(roster: Roster, last_time_ms: int, last_expiry_ms: int) -> np.ndarray:
     """For each campaign, the first time that no dropped win bears on, given the latest of those wins."""
-    period_ms = terms["cap_period_ms"]
-    return np.minimum(last_time_ms + period_ms, last_expiry_ms - caps.grace_ms.py_func(period_ms))  # type: ignore[attr-defined]
+
+    def known_from_ms(period_ms: np.ndarray) -> np.ndarray:
+        return np.minimum(last_time_ms + period_ms, last_expiry_ms - caps.grace_ms.py_func(period_ms))  # type: ignore[attr-defined]
+
+    terms = roster.terms
+    from_ms, counts = known_from_ms(terms["cap_period_ms"]), terms["caps_end"] - terms["caps_first"]
+    # The shorter caps count too. A win from before the longest was added was kept only for their sake.
+    for nth in range(counts.max()):
+        having = np.flatnonzero(counts > max(nth, 1))
+        period_ms = roster.calendar[terms["caps_first"][having] + nth, 1]
+        from_ms[having] = np.maximum(from_ms[having], known_from_ms(period_ms))
+    return from_ms
 
 
 def note_lost_wins(
@@ -129,7 +140,7 @@ def note_lost_wins(
 ) -> None:
     # A win's row does not name its campaign, so it may be of any that has won and is not long over.
     terms, known_ms = shard.roster.terms, shard.books.known["caps_from_ms"]
-    from_ms = caps_known_from_ms(terms, last_time_ms, last_expiry_ms)
+    from_ms = caps_known_from_ms(shard.roster, last_time_ms, last_expiry_ms)
     from_ms = np.minimum(from_ms, terms["end_ms"] + terms["cap_period_ms"])
     campaigns = np.flatnonzero(among & _has_won(shard) & (from_ms > known_ms))
     shard.ledger.change(campaigns, keep_quotes=True).known["caps_from_ms"][campaigns] = from_ms[campaigns]

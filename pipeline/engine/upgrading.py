@@ -94,6 +94,4 @@ def judge_old_clock(shard: "Shard") -> None:
     known["first_periods"][:, _DAILY] = np.minimum(known["first_periods"][:, _DAILY], next_days)
     next_months = [month_of(day) + 1 for day in next_days]
     known["first_periods"][:, _MONTHLY] = np.minimum(known["first_periods"][:, _MONTHLY], next_months)
-    known["caps_from_ms"] = np.minimum(
-        known["caps_from_ms"], caps_known_from_ms(roster.terms, resumed_ms, old_ms)
-    )
+    known["caps_from_ms"] = np.minimum(known["caps_from_ms"], caps_known_from_ms(roster, resumed_ms, old_ms))

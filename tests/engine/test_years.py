@@ -82,6 +82,16 @@ def test_a_cap_does_not_start_afresh_when_wins_are_dropped_while_its_campaign_is
     assert scenario.reasons([impression(START + HOUR, "u", a=1)]) == ["too_late"]
 
 
+def test_a_short_cap_does_not_start_afresh_when_a_longer_one_is_added_beside_it(monkeypatch):
+    monkeypatch.setattr(Journal, "page_rows", 1)
+    scenario = tuned(old := campaign("a", frequency_cap=FrequencyCap(1, HOUR)))
+    assert scenario.winners([impression(START, "u", a=1)]) == ["a"]
+    scenario.edit(replace(old, frequency_cap=(FrequencyCap(1, HOUR), FrequencyCap(3, 3 * DAY))))
+    pass_days(scenario, 0, 1)
+    assert scenario.reasons([impression(START + MINUTE, "u", a=1)]) == ["too_late"]
+    assert scenario.winners([impression(START + 2 * HOUR, "u", a=1)]) == ["a"]
+
+
 def test_a_clock_that_ran_ahead_retires_nothing_for_good():
     scenario = tuned(campaign("a", 10), campaign("other", end=START + 200 * DAY))
     scenario.send([*traffic(START, 50, a=0), impression(a=6)])

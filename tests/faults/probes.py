@@ -12,7 +12,7 @@ from pipeline.engine.limits import LimitKind
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
-from tests.faults.purses import FIELDS, account_total, all_know, limits_at, totals_of
+from tests.faults.purses import FIELDS, account_total, all_know, limits_at, may_have_leaked, totals_of
 from tests.faults.simulated_campaigns import ALWAYS, CHILDREN, PARENTS
 from tests.faults.simulated_cluster import NEW
 from tests.scenario import START, decoded, impression
@@ -38,7 +38,11 @@ class _Prober:
                 continue
             limits = limits_at(old, self._time_ms)
             gone = [
-                k for k, period in limits if k not in kinds or not all_know(self._world, old.id, k, period)
+                k
+                for k, period in limits
+                if k not in kinds
+                or not all_know(self._world, old.id, k, period)
+                or may_have_leaked(self._world, k, period)
             ]
             is_sound = (old.id in CHILDREN and old.parent in list(PARENTS)) or (old.id, old.parent) == (
                 "p",

@@ -16,7 +16,7 @@ from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry
-from tests.faults.purses import account_total, all_know, limits_at, totals_of
+from tests.faults.purses import account_total, all_know, limits_at, may_have_leaked, totals_of
 from tests.faults.simulated_cluster import OLD, SOURCES
 from tests.faults.simulated_traffic import PARTITIONS
 
@@ -31,8 +31,8 @@ def _auditor_of(world, removed_share=0):
         auditor.evidence.add_settlement(Record(key, value, shard, offset))
     for value in world.rejects:
         auditor.evidence.add_reject(Record(None, value))
-    earlier = world.states[0].progress.earlier
-    for logs, stored in zip(auditor.generations(earlier, world.shards), generations, strict=True):
+    seals = [each.sealed_at for each in world.states[0].progress.earlier]
+    for logs, stored in zip(auditor.generations(seals, world.shards), generations, strict=True):
         for log, records in zip(logs, stored, strict=True):
             if first := int(len(records) * removed_share):
                 log.note_removal(0)
@@ -80,7 +80,8 @@ def distinct(records):
 def transfers_are_conserved(world):
     for name in world.campaigns:
         for (kind, period), amount in totals_of(world, name)[1].items():
-            if amount and all_know(world, name, kind, period):
+            is_wrong = amount > 0 or (amount < 0 and not may_have_leaked(world, kind, period))
+            if is_wrong and all_know(world, name, kind, period):
                 yield f"conservation: {name}'s transfers of {LimitKind(kind).name} {period} come to {amount}"
 
 

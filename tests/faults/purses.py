@@ -63,6 +63,11 @@ def all_know(world, name, kind, period):
     return not period or all(map(knows, world.states))
 
 
+def may_have_leaked(world, kind, period):
+    """Format 1 ignored a transfer for a day that was too old for its clock, which may have been wrong."""
+    return kind == LimitKind.DAILY_CAP and period < format1.oldest_day(world.format_1_clock_ms)
+
+
 def account_total(world, name, field):
     places = (_books_of(shard, name) for shard in world.states)
     return sum(books.accounts[field].item(index) for books, index in places)

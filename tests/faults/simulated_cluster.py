@@ -68,6 +68,8 @@ class Owner:
         record = log[shard.progress.position]
         old_clock_ms = shard.progress.old_clock_ms
         effects = shard.apply(decode_entry(record), format_of(record))
+        if shard.format == OLD:
+            self.world.format_1_clock_ms = max(self.world.format_1_clock_ms, shard.clock_ms)
         if old_clock_ms and not shard.progress.old_clock_ms and self.world.traffic.rerun:
             # Format 1's clock has been judged. If it had fallen days behind the wall clock, the rerun
             # passes for a return from a wrong date. The manual's section on upgrades states this limit.
@@ -150,7 +152,7 @@ class World:
             # The upgrade then comes just before the rerun, which is the hardest time. Only a true wall clock
             # tells that rerun from a return after a wrong date: see tests/engine/test_upgrading.py.
             self.upgrade_at, self.wall_error = STEPS, 0
-        self.may_restart_caps = False
+        self.may_restart_caps, self.format_1_clock_ms = False, 0
         self.not_upgraded = list(range(self.shards))
         self.tuning = Tuning() if rng.random() < 0.15 else self._hasty_tuning()
         if self.traffic.rerun == "hours":  # It shows nothing unless wins have been dropped by then.

@@ -300,10 +300,13 @@ def test_a_reshard_that_hides_a_hold_or_an_outcome_behind_another_with_its_id(mo
     assert first_catch("outcomes|unsettled|delivery") is not None
 
 
-def test_a_sealed_shard_that_does_not_close_its_days(monkeypatch):
+@pytest.mark.parametrize("is_sealed", [True, False], ids=["at a reshard", "at retirement"])
+def test_a_last_day_that_is_never_delivered(monkeypatch, is_sealed):
     flush_tallies = delivery.flush_tallies
     monkeypatch.setattr(
-        delivery, "flush_tallies", lambda each, at: each.progress.is_sealed or flush_tallies(each, at)
+        delivery,
+        "flush_tallies",
+        lambda each, at: each.progress.is_sealed == is_sealed or flush_tallies(each, at),
     )
     assert first_catch("delivery") is not None
 
@@ -326,14 +329,6 @@ def test_a_retired_campaign_that_is_not_told_of_dropped_wins(monkeypatch):
     monkeypatch.setattr(simulated_cluster, "ENDINGS_SHARE", 1)
     monkeypatch.setattr(retirement, "note_wins_lost_since", lambda *_: None)
     assert first_catch("frequency_cap") is not None
-
-
-def test_a_retired_campaign_whose_last_day_is_never_delivered(monkeypatch):
-    flush_tallies = delivery.flush_tallies
-    monkeypatch.setattr(
-        delivery, "flush_tallies", lambda each, at: each.progress.is_sealed and flush_tallies(each, at)
-    )
-    assert first_catch("delivery") is not None
 
 
 def test_a_checkpoint_that_does_not_wait_for_its_answers(monkeypatch):

@@ -11,6 +11,7 @@ from tests.faults.simulator import simulate
 
 REASONS = "too_late", "monthly_cap", "goal", "floor", "exclusion", "expired", "house"
 RESULTS = "settled", "expired", "repeated", "conflicting", "above_hold", "late", "unmatched", "over_limit"
+RARE = {"pages of past_purses were dropped"}  # in under one run of a hundred
 
 
 def what_happened(world):
@@ -45,7 +46,7 @@ def what_happened(world):
     }
 
 
-@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(300), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(1000), marks=pytest.mark.slow)], ids=str)
 def test_no_fault_breaks_a_promise(seeds):
     runs = Counter()
     for seed in seeds:
@@ -55,5 +56,5 @@ def test_no_fault_breaks_a_promise(seeds):
             error.add_note(f"The seed is {seed}.")
             raise
     # The runs must really come to each of these, or they would show nothing about it.
-    assert [what for what, count in runs.items() if not count] == []
+    assert {what for what, count in runs.items() if not count} <= (RARE if len(seeds) < 1000 else set())
     assert min(runs["money moved"], runs["answers were repeated"]) > len(seeds) / 2
