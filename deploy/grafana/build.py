@@ -246,8 +246,10 @@ def campaign_panels() -> list[Any]:
         chart(
             "Forecast",
             MONEY,
-            "The spend expected by the end of the flight. Any gap below the budget is a coming shortfall.",
+            "The spend planned by this time tomorrow, and that expected by the end of the flight. "
+            "A forecast below the budget is a coming shortfall.",
             {
+                "in 24 hours": f"{money('campaign_spend')} + {money('campaign_next_day')}",
                 "forecast": f"{money('campaign_budget')} - {money('campaign_shortfall')}",
                 "budget": money("campaign_budget"),
             },

@@ -47,7 +47,7 @@ def explanation_of(status: CampaignStatus, *, answered: int = 0) -> str:
     if campaign.house:
         lines.append(f"It has taken {counted(status.wins, 'impression')}.")
     else:
-        lines += [*_goal_lines(status), *_money_lines(status), *_forecast_lines(status)]
+        lines += [*_goal_lines(status), *_money_lines(status), *_forecast_lines(status), *_plan_lines(status)]
         lines += [*_family_lines(status), "", *_bid_lines(status)]
     return "\n".join([*lines, "", f"What to change: {advice_for(status, answered=answered)}"])
 
@@ -144,6 +144,11 @@ def _forecast_lines(status: CampaignStatus) -> list[str]:
     share = f" ({forecast / budget_micros:.0%} of the budget)" if budget_micros else ""
     shortfall = f", a shortfall of {money(status.shortfall_micros)}" if status.shortfall_micros else ""
     return [f"Forecast delivery by {moment(status.end_ms)}: {money(forecast)}{share}{shortfall}."]
+
+
+def _plan_lines(status: CampaignStatus) -> list[str]:
+    rows = [(moment(time_ms), money(micros)) for time_ms, micros in status.plan_ahead]
+    return ["", table(("by", "planned spend"), rows)] if rows else []
 
 
 def _family_lines(status: CampaignStatus) -> list[str]:

@@ -57,6 +57,13 @@ def _cap_row(each: "CampaignStatus") -> list[Cell]:
     return [each.campaign.id, *map(Money, (*today, each.campaign.monthly_cap_micros, each.month_micros))]
 
 
+def _ahead_row(each: "CampaignStatus") -> list[Cell]:
+    return [
+        each.campaign.id,
+        *map(Money, (each.next_day_micros, each.forecast_micros, each.shortfall_micros)),
+    ]
+
+
 def _goal_row(each: "CampaignStatus") -> list[Cell]:
     counts = each.campaign.goal, each.delivered, each.planned_impressions, each.forecast_impressions
     return [each.campaign.id, str(each.campaign.priority), *("-" if n is None else f"{n:,}" for n in counts)]
@@ -74,6 +81,8 @@ def _tables(statuses: "list[CampaignStatus]") -> Iterator[str]:
         if (each.campaign.daily_cap_micros, each.campaign.monthly_cap_micros) != (None, None)
     ]:
         yield table(["campaign", "daily cap", "today", "monthly cap", "this month"], caps)
+    if ahead := [_ahead_row(each) for each, _ in in_order if each.plan_ahead]:
+        yield table(["campaign", "next 24 hours", "forecast", "shortfall"], ahead)
     if goals := [_goal_row(each) for each, _ in in_order if each.campaign.goal is not None]:
         yield table(["campaign", "priority", "goal", "delivered", "planned", "forecast"], goals)
 

@@ -5,6 +5,13 @@ from typing import Annotated
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 
+class PlannedSpend(Struct):
+    """A point on a campaign's plan."""
+
+    time: Annotated[int, Meta(description="In epoch milliseconds.")]
+    spend_micros: Annotated[int, Meta(description="In its whole flight, by that time.")]
+
+
 class PriceRecord(Struct):
     """A campaign's current price. The record's key is the campaign's id."""
 
@@ -24,6 +31,9 @@ class PriceRecord(Struct):
     forecast_spend_micros: Annotated[
         int, Meta(description="What it is expected to spend in its whole flight.")
     ]
+    plan_ahead: Annotated[
+        tuple[PlannedSpend, ...], Meta(description="What it is planned to have spent by some times to come.")
+    ] = ()
     # The rest are left out unless the campaign has a goal.
     planned_impressions: (
         Annotated[int, Meta(description="What it should have delivered by then.")] | UnsetType

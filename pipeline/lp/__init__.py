@@ -51,9 +51,17 @@ class Solution(NamedTuple):
 
 
 def solve(
-    problem: Problem, *, start: np.ndarray | None = None, time_limit_s: float | None = None, gap: float = 1e-4
+    problem: Problem,
+    *,
+    start: np.ndarray | None = None,
+    time_limit_s: float | None = None,
+    gap: float = 1e-4,
+    exact_bids: int = 1000,
 ) -> Solution:
     """Solve to within `gap`, from the prices in `start` if there are any.
+
+    CBC is given about `exact_bids` of the bids that nearly tie, and a few more for each row. With none,
+    the solve stops at the soft prices, whatever their gap.
 
     At the time limit this returns the best so far, so read the solution's own gap. The limit can be
     passed by one step of the solve, and does not cover compiling the kernels.
@@ -67,32 +75,41 @@ def solve(
         if len(start) != len(prices):
             raise ValueError(f"start has {len(start)} prices for {len(prices)} rows")
         prices = np.nan_to_num(start)
-    prices = np.clip(prices, program.lowest, program.ceiling)
-    certificate = Certificate(program, prices)
+    certificate = Certificate(program, np.clip(prices, program.lowest, program.ceiling))
     if program.can_fill.any() and time.monotonic() < deadline:
-        hottest = WARM_START_TEMPERATURE if prices[program.can_fill].any() else COLD_START_TEMPERATURE
+        hottest = (
+            WARM_START_TEMPERATURE if certificate.prices[program.can_fill].any() else COLD_START_TEMPERATURE
+        )
         stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
-        return _solution(problem, certificate, _close_gap(program, stages, certificate, gap, deadline), began)
+        return _solution(
+            problem, certificate, _close_gap(program, stages, certificate, gap, deadline, exact_bids), began
+        )
     certificate.offer_prices(Margins(program, program.lowest + 0.0))
     return _solution(problem, certificate, certificate.prices, began)
 
 
 def _close_gap(
-    program: Program, stages: Iterator[Stage], certificate: Certificate, gap: float, deadline: float
+    program: Program,
+    stages: Iterator[Stage],
+    certificate: Certificate,
+    gap: float,
+    deadline: float,
+    exact_bids: int,
 ) -> np.ndarray:
     """Improve the certificate stage by stage until it is within `gap`. Returns the soft prices."""
     cbc_answers, last_ties, soft_prices = True, math.inf, certificate.prices
     for stage in stages:
         if stage.temperature >= SOFT_TEMPERATURE:
-            soft_prices = np.minimum(stage.prices, program.ceiling)
-        if stage.temperature > FINISH_TEMPERATURE and time.monotonic() < deadline:
+            soft_prices = stage.prices
+        finish_temperature = FINISH_TEMPERATURE if exact_bids else WARM_START_TEMPERATURE
+        if stage.temperature > finish_temperature and time.monotonic() < deadline:
             continue
         certificate.offer_prices(Margins(program, stage.prices))
         certificate.offer_allocation(stage.allocation)
-        if time.monotonic() >= deadline:
+        if time.monotonic() >= deadline or not exact_bids:
             break
         if cbc_answers:
-            working_set = WorkingSet(program, stage)
+            working_set = WorkingSet(program, stage, exact_bids)
             # Cooling removes near-ties more cheaply than CBC does, so go on while it halves their number.
             thinning, last_ties = working_set.ties < last_ties / 2, working_set.ties
             nearly_fits = thinning and working_set.nearly_holds_all_ties

@@ -11,7 +11,6 @@ from pipeline.lp.program import COUNT, MONEY, Allocation, Program
 from pipeline.lp.smooth import Stage
 
 # PuLP spends tens of microseconds on a column, and the planner solves every second or so.
-BASE_COLUMNS = 1_000
 COLUMNS_PER_ROW = 4
 MAX_COLUMNS = 3_000
 CLEAR_SHARE = 0.98  # a bid with a larger share of its impression is its clear winner
@@ -23,10 +22,10 @@ LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above 
 class WorkingSet:
     """The bids that CBC decides. Other impressions go to their clear winner, or keep their soft shares."""
 
-    def __init__(self, program: Program, stage: Stage) -> None:
+    def __init__(self, program: Program, stage: Stage, columns: int) -> None:
         self._program, self._stage = program, stage
         self._box = PRICE_BOX * stage.temperature * stage.unit
-        self._room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
+        self._room = min(columns + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
         impression, bids, share = stage.allocation
         count = len(program.bids.weight)
         largest = 1 - np.bincount(impression, share, count)

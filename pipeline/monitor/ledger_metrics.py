@@ -16,6 +16,10 @@ _BY_CAMPAIGN: dict[str, tuple[str, Callable[[CampaignStatus], float | None]]] = 
     "budget_micros": ("Budget.", lambda status: status.campaign.budget_micros),
     "spend_micros": ("Billable spend.", lambda status: status.spend_micros),
     "planned_spend_micros": ("What should be spent by now.", lambda status: status.planned_micros),
+    "next_day_micros": (
+        "What it is planned to spend in the next 24 hours.",
+        lambda status: status.next_day_micros,
+    ),
     "held_micros": ("Money held until an outcome settles it.", lambda status: status.held_micros),
     "late_micros": ("Money that was spent and cannot be billed.", lambda status: status.late_micros),
     "value_micros": ("Revenue.", lambda status: status.value_micros),

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import DAY_MS
-from pipeline.engine.compiling import kernel
-from pipeline.planning.pool import PricingSample
+from pipeline.engine.compiling import allocating_kernel
+from pipeline.planning.pool import Pool
 
 AUDIENCES = 64
 TREND = 1.2  # how much of an audience's latest growth is expected again
 
 _DIMENSIONS, _TRAINING_IMPRESSIONS, _ROUNDS = 24, 4000, 3
+_OLDEST_WEIGHT = 1e-4  # However old an impression is, it may be the only one from its hour of the week.
 
 
 class LookBack(NamedTuple):
@@ -34,38 +34,31 @@ class _Mix(NamedTuple):
 
 
 def coming_traffic(
-    sample: PricingSample, horizon_ms: float, rng: np.random.Generator
+    pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sampled impression's audience, and the share of the next `horizon_ms` that it stands for."""
-    audience = _cluster(sample, rng)
-    ages_ms = sample.impressions["time_ms"].max() - sample.impressions["time_ms"]
-    in_order_ms, stands_for = np.sort(ages_ms), sample.impressions["weight"].astype(float)
+    """Each impression's audience, and its weight in the next `horizon_ms`.
 
-    def fade_ms(look: LookBack) -> float:
-        least_ms = in_order_ms[min(look.least_impressions, len(ages_ms) - 1)]
-        return max(look.horizon_share * horizon_ms, least_ms, 1)
+    `keys` has the key of each campaign that is to tell audiences apart, and 0 for the others.
+    """
+    audience, in_order_ms = _cluster(pool, keys, rng), pool.in_order_ms
+    ages_ms, stands_for = (
+        in_order_ms[-1] - pool.impressions["time_ms"],
+        pool.impressions["weight"].astype(float),
+    )
 
-    def faded(look: LookBack, from_ms: int = 0) -> np.ndarray:
-        return stands_for * (ages_ms >= from_ms) * np.exp(-np.abs(ages_ms - from_ms) / fade_ms(look))
+    def fading(look: LookBack) -> np.ndarray:
+        least_ms = in_order_ms[-1] - in_order_ms[-min(look.least_impressions + 1, len(ages_ms))]
+        return np.exp(ages_ms * (-1 / max(look.horizon_share * horizon_ms, least_ms, 1)))
 
     def mix(weights: np.ndarray) -> _Mix:
         total = max(weights.sum(), 1e-150)
         effective_impressions = total**2 / max((weights**2).sum(), 1e-300)
         return _Mix(np.bincount(audience, weights, AUDIENCES) / total, effective_impressions)
 
-    weights = faded(BASE)
-    base, recent = mix(weights), mix(faded(RECENT))
-    growth = _growth(recent, base)
-    change = growth + TREND * _growth(recent, mix(faded(EARLIER)))
-    if in_order_ms[-1] > DAY_MS:
-        # If yesterday at this hour looked like the present, expect the hours that followed it again.
-        yesterday = _growth(mix(faded(RECENT, DAY_MS)), base)
-        spread = (base.shares * yesterday**2).sum()
-        likeness = np.clip((base.shares * yesterday * growth).sum() / max(spread, 1e-12), 0, 1)
-        same_hours = mix(stands_for * (ages_ms > 0) * (-ages_ms % DAY_MS <= horizon_ms))
-        change += likeness * (_growth(same_hours, base) - change)
-    weights *= np.exp(change)[audience]
-    return audience, weights / weights.sum()
+    weights = stands_for * np.maximum(fading(BASE), _OLDEST_WEIGHT)
+    recent, earlier = (mix(stands_for * fading(look)) for look in (RECENT, EARLIER))
+    change = _growth(recent, mix(weights)) + TREND * _growth(recent, earlier)
+    return audience, weights * np.exp(change)[audience]
 
 
 def _growth(new: _Mix, old: _Mix) -> np.ndarray:
@@ -77,39 +70,48 @@ def _growth(new: _Mix, old: _Mix) -> np.ndarray:
     return growth * real / (real + chance)
 
 
-@kernel
-def _project(first: np.ndarray, campaign: np.ndarray, signs: np.ndarray, points: np.ndarray) -> None:
-    for j in range(len(points)):
-        for b in range(first[j], first[j + 1]):
-            for axis in range(_DIMENSIONS):
-                points[j, axis] += signs[campaign[b], axis]
-
-
-def _cluster(sample: PricingSample, rng: np.random.Generator) -> np.ndarray:
+def _cluster(pool: Pool, keys: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Cluster by k-means. An impression lies at the sum of its bidders' directions, taken from their keys."""
-    signs = (sample.keys[:, None] >> np.arange(_DIMENSIONS) & 1).astype(np.float32) * 2 - 1
-    points = np.zeros((len(sample.impressions), _DIMENSIONS), np.float32)
-    _project(sample.first, sample.campaign, signs, points)
+    signs = ((keys[:, None] >> np.arange(_DIMENSIONS) & 1) * 2 - 1) * (keys != 0)[:, None]
+    points = _project(pool.first, pool.campaign, signs.astype(np.float32))
     training = points[rng.integers(len(points), size=min(len(points), _TRAINING_IMPRESSIONS))]
-    centres = _spread_out(training, rng)
+    centres = _spread_out(training, rng.random(AUDIENCES))
     for _ in range(_ROUNDS):
         nearest = _nearest(training, centres)
         sums = np.stack([np.bincount(nearest, axis, len(centres)) for axis in training.T], axis=1)
         members = np.bincount(nearest, minlength=len(centres))
         centres = (sums[members > 0] / members[members > 0, None]).astype(np.float32)
-    return _nearest(points, centres)
+    return _nearest(points, centres).astype(np.uint8)
 
 
-def _spread_out(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The starting centres of k-means++."""
-    centres, distances = [points[0]], ((points - points[0]) ** 2).sum(axis=1, dtype=float)
-    while len(centres) < AUDIENCES and distances.any():
-        centres.append(points[distances.cumsum().searchsorted(rng.random() * distances.sum())])
-        distances = np.minimum(distances, ((points - centres[-1]) ** 2).sum(axis=1))
-    return np.array(centres)
+@allocating_kernel
+def _project(first: np.ndarray, campaign: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    points, point = np.empty((len(first) - 1, _DIMENSIONS), np.float32), np.empty(_DIMENSIONS, np.float32)
+    for j in range(len(points)):
+        point[:] = 0
+        for b in range(first[j], first[j + 1]):
+            for axis in range(_DIMENSIONS):
+                point[axis] += signs[np.uint64(campaign[b]), axis]
+        for axis in range(_DIMENSIONS):
+            points[j, axis] = point[axis]
+    return points
+
+
+def _spread_out(points: np.ndarray, luck: np.ndarray) -> np.ndarray:
+    """The starting centres of k-means++. Coordinates are small whole numbers, so distances are exact."""
+    squares, chosen, distances = (points**2).sum(axis=1), [0], np.full(len(points), np.inf)
+    for drawn in luck[1:]:
+        distances = np.minimum(distances, squares - 2 * (points @ points[chosen[-1]]) + squares[chosen[-1]])
+        if not distances.any():
+            break
+        chosen.append(int(distances.cumsum().searchsorted(drawn * distances.sum())))
+    return points[chosen]
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    # Centres are rounded to sixteenths. Products are then exact, and so the same in any order and on any host.
+    centres = np.round(centres * 16) / 16
     halves = (centres**2).sum(axis=1) / 2
-    parts = np.array_split(points, len(points) // 4096 + 1)
-    return np.concatenate([(np.einsum("ja,ca->jc", part, centres) - halves).argmax(axis=1) for part in parts])
+    # Parts this small stay in the cache, and BLAS starts no threads for them.
+    parts = (points[at : at + 160] for at in range(0, len(points), 160))
+    return np.concatenate([(part @ centres.T - halves).argmax(axis=1) for part in parts])

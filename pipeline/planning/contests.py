@@ -1,4 +1,4 @@
-"""Who wins the impressions of a solved LP, by how much, and against whom."""
+"""What the campaigns bid in the LP, and once it is solved, who wins, by how much and against whom."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,58 @@ from pipeline.engine.roster import UNKNOWN_CAMPAIGN
 from pipeline.lp import Problem
 from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.lineage import Lineage
+from pipeline.planning.sliced_lp import SlicedLp
 
 RIVALS = 3
 _RIVAL_IMPRESSIONS = 2000  # enough to tell who the chief rivals are
+
+
+class Offers(NamedTuple):
+    """The bids of each campaign and of those below it. The campaign is the last axis."""
+
+    drawn: np.ndarray  # by slice: how many
+    traffic: np.ndarray  # by slice: how many they stand for
+    mean_use: np.ndarray  # by unit
+    worth: np.ndarray  # by unit: their value for each unit that they use
+    best_value_per_cost: np.ndarray
+
+    @property
+    def bids(self) -> np.ndarray:
+        return self.drawn.sum(axis=0)
+
+
+def offers_of(program: SlicedLp, terms: np.ndarray, lineage: Lineage) -> Offers:
+    problem, sums = program.problem, np.zeros((len(program.cells), 5))
+    _sum_offers(problem.first, problem.campaign, problem.value, problem.cost, problem.weight, sums)
+    drawn, traffic, value, cost = (program.by_cell(each) for each in sums.T[:4])
+    # A goal's bids may be worth nothing in themselves, and yet its bonus makes them as good as the others.
+    value += lineage.above(terms["has_goal"], 0).any(axis=0) * drawn * (value.sum() + 1) / (drawn.sum() + 1)
+    drawn, traffic, value, cost = map(lineage.with_below, (drawn, traffic, value, cost))
+    use, best = np.stack([cost.sum(axis=0), drawn.sum(axis=0)]), np.zeros(len(terms))
+    np.maximum.at(best, program.cells % len(terms), sums[:, 4])
+    worth = np.where(use > 0, value.sum(axis=0) / np.maximum(use, 1), 1)
+    return Offers(drawn, traffic, use / np.maximum(use[COUNT], 1), worth, lineage.most_below(best))
+
+
+@kernel
+def _sum_offers(
+    first: np.ndarray,
+    part: np.ndarray,
+    value: np.ndarray,
+    cost: np.ndarray,
+    weight: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """For each part, add up its bids and their weights, values and costs, and find the best value for money."""
+    for j in range(len(weight)):
+        for b in range(first[j], first[j + 1]):
+            sums = out[part[b]]
+            sums[0] += 1
+            sums[1] += weight[j]
+            sums[2] += max(value[b], 0)
+            sums[3] += cost[b]
+            if value[b] > sums[4] * cost[b] and cost[b] > 0:
+                sums[4] = value[b] / cost[b]
 
 
 class Contests(NamedTuple):
@@ -50,12 +99,25 @@ def _rank(
         out.winner[j], out.runner_up[j], out.lead[j] = winner, runner_up, best - second
 
 
+def headroom_of(program: SlicedLp, contests: Contests, lineage: Lineage) -> np.ndarray:
+    """Each campaign's lead over the runners-up in its wins, for each micro that they cost."""
+    problem, won = program.problem, contests.winner[contests.winner >= 0]
+    lead, cost = (
+        lineage.with_below(
+            program.by_cell(np.bincount(problem.campaign[won], each, len(program.cells))).sum(axis=0)
+        )
+        for each in (contests.lead[contests.winner >= 0] * (problem.cost[won] > 0), problem.cost[won])
+    )
+    return lead / np.maximum(cost, 1e-300)
+
+
 def rivals_of(
-    has_goal: np.ndarray, first: np.ndarray, campaign: np.ndarray, contests: Contests, lineage: Lineage
+    program: SlicedLp, contests: Contests, has_goal: np.ndarray, lineage: Lineage
 ) -> dict[int, list[int]]:
     """For each campaign with a goal, those that most often rank highest where it, or one below it, bids."""
-    if not has_goal.any() or not len(campaign):
+    if not has_goal.any() or not len(program.cells):
         return {}
+    first, campaign = program.problem.first, program.parts.campaign[program.problem.campaign]
     impression = np.arange(len(first) - 1).repeat(np.diff(first))
     bids = np.flatnonzero(impression % (len(first) // _RIVAL_IMPRESSIONS + 1) == 0)
     owners = lineage.levels[:, campaign[bids]]

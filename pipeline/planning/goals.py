@@ -32,15 +32,21 @@ def margins_of(goals: np.ndarray, mean_cost: np.ndarray, lineage: Lineage) -> np
     return margins
 
 
-def stretch_of(bonus: np.ndarray, penalties: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """How many times each of the LP's bonuses is to be enlarged for the shards.
+def on_shards_scale(
+    prices: np.ndarray, mean_cost: np.ndarray, penalties: np.ndarray, terms: np.ndarray, lineage: Lineage
+) -> np.ndarray:
+    """The LP's prices, by [unit, campaign], with those that come from a penalty enlarged for the shards.
 
     A bonus below three quarters of a step is what the goal costs its rivals, and stays. A larger one means
     that not every goal can be met. It keeps its place among the penalties, which become those of the shards.
     """
     if not penalties.any():
-        return np.ones(len(terms))
+        return prices
     ours, firsts = np.unique(penalties, return_index=True)
     theirs = (LOWEST_PRIORITY + 1 - terms["priority"][firsts]) * PENALTY_STEP_MICROS
     ours[0] = theirs[0] = 0.75 * ours[1]
-    return np.where(bonus > ours[0], np.interp(bonus, ours, theirs) / np.maximum(bonus, ours[0]), 1.0)
+    bonus = np.maximum(-prices[COUNT], ours[0])
+    stretch = np.interp(bonus, ours, theirs) / bonus
+    # Money that stands in a goal's way has a price as large as the goal's, and must be enlarged alike.
+    related = lineage.most_below(lineage.above(stretch, 1).max(axis=0))
+    return prices * np.stack([np.where(prices[MONEY] * mean_cost > ours[1] / 2, related, 1), stretch])

@@ -21,9 +21,10 @@ _CAPS = (LimitKind.MONTHLY_CAP, LimitKind.DAILY_CAP)  # from the longer period t
 
 
 class Horizons(NamedTuple):
-    """The first three are by campaign, and allow for its parents. The last five are by [unit, campaign]."""
+    """The first four are by campaign, and allow for its parents. The last five are by [unit, campaign]."""
 
     is_open: np.ndarray
+    is_alive: np.ndarray  # whether it may serve now or later
     in_play: np.ndarray  # whether it may serve now and no limit is used up
     edge_ms: np.ndarray  # when it next opens or closes, or its day ends
     periods: np.ndarray  # PERIOD [kind, campaign]
@@ -55,16 +56,19 @@ def horizons(roster: Roster, lineage: Lineage, accounts: Accounts, curve: Curve,
         planned[MONEY] = np.minimum(planned[MONEY], np.where(cap["number"] > 0, allowed, np.inf))
         is_over = (cap["number"] > 0) & (cap["left_ms"] == 0)
         usable[MONEY] = np.minimum(usable[MONEY], np.where(is_over, 0, cap["left"]) + cap["later"])
+    usable = np.where(flight["left_ms"] > 0, usable, 0)
+    has_room = (usable > 0).all(axis=0) & (terms["house"] == 0)
     return Horizons(
-        is_open=lineage.above(is_open, True).all(axis=0),
-        in_play=lineage.above(is_open & (pacing["left"] > 0).all(axis=0), True).all(axis=0),
+        is_open=is_open & lineage.above(is_open, True).all(axis=0),
+        is_alive=has_room & lineage.above(has_room, True).all(axis=0),
+        in_play=is_open & lineage.above(is_open & (pacing["left"] > 0).all(axis=0), True).all(axis=0),
         edge_ms=lineage.above(edge_ms, FOREVER_MS).min(axis=0),
         periods=periods,
         pacing=pacing,
         is_spread=(np.stack([terms["asap"], terms["goal_asap"]]) == 0) & np.isfinite(pacing["left"]),
         haste=haste,
         planned=planned,
-        usable=np.where(flight["left_ms"] > 0, usable, 0),
+        usable=usable,
     )
 
 

@@ -12,6 +12,7 @@ class Lineage:
         while len(levels) < MAX_LEVELS and terms["parent"][levels[-1]].any():
             levels.append(terms["parent"][levels[-1]])
         self.levels = np.array(levels)  # [level, campaign]: itself, then its parents, then UNKNOWN_CAMPAIGN
+        self.is_parent = np.bincount(terms["parent"], minlength=len(terms)) * levels[0] > 0
         self._exists = self.levels != UNKNOWN_CAMPAIGN
 
     def with_below(self, own: np.ndarray) -> np.ndarray:
@@ -21,6 +22,14 @@ class Lineage:
             children = np.flatnonzero(parents)
             np.add.at(total.T, parents[children], own.T[children])
         return total
+
+    def most_below(self, own: np.ndarray) -> np.ndarray:
+        """The largest of each campaign's figure and those of the campaigns below it."""
+        most = own.copy()
+        for parents in self.levels[1:]:
+            children = np.flatnonzero(parents)
+            np.maximum.at(most.T, parents[children], own.T[children])
+        return most
 
     def above(self, own: np.ndarray, missing: float) -> np.ndarray:
         """The figures of each campaign and of its parents, as [..., level, campaign]."""

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from pipeline.engine.limits import KIND_COUNT
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
 from pipeline.engine.rules import PACE
 from pipeline.planning.accounts import Accounts
+from pipeline.planning.horizon import Horizons
 from pipeline.planning.lineage import Lineage
 
 FADE = 0.5  # recent counts are multiplied by this at each plan
@@ -16,9 +18,11 @@ class CarryOver:
     def __init__(self, roster: Roster, shards: int, old: "CarryOver | None" = None) -> None:
         campaigns = len(roster.terms)
         self.terms, self.lineage = roster.terms, Lineage(roster.terms)
-        self.prices = np.zeros((2, campaigns))  # the LP's, by unit
+        self.prices = np.zeros((KIND_COUNT, campaigns))  # the LP's
         self.paces = np.zeros((2, shards, campaigns), PACE)  # by unit
         self.reach = np.full((2, campaigns), np.nan)  # the last that an Estimate gave
+        # By unit: the period being paced, and what the plans have left for its rest, against an even pace.
+        self._periods, self.tilt = np.zeros((2, campaigns)), np.ones((2, campaigns))
         self._tallies, self._recent = np.zeros((2, 3, shards, campaigns))
         if old is not None:
             moved = roster.indexes_of(old.terms["key"])
@@ -30,6 +34,8 @@ class CarryOver:
                 ("_recent", known),
                 ("paces", same),
                 ("reach", same),
+                ("_periods", same),
+                ("tilt", same),
             ):
                 getattr(self, name)[..., moved[kept]] = getattr(old, name)[..., kept]
 
@@ -37,6 +43,16 @@ class CarryOver:
         tallies = accounts.tallies
         self._recent = FADE * self._recent + np.maximum(tallies - self._tallies, 0)
         self._tallies = tallies
+
+    def follow(self, horizons: Horizons, rates: np.ndarray, traffic: float) -> None:
+        """Note that for so many impressions, each [unit, campaign] is to go at these rates, or nan if evenly."""
+        period = horizons.pacing
+        self.tilt[period["number"] != self._periods], self._periods = 1, period["number"].astype(float)
+        gone = np.minimum(traffic / np.maximum(period["future"], 1e-9), 0.5)
+        even = np.where(np.isnan(rates), 1, horizons.haste * period["left"]) / np.maximum(
+            period["future"], 1e-9
+        )
+        self.tilt *= np.exp(np.nan_to_num(1 - rates / np.maximum(even, 1e-300)) * -np.log1p(-gone))
 
     @property
     def shard_shares(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.bounds import HOUR_MS
+from pipeline.engine.goals import MARGIN
 from pipeline.engine.rules import PACE, Rule
 from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.accounts import Accounts
@@ -53,7 +54,7 @@ class PlanInputs(NamedTuple):
     shard_shares: np.ndarray  # the share of each campaign's bids that comes to each shard
     refused_share: np.ndarray  # the share of each campaign's would-be wins that frequency caps refuse
     last_paces: np.ndarray  # PACE [unit, shard]; zeros where the last plan had none for this version
-    unsampled: float  # impressions since the last plan that the sample has not seen
+    unsampled: float  # impressions since the last solve that the sample has not seen
 
     @property
     def impressions_before_next_plan(self) -> float:
@@ -96,7 +97,10 @@ def _targets(inputs: PlanInputs, estimate: Estimate, unit: int) -> _Targets:
     carried = _carried_lead(inputs, unit, estimate.mean_use[unit])
     soon_ms = np.clip(inputs.horizons.edge_ms - now_ms, 1, inputs.interval_ms)
     soon = np.minimum(inputs.curve.between(now_ms, now_ms + soon_ms), future)
-    rate = np.where(is_spread, estimate.target_rates[unit], 0) + carried.sum(axis=0) / future
+    rate = (
+        np.where(is_spread & (estimate.bids > 0), estimate.target_rates[unit], 0)
+        + carried.sum(axis=0) / future
+    )
     due = np.maximum(rate, 0) * soon
     paces["anchor_micros"] -= carried
     paces["micros_per_ms"] = due * inputs.shard_shares / soon_ms
@@ -116,10 +120,22 @@ def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.nda
     return np.clip(np.where(inputs.was_paced[unit], ahead, staggered), -most, most)
 
 
+def continued_paces(inputs: PlanInputs, estimate: Estimate, unit: int) -> np.ndarray:
+    """The last paces, with targets that go on from where they are by the traffic expected next."""
+    last, fresh = inputs.last_paces[unit], _targets(inputs, estimate, unit).paces
+    paces = last.copy()
+    paces["anchor_micros"] += last["micros_per_ms"] * (
+        np.minimum(inputs.now_ms, last["until_ms"]) - last["from_ms"]
+    )
+    for name in ("micros_per_ms", "from_ms", "until_ms"):
+        paces[name] = fresh[name]
+    return paces
+
+
 def rolling_paces(inputs: PlanInputs, estimate: Estimate) -> np.ndarray:
     (paces, money, due), shares = _targets(inputs, estimate, MONEY), inputs.shard_shares
     prices, sampled = estimate.prices[MONEY], estimate.effective_impressions
-    mean_cost, headroom = estimate.mean_use[MONEY], estimate.headroom[MONEY]
+    mean_cost, headroom = estimate.mean_use[MONEY], estimate.headroom
 
     # A campaign loses most of its wins once its price rises by its headroom. The gain makes that happen when
     # spend is ahead by all the money left, or by all that the price was learnt from, which proves it wrong.
@@ -131,7 +147,8 @@ def rolling_paces(inputs: PlanInputs, estimate: Estimate) -> np.ndarray:
 
     # Soft prices share out tied bids better, so move towards them as far as a shard can correct in time.
     correctable = LEEWAY * lifted * (paces["gain"] * due * shares**2).sum(axis=0)
-    solved = np.clip(estimate.soft_prices[MONEY], prices - correctable, prices + correctable)
+    soft = np.minimum(estimate.soft_prices[MONEY], np.maximum(prices, estimate.best_value_per_cost))
+    solved = np.clip(soft, prices - correctable, prices + correctable)
     # In heavy traffic the sample misses most impressions, so trust the shards' own prices more than the LP.
     trust = sampled / (sampled + inputs.unsampled * inputs.was_paced[MONEY])
     quoted = np.minimum(inputs.quoted_prices[MONEY], np.maximum(estimate.best_value_per_cost, 2 * solved))
@@ -151,6 +168,14 @@ def _chance_of_capping(inputs: PlanInputs) -> np.ndarray:
 
 def goal_paces(inputs: PlanInputs, estimate: Estimate, is_solved_again: bool) -> np.ndarray:
     """Paces in impressions, for engine/goals.py. Unless the LP is solved again, the gain does the work."""
+    if not is_solved_again:
+        goal = inputs.horizons.pacing[COUNT]
+        rates = (
+            (goal["left"] + MARGIN * goal["amount"] + 1)
+            * inputs.horizons.haste
+            / np.maximum(goal["future"], 1e-9)
+        )
+        estimate = estimate._replace(target_rates=rates)
     paces, left, _ = _targets(inputs, estimate, COUNT)
     paces["lift"] = LIFT * estimate.worth[COUNT]
     keeps_quote = inputs.was_paced[COUNT] & (not is_solved_again)

@@ -46,6 +46,24 @@ def periods_of(roster: Roster, accounts: Accounts, curve: Curve, now_ms: int) ->
     return periods
 
 
+def open_traffic(roster: Roster, curve: Curve, edges_ms: np.ndarray) -> np.ndarray:
+    """The impressions between each two of these times while each campaign may serve: [span, campaign]."""
+    traffic = np.zeros((len(edges_ms) - 1, len(roster.terms)))
+    _measure_spans(roster.terms, roster.calendar, curve, edges_ms, traffic)
+    return traffic
+
+
+@kernel
+def _measure_spans(
+    terms: np.ndarray, calendar: np.ndarray, curve: Curve, edges_ms: np.ndarray, out: np.ndarray
+) -> None:
+    for span in range(len(out)):
+        for campaign in range(UNKNOWN_CAMPAIGN + 1, len(terms)):
+            out[span, campaign] = _open_traffic(
+                terms[campaign], calendar, curve, edges_ms[span], edges_ms[span + 1]
+            )
+
+
 @kernel
 def _total_at(curve: Curve, time_ms: int) -> float:
     times_ms, totals = curve

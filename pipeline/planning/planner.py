@@ -1,4 +1,8 @@
-"""The planner turns the shards' statements and past traffic into a plan for each shard (docs/pricing.md)."""
+"""The planner turns the shards' statements and past traffic into a plan for each shard (docs/pricing.md).
+
+A plan is cheap, and one is made at least every 15 minutes. The LP is solved only for some of them, when
+there is something to learn. The plans in between carry the same prices on along the traffic forecast.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,18 +19,22 @@ from pipeline.engine.statement import Statement
 from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.accounts import Accounts
 from pipeline.planning.audiences import BASE
-from pipeline.planning.horizon import horizons
+from pipeline.planning.demand import Caps, Demand
+from pipeline.planning.drawing import MOST_DRAWN
+from pipeline.planning.horizon import Horizons, horizons
 from pipeline.planning.memory import CarryOver
-from pipeline.planning.paces import PlanInputs, goal_paces, published_paces, rolling_paces
-from pipeline.planning.pool import PricingSample
-from pipeline.planning.pricing import Caps, Demand, Estimate, estimate
+from pipeline.planning.paces import PlanInputs, continued_paces, goal_paces, published_paces, rolling_paces
+from pipeline.planning.pool import Pool
+from pipeline.planning.pricing import Estimate, estimate
 from pipeline.planning.projections import LONGEST_INTERVAL_MS, Projection, projections_of
-from pipeline.traffic.forecast import forecast
+from pipeline.traffic.forecast import Curve, forecast
+from pipeline.traffic.local_time import UTC, LocalTime
 from pipeline.traffic.past import Traffic
 
-# Plans come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
+# Solves come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
 _WIDEST, _NARROWEST, _OF_REST = 1 / 30, 1 / 400, 1 / 8
-_FIRST_IMPRESSIONS = 100  # a surge of fewer impressions brings no early plan
+_LONGEST_UNSOLVED_MS = 6 * HOUR_MS
+_FEW_IMPRESSIONS = 100  # a surge of fewer impressions brings no early solve
 
 
 class PlannerSettings(Struct, frozen=True):
@@ -46,31 +54,36 @@ class Advice(NamedTuple):
     due_ms: int = 0  # the time of the next plan, unless traffic surges
 
 
-class _KeptEstimate(NamedTuple):
-    """An estimate that a published rule reuses for a day, or until there is an edit or a campaign opens."""
+class _Solve(NamedTuple):
+    """The last solve, and when it will be out of date."""
 
     estimate: Estimate
+    curve: Curve
+    clock_ms: int
+    seen: int
+    due_ms: int
+    due_seen: float
+    # A published rule keeps its estimate until this time, unless a campaign opens that was not in play.
+    kept_until_ms: int
     in_play: np.ndarray
-    until_ms: int
 
 
 class Planner:
     def __init__(self, settings: PlannerSettings, shards: int) -> None:
         self._settings, self._shards = settings, shards
         self._listings: Sequence[Listing] = ()
-        self._roster = Roster()
+        self._roster, self._local = Roster(), UTC
         self._carried = CarryOver(self._roster, shards)
-        self._kept: _KeptEstimate | None = None
-        self._clock_ms = self._seen = self._due_ms = 0
-        self._due_seen = 0.0
+        self._last: _Solve | None = None
+        self._clock_ms = self._due_ms = self._seen = 0
 
     def due(self, listings: Sequence[Listing], statements: Sequence[Statement], traffic: Traffic) -> bool:
         if not listings or len(statements) < self._shards:
             return False
-        seen = sum(statement.seen for statement in statements)
-        edited = listings is not self._listings and listings != self._listings
+        is_edited = listings is not self._listings and listings != self._listings
         is_current = self._clock_ms - LATE_MS <= traffic.clock_ms < self._due_ms
-        return (edited or not is_current or seen >= self._due_seen) and traffic.has_sample
+        has_surged = self._last is None or sum(each.seen for each in statements) >= self._last.due_seen
+        return (is_edited or not is_current or has_surged) and traffic.has_sample
 
     def plan(
         self,
@@ -81,116 +94,139 @@ class Planner:
     ) -> Advice:
         """Make a plan for each shard. Call this only when `due` says so."""
         if listings != self._listings:
-            self._roster, self._kept = Roster(listings), None
+            self._roster, self._last = Roster(listings), None
+            self._local = LocalTime(listing.campaign for listing in listings)
             self._carried = CarryOver(self._roster, self._shards, self._carried)
         self._listings = listings
-        settings, terms, carried = self._settings, self._roster.terms, self._carried
-        inputs = self._gather_inputs(statements, traffic)
-        found, in_play = self._estimate(inputs, traffic, time_limit_s), inputs.horizons.in_play
-
-        is_rolling = settings.rule == Rule.ROLLING
-        if is_rolling:
-            money = rolling_paces(inputs, found)
+        now_ms, carried, last = traffic.clock_ms, self._carried, self._last
+        accounts = Accounts.of(self._roster, statements, self._shards)
+        seen = int(accounts.seen.sum())
+        if (
+            last
+            and last.clock_ms <= now_ms < last.due_ms
+            and seen < min(last.due_seen, last.seen + MOST_DRAWN)
+        ):
+            inputs = self._inputs(accounts, last.curve, now_ms, unsampled=0)
         else:
-            money = published_paces(inputs, found, settings.rule, settings.gamma, settings.kappa)
-        paces = np.stack([money, goal_paces(inputs, found, is_solved_again=is_rolling)])
-        # A campaign with no bids in the sample gets no pace, and so its shards pace it by the clock.
-        paced = in_play & (found.bids > 0) & inputs.horizons.is_spread
-        paced[MONEY] &= settings.rule != Rule.GREEDY
+            inputs, last = self._solve(accounts, traffic, time_limit_s)
+        paces, paced = self._paces(inputs, last.estimate, is_fresh=last is not self._last)
+        self._last, self._clock_ms, self._seen = last, now_ms, seen
+        self._due_ms = min(now_ms + inputs.interval_ms, last.due_ms)
+
         carried.paces = np.where(paced[:, None], paces, np.zeros(1, paces.dtype))
-        carried.prices, carried.reach = found.start, np.where(in_play, found.reach, carried.reach)
+        prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * inputs.horizons.in_play)
+        projections = projections_of(self._roster, inputs, last.estimate, prices, carried)
+        if self._settings.rule == Rule.ROLLING:
+            rates = np.where(paced, last.estimate.target_rates, np.nan)
+            carried.follow(inputs.horizons, rates, float(inputs.curve.between(now_ms, self._due_ms)))
         # A shard whose clock is over an hour behind gets no plan, as the pace that it has suits it better.
-        lagging = {each.shard for each in statements if 0 < each.clock_ms < inputs.now_ms - HOUR_MS}
+        lagging = {each.shard for each in statements if 0 < each.clock_ms < now_ms - HOUR_MS}
         plans = {
-            shard: _plan_of(settings.rule, inputs.now_ms, terms, paces[:, shard], paced)
+            shard: _plan_of(self._settings.rule, now_ms, inputs.terms, paces[:, shard], paced)
             for shard in range(self._shards)
             if paced.any() and shard not in lagging
         }
-        prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * in_play)
         return Advice(
             plans=plans,
-            projections=projections_of(self._roster, inputs, found, prices, carried.reach),
-            clock_ms=inputs.now_ms,
-            solve_seconds=found.solution.seconds,
-            gap=found.solution.gap,
+            projections=projections,
+            clock_ms=now_ms,
+            solve_seconds=last.estimate.seconds,
+            gap=last.estimate.gap,
             interval_ms=inputs.interval_ms,
             due_ms=self._due_ms,
         )
 
-    def _gather_inputs(self, statements: Sequence[Statement], traffic: Traffic) -> PlanInputs:
-        """Gather what the plan is made from, and set when the next plan is due."""
-        now_ms, carried = traffic.clock_ms, self._carried
-        accounts = Accounts.of(self._roster, statements, self._shards)
-        carried.note(accounts)
-        first_ms, counts = traffic.counts()
-        curve = forecast(first_ms, counts, now_ms)
-        horizon = horizons(self._roster, carried.lineage, accounts, curve, now_ms)
-
-        playing = horizon.pacing[horizon.in_play & np.isfinite(horizon.pacing["left"])]
-        wanted_ms = np.clip(
-            _OF_REST * playing["left_ms"], _NARROWEST * playing["whole_ms"], _WIDEST * playing["whole_ms"]
-        )
-        interval_ms = max(int(wanted_ms.min(initial=LONGEST_INTERVAL_MS)), 1)
-        seen = int(accounts.seen.sum())
-        sampled = sum(int((each.impressions["time_ms"] > self._clock_ms).sum()) for each in traffic.samples())
-        unsampled = max(seen - self._seen - sampled, 0)
-
-        self._clock_ms, self._seen = now_ms, seen
-        self._due_ms = int(horizon.edge_ms.min(initial=now_ms + interval_ms))
-        # Plan sooner if twice the expected traffic comes, or if all known traffic grows by 70%.
-        surge = min(2 * float(curve.between(now_ms, now_ms + interval_ms)), 0.7 * counts.sum())
-        self._due_seen = seen + max(surge, _FIRST_IMPRESSIONS)
+    def _inputs(self, accounts: Accounts, curve: Curve, now_ms: int, unsampled: int) -> PlanInputs:
+        carried = self._carried
+        found = horizons(self._roster, carried.lineage, accounts, curve, now_ms)
         return PlanInputs(
             now_ms=now_ms,
-            interval_ms=interval_ms,
+            interval_ms=min(_solve_interval_ms(found), LONGEST_INTERVAL_MS),
             curve=curve,
             terms=self._roster.terms,
             lineage=carried.lineage,
             accounts=accounts,
-            horizons=horizon,
+            horizons=found,
             shard_shares=carried.shard_shares,
             refused_share=carried.refused_share * (self._settings.caps == "measured"),
             last_paces=carried.paces,
             unsampled=unsampled,
         )
 
-    def _estimate(self, inputs: PlanInputs, traffic: Traffic, time_limit_s: float | None) -> Estimate:
-        horizon, now_ms, terms, in_play = (
-            inputs.horizons,
-            inputs.now_ms,
-            inputs.terms,
-            inputs.horizons.in_play,
+    def _solve(
+        self, accounts: Accounts, traffic: Traffic, time_limit_s: float | None
+    ) -> tuple[PlanInputs, _Solve]:
+        now_ms, seen, carried, last = traffic.clock_ms, int(accounts.seen.sum()), self._carried, self._last
+        carried.note(accounts)
+        first_ms, counts = traffic.counts()
+        curve, pool = (
+            forecast(first_ms, counts, now_ms, self._local),
+            Pool.of(traffic.samples(), self._roster),
         )
-        kept, is_rolling = self._kept, self._settings.rule == Rule.ROLLING
-        if kept and 0 < kept.until_ms - now_ms <= DAY_MS and not (in_play & ~kept.in_play).any():
-            return kept.estimate
+        since_ms, since_seen = (last.clock_ms, last.seen) if last else (self._clock_ms, self._seen)
+        sampled = len(pool.in_order_ms) - int(pool.in_order_ms.searchsorted(since_ms, "right"))
+        inputs = self._inputs(accounts, curve, now_ms, unsampled=max(seen - since_seen - sampled, 0))
+        in_play, looks_ahead = inputs.horizons.in_play, self._settings.rule == Rule.ROLLING
 
-        pacing, haste = horizon.pacing, horizon.haste
-        left, traffic_left = pacing["left"].copy(), pacing["future"].copy()
-        if not is_rolling:
-            left[MONEY] += pacing["used"][MONEY]
-            traffic_left[MONEY] += pacing["past"][MONEY]
-        soon = np.minimum(inputs.impressions_before_next_plan, traffic_left)
-        traffic_left = np.maximum(np.where(horizon.is_spread, traffic_left, soon), 1e-9)
+        if last and 0 < last.kept_until_ms - now_ms <= DAY_MS and not (in_play & ~last.in_play).any():
+            found, kept_until_ms, in_play = last.estimate, last.kept_until_ms, last.in_play
+        else:
+            demand = Demand(
+                now_ms=now_ms,
+                roster=self._roster,
+                lineage=carried.lineage,
+                local=self._local,
+                curve=curve,
+                horizons=inputs.horizons,
+                realised_share=accounts.realised_share(inputs.terms, carried.lineage),
+                refused_share=inputs.refused_share,
+                caps=self._settings.caps,
+                looks_ahead=looks_ahead,
+            )
+            found = estimate(pool, demand, start=carried.prices, seed=seen, time_limit_s=time_limit_s)
+            carried.prices = found.start
+            carried.reach = np.where(in_play | (found.bids > 0), found.reach, carried.reach)
+            is_kept = not looks_ahead and pool.impressions["weight"].sum() >= BASE.least_impressions
+            kept_until_ms = (now_ms + DAY_MS) * is_kept
 
-        sample = PricingSample.of(traffic.samples(), self._roster, in_play)
-        left_ms = pacing["left_ms"][MONEY, in_play]
-        demand = Demand(
-            terms=terms,
-            lineage=inputs.lineage,
-            horizons=horizon,
-            rates=left * haste / traffic_left,
-            realised_share=inputs.accounts.realised_share(terms, inputs.lineage),
-            refused_share=inputs.refused_share,
-            horizon_ms=float(np.median(left_ms)) if is_rolling and in_play.any() else None,
-            caps=self._settings.caps,
+        due_ms = int(inputs.horizons.edge_ms.min(initial=now_ms + _solve_interval_ms(inputs.horizons)))
+        if looks_ahead and len(found.edges_ms) > 2:
+            due_ms = min(due_ms, int(found.edges_ms[1]))
+        # Solve sooner if twice the expected traffic comes, or if what is known of all traffic grows by 70%, or
+        # what is known of the newest campaign's trebles.
+        newest_ms = pool.seen_from_ms[in_play & ~carried.lineage.is_parent].max(initial=first_ms)
+        surge = min(
+            2 * curve.between(now_ms, due_ms), 0.7 * counts.sum(), 2 * curve.between(newest_ms, now_ms)
         )
-        found = estimate(
-            sample, demand, start=self._carried.prices, seed=self._seen, time_limit_s=time_limit_s
-        )
-        if not is_rolling and sample.impressions["weight"].sum() >= BASE.least_impressions:
-            self._kept = _KeptEstimate(found, in_play, now_ms + DAY_MS)
-        return found
+        due_seen = seen + max(float(surge), _FEW_IMPRESSIONS)
+        return inputs, _Solve(found, curve, now_ms, seen, due_ms, due_seen, kept_until_ms, in_play)
+
+    def _paces(self, inputs: PlanInputs, found: Estimate, is_fresh: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The paces of each [unit, shard, campaign], and whether each [unit, campaign] is to get them."""
+        rule, gamma, kappa = self._settings.rule, self._settings.gamma, self._settings.kappa
+        # A campaign with no bids in the draw gets no pace, and so its shards pace it by the clock.
+        paced = inputs.horizons.in_play & (found.bids > 0) & inputs.horizons.is_spread
+        paced[MONEY] &= rule != Rule.GREEDY
+        if rule != Rule.ROLLING:
+            return np.stack(
+                [
+                    published_paces(inputs, found, rule, gamma, kappa),
+                    goal_paces(inputs, found, is_solved_again=False),
+                ]
+            ), paced
+        paces = np.stack([rolling_paces(inputs, found), goal_paces(inputs, found, is_solved_again=True)])
+        if not is_fresh:
+            continued = np.stack([continued_paces(inputs, found, unit) for unit in (MONEY, COUNT)])
+            paces = np.where(inputs.was_paced[:, None], continued, paces)
+        return paces, paced
+
+
+def _solve_interval_ms(found: Horizons) -> int:
+    playing = found.pacing[found.in_play & np.isfinite(found.pacing["left"])]
+    wanted_ms = np.clip(
+        _OF_REST * playing["left_ms"], _NARROWEST * playing["whole_ms"], _WIDEST * playing["whole_ms"]
+    )
+    return max(int(wanted_ms.min(initial=_LONGEST_UNSOLVED_MS)), 1)
 
 
 def _plan_of(rule: Rule, now_ms: int, terms: np.ndarray, paces: np.ndarray, paced: np.ndarray) -> Plan:

@@ -6,7 +6,9 @@ from enum import StrEnum
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-from pipeline.engine.bounds import MAX_LEVELS
+import numpy as np
+
+from pipeline.engine.bounds import DAY_MS, MAX_LEVELS
 from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.ledger import read_unbounded
 from pipeline.engine.limits import REFUSALS, LimitKind, amounts_of
@@ -208,6 +210,20 @@ class CampaignStatus:
         return None if budget_micros is None or forecast is None else max(0, budget_micros - forecast)
 
     @property
+    def plan_ahead(self) -> list[tuple[int, int]]:
+        """Times to come, each with the spend that is planned by then."""
+        points = self.projection.plan_ahead if self.projection and not self.has_ended else ()
+        return [(time_ms, micros) for time_ms, micros in points if time_ms > self.clock_ms]
+
+    @property
+    def next_day_micros(self) -> int | None:
+        """What it is planned to spend in the next 24 hours."""
+        if not (points := self.plan_ahead):
+            return None
+        times_ms, totals = zip((self.clock_ms, self.used_micros), *points, strict=True)
+        return max(round(float(np.interp(self.clock_ms + DAY_MS, times_ms, totals))) - self.used_micros, 0)
+
+    @property
     def forecast_impressions(self) -> int | None:
         """How much of its goal it is expected to deliver in all."""
         if (goal := self.campaign.goal) is None:
@@ -269,6 +285,7 @@ class CampaignStatus:
             "value_micros": self.value_micros,
             "planned_spend_micros": self.planned_micros,
             "forecast_spend_micros": self.forecast_micros,
+            "plan_ahead": [{"time": time_ms, "spend_micros": micros} for time_ms, micros in self.plan_ahead],
             "pacing_ratio": self.pacing_ratio,
             "price": self.price,
             "wins": self.wins,

@@ -6,7 +6,7 @@ import msgspec
 from confluent_kafka import Message
 from msgspec.structs import replace
 
-from pipeline.formats.prices import PriceRecord
+from pipeline.formats.prices import PlannedSpend, PriceRecord
 from pipeline.planning.planner import Projection
 
 _OF_GOALS = ("planned_impressions", "forecast_impressions", "bonus_micros", "rivals")
@@ -20,6 +20,7 @@ def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> byte
         planned_spend_micros=projection.planned_micros,
         planned_micros_per_second=projection.planned_micros_per_s,
         forecast_spend_micros=projection.forecast_micros,
+        plan_ahead=tuple(PlannedSpend(*point) for point in projection.plan_ahead),
     )
     if projection.forecast_impressions is not None:
         record = replace(record, **{name: getattr(projection, name) for name in _OF_GOALS})
@@ -37,6 +38,7 @@ def newest_projections(messages: Iterable[Message]) -> dict[str, Projection]:
             forecast_micros=record.forecast_spend_micros,
             clock_ms=record.time,
             planned_micros_per_s=record.planned_micros_per_second,
+            plan_ahead=tuple((point.time, point.spend_micros) for point in record.plan_ahead),
             **{name: found for name in _OF_GOALS if (found := getattr(record, name)) is not msgspec.UNSET},
         )
         for record in records

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_TIME_MS, MINUTE_MS, WEEK_MS
+from pipeline.traffic.local_time import UTC, LocalTime
+from pipeline.traffic.mishaps import ONE_OFF_MS, outside_outages, without_one_offs
 from pipeline.traffic.past import COUNTS_KEPT_MS
 from pipeline.traffic.sampler import TICK_MS
 
@@ -34,12 +36,12 @@ class Curve(NamedTuple):
         return np.interp(until_ms, times_ms, totals) - np.interp(from_ms, times_ms, totals)
 
 
-def forecast(first_ms: int, counts: np.ndarray, now_ms: int) -> Curve:
+def forecast(first_ms: int, counts: np.ndarray, now_ms: int, local: LocalTime = UTC) -> Curve:
     """Forecast from the impressions in each tick since `first_ms`. The first and last counts are not 0."""
     end_ms = min(first_ms + len(counts) * TICK_MS, max(now_ms, first_ms + (len(counts) - 1) * TICK_MS + 1))
     past_ms = np.append(first_ms + TICK_MS * np.arange(len(counts)), end_ms).astype(float)
-    watched_ms = np.diff(past_ms) * _outside_outages(counts)
-    bins = past_ms[:-1].astype(np.int64) // BIN_MS
+    watched_ms = np.diff(past_ms) * outside_outages(counts)
+    bins = local(past_ms[:-1]) // BIN_MS
     expected, usual = _usual(bins, counts, watched_ms)
 
     start_ms = max(now_ms, end_ms)
@@ -47,7 +49,7 @@ def forecast(first_ms: int, counts: np.ndarray, now_ms: int) -> Curve:
     future_ms = np.unique(np.concatenate([[start_ms], start_ms + _NEAR_LEADS_MS, edges_ms]))
     middles_ms = (future_ms[:-1] + future_ms[1:]) / 2
     leads_ms = middles_ms - start_ms
-    rates = usual[(middles_ms // BIN_MS).astype(np.int64) % len(usual)]
+    rates = usual[local(middles_ms) // BIN_MS % len(usual)]
     rates *= _level(counts, expected, watched_ms, leads_ms) * (1 + HEDGE * np.minimum(leads_ms / DAY_MS, 1))
     coming = np.maximum(rates, _TRICKLE) * np.diff(future_ms)
 
@@ -59,28 +61,19 @@ def forecast(first_ms: int, counts: np.ndarray, now_ms: int) -> Curve:
     return Curve(np.concatenate([[0], past_ms, future_ms, [last_ms]]), np.append(-forgotten, totals))
 
 
-def _outside_outages(counts: np.ndarray) -> np.ndarray:
-    """Whether each tick lies outside an outage: a silence too long to say anything about usual traffic."""
-    busy = np.flatnonzero(counts)
-    gaps = np.diff(busy)
-    longest = 20 * HOUR_MS // TICK_MS
-    if len(gaps) and gaps[gaps <= longest].sum() * TICK_MS < longest * TICK_MS:
-        longest = min(longest, max(10 * MINUTE_MS // TICK_MS, 30 * int(np.median(gaps))))
-    return (counts > 0) | np.append((gaps <= longest).repeat(gaps), True)
-
-
 def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What earlier days led one to expect in each tick, and the usual rate in each bin of the week."""
     week = np.arange(WEEK_MS // BIN_MS)
-    if watched_ms.sum() < 0.95 * DAY_MS:
+    if len(counts) * TICK_MS < 0.95 * DAY_MS or watched_ms.sum() < 0.95 * DAY_MS - ONE_OFF_MS:
         rate = counts.sum() / watched_ms.sum()
         return rate * watched_ms, np.full(len(week), rate)
 
     # The tables below have a row for each 24 hours, oldest first. The last row ends with the newest bin.
-    days = int(bins[-1] - bins[0]) // _BINS_A_DAY + 1
-    first_bin = int(bins[-1]) + 1 - days * _BINS_A_DAY
+    days = int(bins.max() - bins.min()) // _BINS_A_DAY + 1
+    first_bin = int(bins.max()) + 1 - days * _BINS_A_DAY
     cells = bins - first_bin
     seen, exposure = (np.bincount(cells, column).reshape(days, -1) for column in (counts, watched_ms))
+    seen = without_one_offs(seen, exposure)
     in_week = (first_bin + np.arange(seen.size).reshape(seen.shape)) % len(week)
     weekly = _weekly_factors(seen, exposure, in_week // _BINS_A_BLOCK)[week // _BINS_A_BLOCK]
     exposure = exposure * weekly[in_week]

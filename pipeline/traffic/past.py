@@ -27,6 +27,7 @@ from pipeline.traffic.sampler import COUNT, NO_TICK, TICK_MS, WINDOW_BIDS, WINDO
 FORMAT_VERSION = 1
 COUNTS_KEPT_MS = 4 * WEEK_MS + HOUR_MS
 TICKS_AN_HOUR = HOUR_MS // TICK_MS
+_TIDY_MS = 15 * MINUTE_MS  # Entries are merged and expired so often, and whenever the sample has grown much.
 _IDLE_AFTER = 1000  # a shard's clock is ignored once the others have had this many impressions without it
 _AHEAD_KEPT_MS = 2 * DAY_MS  # after the clock goes back, later traffic is kept until it has run this long
 
@@ -117,7 +118,7 @@ class Traffic:
             self._add(window * WINDOW_MS, sample if len(distinct) == 1 else sample.where(windows == window))
         self._changed[_ROOT] = True
         self._size_since += sample.size
-        if self.clock_ms // WINDOW_MS != self._tidied_window or self._size_since > 2 * WINDOW_BIDS:
+        if self.clock_ms // _TIDY_MS != self._tidied_window or self._size_since > 2 * WINDOW_BIDS:
             self._expire_and_thin()
 
     def as_history(self, until_ms: int) -> Iterator[Report]:
@@ -259,7 +260,7 @@ class Traffic:
 
     def _expire_and_thin(self) -> None:
         now_ms = self.clock_ms
-        self._tidied_window, self._size_since = now_ms // WINDOW_MS, 0
+        self._tidied_window, self._size_since = now_ms // _TIDY_MS, 0
         age_ms = self._ages()
         for hour_ms in [hour_ms for hour_ms in self._counts if age_ms(hour_ms) > COUNTS_KEPT_MS]:
             del self._counts[hour_ms]

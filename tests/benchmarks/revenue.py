@@ -20,7 +20,12 @@ from pipeline.offline.replay import Replay
 from pipeline.planning.planner import PlannerSettings
 
 KAPPAS = (0.3, 1, 3, 10, 30, 100)
-MARKETS = {"plain": (), "staggered": ("--staggered",), "frequency-capped": ("--frequency-cap", "2/24h")}
+MARKETS = {
+    "plain": (),
+    "churn": ("--churn", "--flight", "4d", "--campaigns", "100", "--bids", "25", "--load", "0.3"),
+    "staggered": ("--staggered",),
+    "frequency-capped": ("--frequency-cap", "2/24h"),
+}
 
 
 def batches_of(path):

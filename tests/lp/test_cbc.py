@@ -3,7 +3,7 @@
 import pytest
 
 from pipeline.lp import cbc, solve
-from pipeline.planning.pricing import GAP
+from pipeline.planning.sliced_lp import GAP
 from tests.lp.test_lp import KNAPSACK, assert_certified, random_problem
 
 REAL_CBC = cbc.CBC_PATH

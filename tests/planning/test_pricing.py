@@ -8,33 +8,30 @@ from pipeline.offline.generator import Generator, Shape
 from pipeline.offline.replay import Replay
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups
+from pipeline.planning.habits import habits_of
 from pipeline.planning.planner import PlannerSettings
-from pipeline.planning.pool import Draw, PricingSample, presence
-from pipeline.traffic.sample import SAMPLED
+from pipeline.planning.pool import Pool
+from pipeline.traffic.local_time import UTC
+from pipeline.traffic.sample import BID, SAMPLED, Sample
 from tests.scenario import DAY, HOUR, START, campaign
 
 ROSTER = Roster([Listing(campaign(name, frequency_cap=FrequencyCap(2, DAY))) for name in "ab"])
 
 
-def sample_of(bidders, span=HOUR, users=None):
+def pool_of(bidders, span=HOUR, users=None):
     """One bid for each impression, from campaign 1 or 2, evenly over the span."""
     count = len(bidders)
-    impressions = np.ones(count, SAMPLED)
+    impressions, bids = np.ones(count, SAMPLED), np.empty(count, BID)
     impressions["time_ms"] = START + np.arange(count) * span // count
     impressions["audience_hash"] = np.arange(count) if users is None else users
-    amounts = np.arange(1, count + 1, dtype=np.float32)
-    first, keys = np.arange(count + 1), ROSTER.terms["key"]
-    return PricingSample(impressions, first, np.int32(bidders), value=amounts, cost=amounts, keys=keys)
-
-
-def evenly(sample):
-    return Draw(sample, np.full(len(sample.impressions), 1 / len(sample.impressions)))
+    bids["key"], bids["value"] = ROSTER.terms["key"][np.int64(bidders)], np.arange(1, count + 1)
+    return Pool.of([Sample(impressions, bids)], ROSTER)
 
 
 def coming_share(chances, span, horizon):
     rng = np.random.default_rng(0)
-    sample = sample_of(1 + (rng.random(len(chances)) < chances), span)
-    return coming_traffic(sample, horizon, rng)[1][sample.campaign == 2].sum()
+    pool = pool_of(1 + (rng.random(len(chances)) < chances), span)
+    return np.average(pool.campaign == 2, weights=coming_traffic(pool, ROSTER.terms["key"], horizon, rng)[1])
 
 
 def test_a_growing_audience_is_expected_to_be_larger_and_a_steady_one_is_not():
@@ -42,23 +39,28 @@ def test_a_growing_audience_is_expected_to_be_larger_and_a_steady_one_is_not():
     assert coming_share(np.full(40_000, 0.3), HOUR, HOUR) == pytest.approx(0.3, abs=0.015)
 
 
-def test_an_audience_that_comes_at_night_is_expected_at_night():
-    hours = np.linspace(0, 47.5, 100_000)
-    assert coming_share(np.where(hours % 24 < 12, 0.8, 0.2), int(47.5 * HOUR), 8 * HOUR) > 0.6
+@pytest.mark.parametrize(("by_day", "like"), [(0.2, 0), (0.8, 1)])
+def test_night_and_day_are_unlike_only_if_an_audience_tells_them_apart(by_day, like):
+    hours = np.linspace(0, 47.5, 20_000)
+    bidders = 1 + (np.random.default_rng(0).random(len(hours)) < np.where(hours % 24 < 12, 0.8, by_day))
+    habits = habits_of(pool_of(bidders, int(47.5 * HOUR)), ROSTER.terms, np.arange(3) > 0, UTC)
+    assert habits.likeness(np.array([3]), np.array([7, 15]))[0] == pytest.approx([1, like], abs=0.02)
 
 
 def test_the_time_before_a_campaign_was_bid_for_is_no_lack_of_supply():
-    new = np.r_[np.ones(7500), np.tile([1, 2], 1250)]
-    rare = 1 + (np.arange(10_000) % 2000 == 0)
-    assert presence(evenly(sample_of(new)))[1:] == pytest.approx([1, 0.25], abs=0.03)
-    assert presence(evenly(sample_of(rare)))[1:] == pytest.approx([1, 1])
+    new = np.r_[np.ones(7500), np.tile([2, 1], 1250)]
+    rare = 1 + (np.arange(10_000) % 2000 == 1999)
+    assert pool_of(new).seen_from_ms[1:].tolist() == [0, START + 3 * HOUR // 4]
+    assert pool_of(rare).seen_from_ms[1:].tolist() == [0, 0]
 
 
 def test_a_quantile_group_may_win_the_cap_from_each_of_its_users():
-    users = np.r_[np.zeros(10), np.arange(90)]
-    group, limits = quantile_groups(evenly(sample_of(np.ones(100), users=users)), ROSTER.terms)
+    pool = pool_of(np.ones(100), users=np.r_[np.zeros(10), np.arange(90)])
+    group, limits = quantile_groups(
+        pool.impressions, np.ones(100), pool.campaign, pool.bids["value"], ROSTER.terms
+    )
     assert group.tolist() == np.repeat(np.arange(10), 10).tolist()
-    assert limits == pytest.approx([0.02] + [0.1] * 9)
+    assert limits == pytest.approx([2] + [10] * 9)
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ from pipeline.planning.accounts import Accounts
 from pipeline.planning.horizon import horizons
 from pipeline.planning.lineage import Lineage
 from pipeline.traffic.forecast import HEDGE, forecast
+from pipeline.traffic.local_time import LocalTime
 from pipeline.traffic.sampler import TICK_MS
 from tests.scenario import DAY, HOUR, START, campaign
 
@@ -48,6 +49,21 @@ def test_a_busy_morning_raises_the_next_hour_more_than_the_evening():
 def test_an_outage_is_not_taken_for_the_usual_traffic():
     assert rates_after(WEEKDAY * 2 + [0] * 72 + WEEKDAY, [3, 12]) == pytest.approx([5, 20], rel=0.02)
     assert rates_after(WEEKDAY, [3, 12], silence=7 * DAY) == pytest.approx([5, 20], rel=0.02)
+
+
+def test_a_silence_is_expected_again_only_if_it_has_recurred_or_lasted_a_night():
+    closed = [9] * 3 + [0] * 4 + [9] * 17
+    assert [*rates_after([9] * 24 + closed, [5]), *rates_after(closed, [5])] == pytest.approx(
+        [9, 9], rel=0.02
+    )
+    assert rates_after(closed * 2, [5]) < 0.1 and rates_after([9] * 3 + [0] * 12 + [9] * 9, [8]) < 0.1
+
+
+def test_the_day_follows_a_change_of_the_clocks():
+    counts, now = np.repeat(np.array(WEEKDAY * 3, float), HOUR // TICK_MS), START + 3 * DAY
+    local = LocalTime([campaign("a", timezone="Europe/London", utc_offsets=((0, 0), (now + HOUR, HOUR)))])
+    morning = forecast(START, counts, now, local).between(now + 7 * HOUR, now + 8 * HOUR)
+    assert morning / (HOUR // TICK_MS) == pytest.approx(20, rel=0.06)
 
 
 def test_any_counts_give_a_finite_curve_that_rises():

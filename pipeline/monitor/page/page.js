@@ -96,11 +96,15 @@ function showCharts({ campaigns, clock_ms }) {
   byId("scope").textContent = chosen ?? "All campaigns, by the stream's clock";
   const hasGoal = campaigns.some(({ id, goal }) => id === chosen && goal !== null);
   const [name, done, due] = hasGoal ? ["Delivered", "delivered", "due"] : ["Spent or held", "spend", "plan"];
+  const account = hasGoal ? undefined : campaigns.find(({ id }) => id === chosen);
+  const ahead = (account?.plan_ahead ?? []).map(({ time, spend_micros }) => [time, spend_micros / 1e6]);
+  if (ahead.length) ahead.unshift([clock_ms, committed(account) / 1e6]);
   byId("spend-chart").querySelector("h2").textContent = `${hasGoal ? "Impressions" : "Spend"} against plan`;
   spendChart.show(
     [
       { name, colour: "blue", points: of(chosen, done), filled: true },
       { name: "Plan", colour: "faint", points: of(chosen, due), dashed: true },
+      { name: "Plan ahead", colour: "green", points: ahead, dashed: true },
     ],
     { format: hasGoal ? whole : units },
   );
