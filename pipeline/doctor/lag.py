@@ -52,7 +52,7 @@ def check_shards(subject: Subject) -> Iterator[Finding]:
     admin, topics = subject.admin, subject.topics
 
     def read_positions() -> Offsets:
-        shards = read_checkpoints(subject.cluster, topics.shards)
+        shards = read_checkpoints(subject.cluster, topics)
         return {(topics.log, shard.number): shard.progress.position for shard in shards}
 
     places = topics.places(topics.log)
@@ -90,9 +90,10 @@ def _watch(
             remedy="Read /readyz and the log of each worker. One that is starting needs only time.",
         )
     unit = "shard" if behind[0][0] == subject.topics.log else "partition"
+    beyond = " For more shards, see: dualpace reshard --help" if unit == "shard" else ""
     return warning(
         f"{waiting} The workers are taking them, but are over {WATCH_S:.0f} s behind in {named(behind)}.",
-        remedy=f"If the number does not fall, add workers, up to one for each {unit}.",
+        remedy=f"If the number does not fall, add workers, up to one for each {unit}.{beyond}",
     )
 
 

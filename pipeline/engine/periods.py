@@ -11,7 +11,7 @@ from pipeline.engine import format1
 from pipeline.engine.batch import mix
 from pipeline.engine.bounds import DAY_MS, LATE_DAYS
 from pipeline.engine.clock import UNSET
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.journal import NOT_FOUND, JournalView, append, newest
 from pipeline.engine.ledger import Books, find_slot
 from pipeline.engine.limits import FIRST_SLOTS, KIND_COUNT, day_after, period_of
@@ -43,6 +43,16 @@ def _amounts_in(past: JournalView, row: int) -> tuple[int, int, int, int, int]:
 
 
 @kernel
+def add_past_purse(past: JournalView, campaign: int, kind: int, period: int, hold_ms: int) -> int:
+    """Add an empty row for a purse. It is kept for as long as an impression or its outcome may be late."""
+    row = append(
+        past, _key(campaign, kind, period), (day_after(kind, period) + _DAYS_KEPT) * DAY_MS + hold_ms
+    )
+    past.cells[row, CAMPAIGN], past.cells[row, KIND], past.cells[row, PERIOD] = campaign, kind, period
+    return row
+
+
+@kernel
 def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hold_ms: int) -> None:
     amounts = (
         purse.committed,
@@ -52,11 +62,7 @@ def _put_away(past: JournalView, campaign: int, kind: int, purse: np.record, hol
         purse.solvent_at,
     )
     if amounts != _amounts_in(past, find_past_purse(past, campaign, kind, purse.period)):
-        expires_ms = (
-            day_after(kind, purse.period) + _DAYS_KEPT
-        ) * DAY_MS + hold_ms  # An outcome may come so late.
-        cells = past.cells[append(past, _key(campaign, kind, purse.period), expires_ms)]
-        cells[CAMPAIGN], cells[KIND], cells[PERIOD] = campaign, kind, purse.period
+        cells = past.cells[add_past_purse(past, campaign, kind, purse.period, hold_ms)]
         cells[COMMITTED], cells[TRANSFERRED], cells[OUT_OF_REACH], cells[TOLD], cells[SOLVENT_AT] = amounts
 
 
@@ -94,8 +100,10 @@ def open_purse(
     return slot
 
 
-@kernel
+@hot_kernel
 def open_purses(books: Books, past: JournalView, campaign: int, day: int, clock_ms: int, format: int) -> None:
     """Open each of a campaign's purses that covers a local day, unless it is lost."""
     for kind in range(KIND_COUNT):
-        open_purse(books, past, campaign, kind, period_of(kind, day), clock_ms, format)
+        period = period_of(kind, day)
+        if find_slot(books.purses[campaign], kind, period) == NOT_FOUND:
+            open_purse(books, past, campaign, kind, period, clock_ms, format)

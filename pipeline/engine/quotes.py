@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.engine import format1
 from pipeline.engine.clicks import delay_ms, set_aside_micros
 from pipeline.engine.clock import LATE_MS
-from pipeline.engine.compiling import kernel
+from pipeline.engine.compiling import hot_kernel, kernel
 from pipeline.engine.goals import requote_goal
 from pipeline.engine.journal import JournalView
 from pipeline.engine.ledger import Books, cost_thresholds
@@ -29,6 +29,7 @@ class Moment(NamedTuple):
     rule: int
     format: int
     is_stale: bool  # see clock.STALE
+    caps_are_full: bool = False  # whether the shard can remember no more capped wins
 
 
 @kernel
@@ -96,7 +97,7 @@ def _end_pace(pace: np.record, price: float, committed_micros: float, time_ms: i
     pace.from_ms = pace.until_ms = time_ms
 
 
-@kernel
+@hot_kernel
 def _reprice(books: Books, roster: RosterView, campaign: int, moment: Moment, aside_micros: int) -> None:
     quote, pace, end_ms = books.quotes[campaign], books.paces[campaign], roster.terms[campaign].end_ms
     committed_micros = paced_micros(books, campaign)

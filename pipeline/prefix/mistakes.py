@@ -1,4 +1,4 @@
-"""What producers have lately got wrong: rejected records, and bids for campaigns that are not stored.
+"""What producers have lately got wrong: rejected records, bids for unknown campaigns, and misnamed fields.
 
 The structs here are also what `dualpace status --json` prints.
 """
@@ -17,6 +17,8 @@ from pipeline.engine.batch import Batch
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
+from pipeline.formats.json.shapes import near_misses_in
+from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import RejectRecord
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_tail, stored_offsets
@@ -54,6 +56,18 @@ class UnknownCampaigns(Struct):
     recent_campaigns: int = 0  # distinct unknown ids among those impressions
     examples: list[UnknownCampaign] = field(default_factory=list)  # the commonest first
     note: str | None = None  # why the tail could not be read
+
+
+class MisnamedField(Struct):
+    topic: str
+    field: str
+    meant: str
+    records: int  # among the recent ones of that topic
+
+
+class MisnamedFields(Struct):
+    examples: list[MisnamedField] = field(default_factory=list)  # the commonest of each topic first
+    note: str | None = None  # why a tail could not be read
 
 
 def recent_rejects(cluster: Cluster, topics: Topics) -> Rejects:
@@ -107,6 +121,32 @@ def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overvie
         UnknownCampaign(name, bids=count, impression=carriers[name], near_miss=near_miss(name, known))
         for name, count in bids.most_common(MAX_EXAMPLES)
     ]
+    return found
+
+
+def recent_misnamed_fields(cluster: Cluster, topics: Topics) -> MisnamedFields:
+    """Near misses of fields, such as `user_id`, among the last impressions and outcomes."""
+    found = MisnamedFields()
+    for topic, kind in (topics.impressions, "impression"), (topics.outcomes, "outcome"):
+        try:
+            stored = stored_offsets(cluster, topic)
+            tail = read_tail(cluster, topic, stored) if any(stored.values()) else []
+        except DualpaceError as error:
+            found.note = str(error)
+            continue
+        counts = NearMisses()
+        for message in tail:
+            value = message.value() or b""
+            if kind == "impression" and value.startswith(_ARROW_START):
+                from pipeline.formats.arrow.records import decode_arrow  # pyarrow is slow to import
+
+                decode_arrow(value, 0, message.timestamp()[1], near_misses=counts)
+            else:
+                counts.update(near_misses_in(value, kind))
+        found.examples += [
+            MisnamedField(topic, field=each.found, meant=each.meant, records=count)
+            for each, count in counts.most_common(MAX_EXAMPLES)
+        ]
     return found
 
 

@@ -8,11 +8,12 @@ After that the faults stop, and every promise is checked. This runs the seeds fr
 """
 
 import random
+import re
 import sys
 from unittest.mock import patch
 
 from pipeline.engine.journal import Journal
-from tests.faults import promises
+from tests.faults import probes, promises
 from tests.faults.simulated_cluster import STEPS, World
 
 
@@ -31,11 +32,14 @@ def simulate(seed):
             if number == audit_at:
                 broken += promises.audit_in_motion(world)
         world.stop_faults()
-        broken += promises.money_is_conserved(world)
+        broken += promises.transfers_are_conserved(world)
         broken += promises.cuts_hold(world)
-        broken += promises.money_is_spendable(world)
+        broken += promises.nothing_is_left_open(world)
+        broken += probes.nothing_is_stranded(world)
         broken += promises.audit_at_rest(world)
         broken += promises.state_follows_from_the_log(world)
+    if world.may_restart_caps:
+        broken = [line for line in broken if not re.match("daily_cap|frequency_cap|.* DAILY_CAP ", line)]
     if broken:
         raise BrokenPromise("; ".join(broken))
     return world
