@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from pipeline.cli.tables import money, percent
+from pipeline.cli.tables import Cell, Money, as_text, percent
 
 if TYPE_CHECKING:
     from pipeline.offline.comparison import Comparison
@@ -12,10 +12,10 @@ _WHOLE_FLIGHT, _GOALS_MET = 0.9, 0.995
 
 
 def result_rows(comparison: "Comparison") -> list[tuple[str, ...]]:
-    rows = [
+    rows: list[tuple[Cell, ...]] = [
         (
             trial.rule,
-            money(trial.net_micros),
+            Money(trial.net_micros),
             "" if trial.rule == "greedy" else percent(trial.gain_over_greedy, "+.2%"),
             percent(trial.share_of_bound, ".2%"),
             f"{trial.score.out_at_mid_flight:,}",
@@ -26,7 +26,7 @@ def result_rows(comparison: "Comparison") -> list[tuple[str, ...]]:
     ]
     greedy, bound = comparison.trials[0].net_micros, comparison.optimum.bound
     gain = percent(bound / greedy - 1 if greedy > 0 else None, "+.2%")
-    return [*rows, ("hindsight bound", money(round(bound)), gain, "", "", "", "")]
+    return as_text([*rows, ("hindsight bound", Money(round(bound)), gain, "", "", "", "")])
 
 
 def setting(comparison: "Comparison") -> str:

@@ -9,7 +9,7 @@ import click
 
 from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.input_files import FILE, Rejects, check_paths, read_accepted
-from pipeline.cli.tables import money, table
+from pipeline.cli.tables import Cell, Money, money, table
 
 if TYPE_CHECKING:
     from pipeline.formats.campaigns import ReadOptions
@@ -95,15 +95,10 @@ def prices(
         }
         click.echo(json.dumps(report))
     else:
-        rows = (
-            (
-                campaign.id,
-                "none" if campaign.budget_micros is None else money(campaign.budget_micros),
-                money(round(spend)),
-                f"{price:.4f}",
-            )
+        rows: list[tuple[Cell, ...]] = [
+            (campaign.id, Money(campaign.budget_micros), Money(round(spend)), f"{price:.4f}")
             for campaign, spend, price in zip(listed, solution.spend, solution.prices, strict=True)
-        )
+        ]
         click.echo(f"{table(('campaign', 'budget', 'spend', 'price'), rows)}\n")
         if goals:
             cells = ((name, *(f"{round(each):,}" for each in goal.values())) for name, goal in goals.items())

@@ -18,6 +18,8 @@ NEGLIGIBLE_SHARE = 1e-3  # a smaller share of both an impression and a row's lim
 PRICE_BOX = 12.0  # how far CBC may move a price, in temperatures
 LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above CBC's tolerances
 
+_Terms = dict[int, list[tuple[pulp.LpVariable, float]]]
+
 
 class WorkingSet:
     """The bids that CBC decides. Other impressions go to their clear winner, or keep their soft shares."""
@@ -66,7 +68,9 @@ class WorkingSet:
         columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
         # We minimise the negated gain, as only then do solvers and versions of PuLP agree on a dual's sign.
         objective = list(zip(columns, (-gain / money).tolist(), strict=True))
-        by_impression, by_meter, by_row = defaultdict(list), defaultdict(list), defaultdict(list)
+        by_impression: _Terms = defaultdict(list)
+        by_meter: _Terms = defaultdict(list)
+        by_row: _Terms = defaultdict(list)
         entries = (impression, most, program.bids.campaign[bids], amount * program.bids.cost[bids], amount)
         for column, j, share, campaign, spend, wins in zip(
             columns, *(each.tolist() for each in entries), strict=True

@@ -81,7 +81,7 @@ def hindsight_of(campaigns: Sequence[Campaign], batches: Iterable[Batch]) -> Hin
     roster = Roster(map(Listing, campaigns))
     lineage, size = Lineage(roster.terms), len(roster.terms)
     budgets, monthly_caps = roster.amounts(LimitKind.BUDGET), roster.amounts(LimitKind.MONTHLY_CAP)
-    is_broke = lineage.above(np.minimum(budgets, monthly_caps) == 0, False).any(axis=0)
+    is_broke = lineage.above(np.minimum(budgets, monthly_caps) == 0, False).sum(axis=0) > 0
     spans, shut_out_prices = np.zeros((size, 3), np.int64), np.zeros(size)
     parts = {index: index for index in range(size)}  # by key
     counts, part = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]

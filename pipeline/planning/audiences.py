@@ -109,7 +109,7 @@ def _spread_out(points: np.ndarray, luck: np.ndarray) -> np.ndarray:
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    # Centres are rounded to sixteenths. Products are then exact, and so the same in any order and on any host.
+    # Centres are rounded to sixteenths. Products are then exact, and so the same on any host.
     centres = np.round(centres * 16) / 16
     halves = (centres**2).sum(axis=1) / 2
     # Parts this small stay in the cache, and BLAS starts no threads for them.

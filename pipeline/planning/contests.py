@@ -31,7 +31,7 @@ class Offers(NamedTuple):
 
 def offers_of(program: SlicedLp, terms: np.ndarray, lineage: Lineage) -> Offers:
     problem, sums = program.problem, np.zeros((len(program.cells), 5))
-    _sum_offers(problem.first, problem.campaign, problem.value, problem.cost, problem.weight, sums)
+    _sum_offers(problem.first, problem.campaign, problem.value, problem.cost, program.weight, sums)
     drawn, traffic, value, cost = (program.by_cell(each) for each in sums.T[:4])
     # A goal's bids may be worth nothing in themselves, and yet its bonus makes them as good as the others.
     value += lineage.above(terms["has_goal"], 0).any(axis=0) * drawn * (value.sum() + 1) / (drawn.sum() + 1)
@@ -51,7 +51,7 @@ def _sum_offers(
     weight: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For each part, add up its bids and their weights, values and costs, and find the best value for money."""
+    """Add up each part's bids, weights, values and costs, and find its best value for money."""
     for j in range(len(weight)):
         for b in range(first[j], first[j + 1]):
             sums = out[part[b]]

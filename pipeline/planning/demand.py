@@ -7,9 +7,9 @@ import numpy as np
 from pipeline.engine.limits import LimitKind
 from pipeline.engine.roster import Roster
 from pipeline.lp.program import COUNT, MONEY
+from pipeline.planning.coming_bids import Exposure
 from pipeline.planning.horizon import Horizons
 from pipeline.planning.lineage import Lineage
-from pipeline.planning.outlook import Exposure
 from pipeline.planning.rows import Limit
 from pipeline.traffic.forecast import Curve
 from pipeline.traffic.local_time import LocalTime

@@ -103,7 +103,7 @@ def _chances(claims: np.ndarray, size: float) -> np.ndarray:
 
 
 def _times_ms(hour: np.ndarray, stands_for: np.ndarray, steps_ms: np.ndarray) -> np.ndarray:
-    """A time for an impression of each of these past hours, spread over the steps that its hour stands for."""
+    """A time for an impression of each of these past hours, in the steps that its hour stands for."""
     ends = (stands_for / np.maximum(stands_for.sum(axis=0), 1e-300)).cumsum(axis=0).T
     places = np.c_[np.zeros(len(ends)), ends] + 2 * np.arange(len(ends))[:, None]
     drawn = 2 * hour + (np.arange(len(hour)) + 0.5) * _GOLDEN % 1

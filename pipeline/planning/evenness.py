@@ -1,8 +1,8 @@
 """Keeping a limit in step with its campaign's traffic, as far as delivering it in full allows.
 
 Left alone, the LP would put all of a budget in whichever slice is a little cheaper. If it strays so in the
-present slice, the limit's row is split into one for each slice, each close to its even share. If some of those
-then cannot be filled, as when a takeover is booked, what they leave is shared among the others.
+present slice, the limit's row is split into one for each slice, each close to its even share. If some of
+those then cannot be filled, as when a takeover is booked, what they leave is shared among the others.
 """
 
 import numpy as np

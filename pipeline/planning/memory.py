@@ -45,7 +45,7 @@ class CarryOver:
         self._tallies = tallies
 
     def follow(self, horizons: Horizons, rates: np.ndarray, traffic: float) -> None:
-        """Note that for so many impressions, each [unit, campaign] is to go at these rates, or nan if evenly."""
+        """Note that each [unit, campaign] is to go at these rates for so much traffic. nan is evenly."""
         period = horizons.pacing
         self.tilt[period["number"] != self._periods], self._periods = 1, period["number"].astype(float)
         gone = np.minimum(traffic / np.maximum(period["future"], 1e-9), 0.5)

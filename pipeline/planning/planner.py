@@ -192,8 +192,8 @@ class Planner:
         due_ms = int(inputs.horizons.edge_ms.min(initial=now_ms + _solve_interval_ms(inputs.horizons)))
         if looks_ahead and len(found.edges_ms) > 2:
             due_ms = min(due_ms, int(found.edges_ms[1]))
-        # Solve sooner if twice the expected traffic comes, or if what is known of all traffic grows by 70%, or
-        # what is known of the newest campaign's trebles.
+        # Solve sooner if twice the expected traffic comes, or if what is known of all traffic grows by 70%,
+        # or what is known of the newest campaign's trebles.
         newest_ms = pool.seen_from_ms[in_play & ~carried.lineage.is_parent].max(initial=first_ms)
         surge = min(
             2 * curve.between(now_ms, due_ms), 0.7 * counts.sum(), 2 * curve.between(newest_ms, now_ms)

@@ -8,12 +8,12 @@ from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning import contests
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups
+from pipeline.planning.coming_bids import Booking, Exposure, coming_bids_of, exposure_of
 from pipeline.planning.demand import Demand, limits_of, stand_in_budgets, with_parents
 from pipeline.planning.drawing import Draw, Wanted, draw
 from pipeline.planning.evenness import FULL, evened, refilled
 from pipeline.planning.goals import margins_of, on_shards_scale, penalties_of
 from pipeline.planning.habits import habits_of
-from pipeline.planning.outlook import Booking, Exposure, exposure_of, outlook_of
 from pipeline.planning.pool import Pool
 from pipeline.planning.rows import Limit
 from pipeline.planning.sliced_lp import SlicedLp, Solved
@@ -54,19 +54,19 @@ def estimate(
     edges_ms, drawn = _draw(pool, demand, booking, seed)
     exposure = exposure_of(pool, drawn, booking)
     budgets, exposure = stand_in_budgets(demand, exposure), with_parents(exposure, lineage)
-    outlook = outlook_of(pool, drawn, booking, budgets.any(axis=1), demand.refused_share, seed)
+    coming = coming_bids_of(pool, drawn, booking, budgets.sum(axis=1) > 0, demand.refused_share, seed)
     groups = None
     if demand.caps == "quantiles":
-        impression = np.arange(len(drawn.source)).repeat(np.diff(outlook.first))
-        owners, campaign = pool.impressions[drawn.source[impression]], outlook.cell % len(terms)
-        campaign *= outlook.cell < budgets.size  # Stand-ins have no caps.
+        impression = np.arange(len(drawn.source)).repeat(np.diff(coming.first))
+        owners, campaign = pool.impressions[drawn.source[impression]], coming.cell % len(terms)
+        campaign *= coming.cell < budgets.size  # Stand-ins have no caps.
         owners["audience_hash"] += drawn.slice[impression]  # A user who is drawn for two slices is two users.
-        groups = quantile_groups(owners, drawn.weight[impression], campaign, outlook.value, terms)
-    program = SlicedLp(outlook, drawn.weight, lineage, budgets, groups, time_limit_s)
+        groups = quantile_groups(owners, drawn.weight[impression], campaign, coming.value, terms)
+    program = SlicedLp(coming, drawn.weight, lineage, budgets, groups, time_limit_s)
 
     offers = contests.offers_of(program, terms, lineage)
     goals = np.where(is_alive, horizons.pacing["amount"][COUNT], np.inf)
-    penalties = penalties_of(terms, outlook.value)
+    penalties = penalties_of(terms, coming.value)
     limits = limits_of(
         demand, edges_ms, exposure.seen, margins_of(goals, offers.mean_use[MONEY], lineage), penalties
     )

@@ -13,9 +13,8 @@ from pipeline.planning.periods import LOOK_AHEAD_MS, open_traffic
 from pipeline.planning.pricing import Estimate
 
 LONGEST_INTERVAL_MS = 15 * MINUTE_MS  # between two plans
-_SHOWN_SHARES = np.array(
-    [1 / 8, 1 / 4, 1 / 2, 1]
-)  # The plan ahead is given at these shares of the horizon too.
+# The plan ahead is given at the edges of the slices, and at these shares of the horizon.
+_SHOWN_SHARES = np.array([1 / 8, 1 / 4, 1 / 2, 1])
 
 
 class Projection(NamedTuple):
@@ -31,7 +30,7 @@ class Projection(NamedTuple):
     forecast_impressions: int | None = None  # what is expected to be delivered by the end of the flight
     bonus_micros: float = 0.0  # what its goal adds to the score of each bid
     rivals: tuple[str, ...] = ()  # the few campaigns that are planned to win most of what it bids for
-    # Times to come, each with the spend that is planned by then. The last is the end of the flight or of the plan.
+    # Times to come, each with the spend planned by then. The last is the end of the flight or of the plan.
     plan_ahead: tuple[tuple[int, int], ...] = ()
 
     def planned_by(self, time_ms: int) -> int:

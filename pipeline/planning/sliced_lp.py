@@ -9,8 +9,8 @@ import numpy as np
 from pipeline import lp
 from pipeline.lp.program import COUNT, MONEY, Rows, joined
 from pipeline.planning.capping import NO_GROUP
+from pipeline.planning.coming_bids import ComingBids
 from pipeline.planning.lineage import Lineage
-from pipeline.planning.outlook import Outlook
 from pipeline.planning.rows import Limit, Parts, rows_of
 
 GAP = 1e-3  # far below the error of the sample
@@ -29,7 +29,7 @@ class Solved(NamedTuple):
 class SlicedLp:
     def __init__(
         self,
-        outlook: Outlook,
+        coming: ComingBids,
         weight: np.ndarray,
         lineage: Lineage,
         stand_in_budgets: np.ndarray,
@@ -41,12 +41,12 @@ class SlicedLp:
         self._deadline = None if time_limit_s is None else time.monotonic() + time_limit_s
         slices, campaigns = self._shape
         if groups is None:
-            is_used = np.bincount(outlook.cell, minlength=(slices + 1) * campaigns) > 0
-            self.cells, part = np.flatnonzero(is_used), (is_used.cumsum(dtype=np.int32) - 1)[outlook.cell]
+            is_used = np.bincount(coming.cell, minlength=(slices + 1) * campaigns) > 0
+            self.cells, part = np.flatnonzero(is_used), (is_used.cumsum(dtype=np.int32) - 1)[coming.cell]
             group, limit = np.full(len(self.cells), NO_GROUP), np.empty(0)
         else:
             limit, kinds = groups[1], len(groups[1]) + 1
-            keys, part = np.unique(outlook.cell * np.int64(kinds) + groups[0] - NO_GROUP, return_inverse=True)
+            keys, part = np.unique(coming.cell * np.int64(kinds) + groups[0] - NO_GROUP, return_inverse=True)
             self.cells, group = keys // kinds, keys % kinds + NO_GROUP
         grouped = np.flatnonzero(group != NO_GROUP)
         self._groups = Rows(limit, np.full(len(limit), COUNT), np.zeros(len(limit)), group[grouped], grouped)
@@ -54,8 +54,8 @@ class SlicedLp:
         self._stands_in = stands_in = number == slices
         self.parts = Parts(number * ~stands_in, self._bidder * ~stands_in)
         budget = np.where(stands_in, stand_in_budgets.sum(axis=0)[self._bidder], np.inf)
-        self.problem = lp.Problem(outlook.first, part, outlook.value, outlook.cost, budget, weight)
-        self.seconds = 0.0
+        self.problem = lp.Problem(coming.first, part, coming.value, coming.cost, budget, weight)
+        self.weight, self.seconds = weight, 0.0
 
     def solve(self, limits: Sequence[Limit], start: np.ndarray, *, roughly: bool = False) -> Solved:
         """`start` has prices as those of Solved, or with one slice that stands for all."""

@@ -50,7 +50,7 @@ class Exposure(NamedTuple):
     as_stand_in: np.ndarray  # those like that, after it has ended
 
 
-class Outlook(NamedTuple):
+class ComingBids(NamedTuple):
     """Drawn impression j has the bids first[j]:first[j + 1]."""
 
     first: np.ndarray
@@ -72,18 +72,18 @@ def exposure_of(pool: Pool, drawn: Draw, booking: Booking) -> Exposure:
     return Exposure(*(sums.T * scale[:, None]))
 
 
-def outlook_of(
+def coming_bids_of(
     pool: Pool, drawn: Draw, booking: Booking, has_stand_ins: np.ndarray, refused_share: np.ndarray, seed: int
-) -> Outlook:
+) -> ComingBids:
     """`has_stand_ins` is by slice. The share of each campaign's bids that caps lately refused is left out."""
     most = int(pool.impressions["bids"][drawn.source].sum())
-    outlook = Outlook(
+    coming = ComingBids(
         np.zeros(len(drawn.source) + 1, np.int64), np.empty(most, np.int32), *np.empty((2, most))
     )
     luck = np.random.default_rng(seed).random(most if refused_share.any() else 0)
     spans = np.zeros((len(booking.terms), 2), np.int64)
-    _gather(pool, drawn, booking, has_stand_ins, refused_share, luck, spans, outlook)
-    return Outlook(outlook.first, *(column[: outlook.first[-1]] for column in outlook[1:]))
+    _gather(pool, drawn, booking, has_stand_ins, refused_share, luck, spans, coming)
+    return ComingBids(coming.first, *(column[: coming.first[-1]] for column in coming[1:]))
 
 
 @kernel
@@ -127,7 +127,7 @@ def _gather(
     refused_share: np.ndarray,
     luck: np.ndarray,
     spans: np.ndarray,
-    out: Outlook,
+    out: ComingBids,
 ) -> None:
     """`spans` caches each campaign's role, and until when it holds."""
     at, looked_at, campaigns = 0, 0, len(spans)
