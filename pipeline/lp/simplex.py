@@ -12,7 +12,7 @@ from pipeline.lp.smooth import Stage
 
 # PuLP spends tens of microseconds on a column, and the planner solves every second or so.
 COLUMNS_PER_ROW = 4
-MAX_COLUMNS = 3_000
+MOST_GROWTH = 3  # However many rows there are, CBC gets at most this many times the columns asked for.
 CLEAR_SHARE = 0.98  # a bid with a larger share of its impression is its clear winner
 NEGLIGIBLE_SHARE = 1e-3  # a smaller share of both an impression and a row's limit is ignored
 PRICE_BOX = 12.0  # how far CBC may move a price, in temperatures
@@ -27,7 +27,9 @@ class WorkingSet:
     def __init__(self, program: Program, stage: Stage, columns: int) -> None:
         self._program, self._stage = program, stage
         self._box = PRICE_BOX * stage.temperature * stage.unit
-        self._room = min(columns + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
+        self._room = min(
+            columns + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MOST_GROWTH * columns
+        )
         impression, bids, share = stage.allocation
         count = len(program.bids.weight)
         largest = 1 - np.bincount(impression, share, count)

@@ -29,6 +29,7 @@ class Demand(NamedTuple):
     horizons: Horizons
     realised_share: np.ndarray  # see Accounts.realised_share
     refused_share: np.ndarray  # the share of its would-be wins that frequency caps refuse
+    served: float  # the impressions that are expected before the next solve
     caps: Caps
     looks_ahead: bool  # Otherwise it prices whole budgets against the rivals that are open now.
 

@@ -9,8 +9,9 @@ from pipeline.planning.pool import Pool
 from pipeline.planning.slices import Slices
 from pipeline.traffic.sample import tickets
 
-# A price need not be surer than the traffic that it is for, so a draw is no larger than that traffic.
-DRAWN_BIDS, MOST_DRAWN, FEWEST_DRAWN = 250_000, 30_000, 3_000
+# A price need not be much surer than the traffic that it will serve, so the draw grows with that traffic.
+FOR_EACH_SERVED = 8
+DRAWN_BIDS, MOST_DRAWN, FEWEST_DRAWN = 800_000, 30_000, 3_000
 _LEAST_OF_DRAW = 0.05  # Each slice gets at least this share of the draw, and the first gets thrice that.
 _FROM_ANY_HOUR = 0.002  # A little comes from unlike hours too, which may be all that a new campaign has.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1).
@@ -26,11 +27,11 @@ class Draw(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """What the draw is to give a price for. The arrays have an entry for each campaign that is in play."""
+    """What the draw is to give a price for. The arrays have an entry for each campaign in play."""
 
     until_ms: np.ndarray  # the end of the period that it is paced over
-    traffic: np.ndarray  # the impressions to come in that period
     seen_from_ms: np.ndarray
+    served: float  # the impressions that the prices will serve, before the next solve
     by_user: bool  # whether all of a user's impressions are to be drawn together
 
 
@@ -76,9 +77,9 @@ def draw(
 def _sizes(pool: Pool, slices: Slices, wanted: Wanted) -> np.ndarray:
     """How many to draw for each slice, so that the campaigns' prices have the least error on average."""
     most = min(DRAWN_BIDS * len(pool.impressions) / max(len(pool.bids), 1), MOST_DRAWN)
-    size = min(max(np.median(wanted.traffic) if len(wanted.traffic) else 0, FEWEST_DRAWN), most)
-    is_inside = wanted.until_ms > slices.edges_ms[:-1, None]
     traffic = np.bincount(slices.slice, slices.traffic)
+    size = min(max(FOR_EACH_SERVED * wanted.served, FEWEST_DRAWN), most)
+    is_inside = wanted.until_ms > slices.edges_ms[:-1, None]
     error = traffic * np.sqrt((is_inside / np.maximum(traffic @ is_inside, 1e-9) ** 2).sum(axis=1)) + 1e-300
     shares = np.maximum(error / error.sum(), _LEAST_OF_DRAW * np.where(np.arange(len(error)), 1, 3))
     return size * shares / shares.sum()

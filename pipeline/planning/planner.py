@@ -21,20 +21,16 @@ from pipeline.planning.accounts import Accounts
 from pipeline.planning.audiences import BASE
 from pipeline.planning.demand import Caps, Demand
 from pipeline.planning.drawing import MOST_DRAWN
-from pipeline.planning.horizon import Horizons, horizons
+from pipeline.planning.horizon import horizons
 from pipeline.planning.memory import CarryOver
 from pipeline.planning.paces import PlanInputs, continued_paces, goal_paces, published_paces, rolling_paces
 from pipeline.planning.pool import Pool
 from pipeline.planning.pricing import Estimate, estimate
-from pipeline.planning.projections import LONGEST_INTERVAL_MS, Projection, projections_of
+from pipeline.planning.projections import Projection, projections_of
+from pipeline.planning.timing import LONGEST_INTERVAL_MS, news_after, solve_early_after, solve_interval_ms
 from pipeline.traffic.forecast import Curve, forecast
 from pipeline.traffic.local_time import UTC, LocalTime
 from pipeline.traffic.past import Traffic
-
-# Solves come every 1/8 of what is left of a period, but between 1/400 and 1/30 of the whole period apart.
-_WIDEST, _NARROWEST, _OF_REST = 1 / 30, 1 / 400, 1 / 8
-_LONGEST_UNSOLVED_MS = 6 * HOUR_MS
-_FEW_IMPRESSIONS = 100  # a surge of fewer impressions brings no early solve
 
 
 class PlannerSettings(Struct, frozen=True):
@@ -62,7 +58,7 @@ class _Solve(NamedTuple):
     clock_ms: int
     seen: int
     due_ms: int
-    due_seen: float
+    news: float  # So many more impressions would tell much that it did not know.
     # A published rule keeps its estimate until this time, unless a campaign opens that was not in play.
     kept_until_ms: int
     in_play: np.ndarray
@@ -76,13 +72,14 @@ class Planner:
         self._carried = CarryOver(self._roster, shards)
         self._last: _Solve | None = None
         self._clock_ms = self._due_ms = self._seen = 0
+        self._due_seen = 0.0
 
     def due(self, listings: Sequence[Listing], statements: Sequence[Statement], traffic: Traffic) -> bool:
         if not listings or len(statements) < self._shards:
             return False
         is_edited = listings is not self._listings and listings != self._listings
         is_current = self._clock_ms - LATE_MS <= traffic.clock_ms < self._due_ms
-        has_surged = self._last is None or sum(each.seen for each in statements) >= self._last.due_seen
+        has_surged = self._last is None or sum(each.seen for each in statements) >= self._due_seen
         return (is_edited or not is_current or has_surged) and traffic.has_sample
 
     def plan(
@@ -101,17 +98,18 @@ class Planner:
         now_ms, carried, last = traffic.clock_ms, self._carried, self._last
         accounts = Accounts.of(self._roster, statements, self._shards)
         seen = int(accounts.seen.sum())
-        if (
-            last
-            and last.clock_ms <= now_ms < last.due_ms
-            and seen < min(last.due_seen, last.seen + MOST_DRAWN)
-        ):
+        is_recent = last and last.clock_ms <= now_ms < last.due_ms and seen < last.seen + MOST_DRAWN
+        if last and is_recent and seen < self._due_seen:
             inputs = self._inputs(accounts, last.curve, now_ms, unsampled=0)
         else:
             inputs, last = self._solve(accounts, traffic, time_limit_s)
         paces, paced = self._paces(inputs, last.estimate, is_fresh=last is not self._last)
         self._last, self._clock_ms, self._seen = last, now_ms, seen
         self._due_ms = min(now_ms + inputs.interval_ms, last.due_ms)
+        expected = float(last.curve.between(last.clock_ms, self._due_ms))
+        self._due_seen = last.seen + solve_early_after(
+            expected, inputs.impressions_before_next_plan, last.news
+        )
 
         carried.paces = np.where(paced[:, None], paces, np.zeros(1, paces.dtype))
         prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * inputs.horizons.in_play)
@@ -141,7 +139,7 @@ class Planner:
         found = horizons(self._roster, carried.lineage, accounts, curve, now_ms)
         return PlanInputs(
             now_ms=now_ms,
-            interval_ms=min(_solve_interval_ms(found), LONGEST_INTERVAL_MS),
+            interval_ms=min(solve_interval_ms(found, curve, now_ms), LONGEST_INTERVAL_MS),
             curve=curve,
             terms=self._roster.terms,
             lineage=carried.lineage,
@@ -159,15 +157,14 @@ class Planner:
         now_ms, seen, carried, last = traffic.clock_ms, int(accounts.seen.sum()), self._carried, self._last
         carried.note(accounts)
         first_ms, counts = traffic.counts()
-        curve, pool = (
-            forecast(first_ms, counts, now_ms, self._local),
-            Pool.of(traffic.samples(), self._roster),
-        )
+        curve = forecast(first_ms, counts, now_ms, self._local)
+        pool = Pool.of(traffic.samples(), self._roster)
         since_ms, since_seen = (last.clock_ms, last.seen) if last else (self._clock_ms, self._seen)
         sampled = len(pool.in_order_ms) - int(pool.in_order_ms.searchsorted(since_ms, "right"))
         inputs = self._inputs(accounts, curve, now_ms, unsampled=max(seen - since_seen - sampled, 0))
         in_play, looks_ahead = inputs.horizons.in_play, self._settings.rule == Rule.ROLLING
 
+        until_ms = now_ms + solve_interval_ms(inputs.horizons, curve, now_ms)
         if last and 0 < last.kept_until_ms - now_ms <= DAY_MS and not (in_play & ~last.in_play).any():
             found, kept_until_ms, in_play = last.estimate, last.kept_until_ms, last.in_play
         else:
@@ -180,6 +177,7 @@ class Planner:
                 horizons=inputs.horizons,
                 realised_share=accounts.realised_share(inputs.terms, carried.lineage),
                 refused_share=inputs.refused_share,
+                served=float(curve.between(now_ms, until_ms)) if looks_ahead else np.inf,
                 caps=self._settings.caps,
                 looks_ahead=looks_ahead,
             )
@@ -189,17 +187,12 @@ class Planner:
             is_kept = not looks_ahead and pool.impressions["weight"].sum() >= BASE.least_impressions
             kept_until_ms = (now_ms + DAY_MS) * is_kept
 
-        due_ms = int(inputs.horizons.edge_ms.min(initial=now_ms + _solve_interval_ms(inputs.horizons)))
+        due_ms = int(inputs.horizons.edge_ms.min(initial=until_ms))
         if looks_ahead and len(found.edges_ms) > 2:
             due_ms = min(due_ms, int(found.edges_ms[1]))
-        # Solve sooner if twice the expected traffic comes, or if what is known of all traffic grows by 70%,
-        # or what is known of the newest campaign's trebles.
         newest_ms = pool.seen_from_ms[in_play & ~carried.lineage.is_parent].max(initial=first_ms)
-        surge = min(
-            2 * curve.between(now_ms, due_ms), 0.7 * counts.sum(), 2 * curve.between(newest_ms, now_ms)
-        )
-        due_seen = seen + max(float(surge), _FEW_IMPRESSIONS)
-        return inputs, _Solve(found, curve, now_ms, seen, due_ms, due_seen, kept_until_ms, in_play)
+        news = news_after(curve, counts.sum(), newest_ms, now_ms)
+        return inputs, _Solve(found, curve, now_ms, seen, due_ms, news, kept_until_ms, in_play)
 
     def _paces(self, inputs: PlanInputs, found: Estimate, is_fresh: bool) -> tuple[np.ndarray, np.ndarray]:
         """The paces of each [unit, shard, campaign], and whether each [unit, campaign] is to get them."""
@@ -219,14 +212,6 @@ class Planner:
             continued = np.stack([continued_paces(inputs, found, unit) for unit in (MONEY, COUNT)])
             paces = np.where(inputs.was_paced[:, None], continued, paces)
         return paces, paced
-
-
-def _solve_interval_ms(found: Horizons) -> int:
-    playing = found.pacing[found.in_play & np.isfinite(found.pacing["left"])]
-    wanted_ms = np.clip(
-        _OF_REST * playing["left_ms"], _NARROWEST * playing["whole_ms"], _WIDEST * playing["whole_ms"]
-    )
-    return max(int(wanted_ms.min(initial=_LONGEST_UNSOLVED_MS)), 1)
 
 
 def _plan_of(rule: Rule, now_ms: int, terms: np.ndarray, paces: np.ndarray, paced: np.ndarray) -> Plan:

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import HOUR_MS, MAX_BUDGET_MICROS, MINUTE_MS
+from pipeline.engine.bounds import HOUR_MS, MAX_BUDGET_MICROS
 from pipeline.engine.roster import Roster
 from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.memory import CarryOver
 from pipeline.planning.paces import PlanInputs
 from pipeline.planning.periods import LOOK_AHEAD_MS, open_traffic
 from pipeline.planning.pricing import Estimate
+from pipeline.planning.timing import LONGEST_INTERVAL_MS
 
-LONGEST_INTERVAL_MS = 15 * MINUTE_MS  # between two plans
 # The plan ahead is given at the edges of the slices, and at these shares of the horizon.
 _SHOWN_SHARES = np.array([1 / 8, 1 / 4, 1 / 2, 1])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_TIME_MS, MINUTE_MS, WEEK_MS
 from pipeline.traffic.local_time import UTC, LocalTime
-from pipeline.traffic.mishaps import ONE_OFF_MS, outside_outages, without_one_offs
+from pipeline.traffic.mishaps import ONE_OFF_MS, one_offs, outside_outages
 from pipeline.traffic.past import COUNTS_KEPT_MS
 from pipeline.traffic.sampler import TICK_MS
 
@@ -15,7 +15,7 @@ DAY_FADE, WEEK_FADE = 0.8, 0.5  # how much a day or a week counts, compared with
 ENOUGH = 100  # a count of fewer impressions than this is mostly noise
 # The forecast for a day ahead is raised by this share, because a surge that finds the budgets spent costs
 # more than a lull does.
-HEDGE = 0.1
+HEDGE = 0.05
 # When traffic departs from the usual, the share LASTING of that persists. The rest fades over PASSING_MS.
 LASTING, PASSING_MS = 0.4, 2 * HOUR_MS
 
@@ -42,7 +42,9 @@ def forecast(first_ms: int, counts: np.ndarray, now_ms: int, local: LocalTime = 
     past_ms = np.append(first_ms + TICK_MS * np.arange(len(counts)), end_ms).astype(float)
     watched_ms = np.diff(past_ms) * outside_outages(counts)
     bins = local(past_ms[:-1]) // BIN_MS
-    expected, usual = _usual(bins, counts, watched_ms)
+    ordinary = ~_in_past_one_offs(bins, counts, watched_ms)
+    ordinary_counts, watched_ms = counts * ordinary, watched_ms * ordinary
+    expected, usual = _usual(bins, ordinary_counts, watched_ms)
 
     start_ms = max(now_ms, end_ms)
     edges_ms = (start_ms // BIN_MS + 1 + np.arange(WEEK_MS // BIN_MS)) * BIN_MS
@@ -50,15 +52,38 @@ def forecast(first_ms: int, counts: np.ndarray, now_ms: int, local: LocalTime = 
     middles_ms = (future_ms[:-1] + future_ms[1:]) / 2
     leads_ms = middles_ms - start_ms
     rates = usual[local(middles_ms) // BIN_MS % len(usual)]
-    rates *= _level(counts, expected, watched_ms, leads_ms) * (1 + HEDGE * np.minimum(leads_ms / DAY_MS, 1))
+    rates *= _level(ordinary_counts, expected, watched_ms, leads_ms) * (
+        1 + HEDGE * np.minimum(leads_ms / DAY_MS, 1)
+    )
     coming = np.maximum(rates, _TRICKLE) * np.diff(future_ms)
 
-    mean_rate = counts.sum() / watched_ms.sum()
+    mean_rate = ordinary_counts.sum() / watched_ms.sum()
     forgotten = mean_rate * first_ms * (end_ms - first_ms > COUNTS_KEPT_MS - DAY_MS)
     last_ms = 2.0 * MAX_TIME_MS
     distant = max(usual.mean() * (1 + HEDGE), _TRICKLE) * (last_ms - future_ms[-1])
     totals = np.concatenate([[0], counts, [0], coming, [distant]]).cumsum()
     return Curve(np.concatenate([[0], past_ms, future_ms, [last_ms]]), np.append(-forgotten, totals))
+
+
+def _by_day(
+    bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The first bin, and tables of both columns with a row for each 24 hours up to the newest bin."""
+    days = int(bins.max() - bins.min()) // _BINS_A_DAY + 1
+    first_bin = int(bins.max()) + 1 - days * _BINS_A_DAY
+    seen, exposure = (np.bincount(bins - first_bin, each).reshape(days, -1) for each in (counts, watched_ms))
+    return first_bin, seen, exposure
+
+
+def _in_past_one_offs(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> np.ndarray:
+    """Whether each tick lies in a surge or a slump that is over. One that goes on is the present level."""
+    if len(counts) * TICK_MS < 0.95 * DAY_MS:
+        return np.zeros(len(counts), bool)
+    first_bin, seen, exposure = _by_day(bins, counts, watched_ms)
+    is_odd = one_offs(seen, exposure).ravel()
+    # The newest bin may have only just begun, and so be too thin to judge.
+    is_odd[np.flatnonzero(~is_odd[:-1])[-1] :] = False
+    return is_odd[bins - first_bin]
 
 
 def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,12 +93,7 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
         rate = counts.sum() / watched_ms.sum()
         return rate * watched_ms, np.full(len(week), rate)
 
-    # The tables below have a row for each 24 hours, oldest first. The last row ends with the newest bin.
-    days = int(bins.max() - bins.min()) // _BINS_A_DAY + 1
-    first_bin = int(bins.max()) + 1 - days * _BINS_A_DAY
-    cells = bins - first_bin
-    seen, exposure = (np.bincount(cells, column).reshape(days, -1) for column in (counts, watched_ms))
-    seen = without_one_offs(seen, exposure)
+    first_bin, seen, exposure = _by_day(bins, counts, watched_ms)
     in_week = (first_bin + np.arange(seen.size).reshape(seen.shape)) % len(week)
     weekly = _weekly_factors(seen, exposure, in_week // _BINS_A_BLOCK)[week // _BINS_A_BLOCK]
     exposure = exposure * weekly[in_week]
@@ -84,7 +104,7 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
         if faded[1].any():
             foreseen[day] = np.where(faded[1] > 0, _day_shape(*faded), foreseen[day])
         faded = DAY_FADE * faded + (seen[day], exposure[day])
-    expected = (foreseen * weekly[in_week]).ravel()[cells] * watched_ms
+    expected = (foreseen * weekly[in_week]).ravel()[bins - first_bin] * watched_ms
     return expected, _day_shape(*faded)[(week - first_bin) % _BINS_A_DAY] * weekly
 
 

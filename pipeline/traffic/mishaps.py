@@ -5,9 +5,8 @@ import numpy as np
 from pipeline.engine.bounds import DAY_MS, HOUR_MS, MINUTE_MS
 from pipeline.traffic.sampler import TICK_MS
 
-ONE_OFF_MS = (
-    8 * HOUR_MS
-)  # Something odd that lasts longer is taken for a habit, such as a night or a weekend.
+# Something odd that lasts longer than this is taken for a habit, such as a night or a weekend.
+ONE_OFF_MS = 8 * HOUR_MS
 ODD = 2.5  # Traffic is odd if it is this many times above or below the usual.
 
 _DAY, _LONGEST_NIGHT, _SHORTEST_SILENCE = (ms // TICK_MS for ms in (DAY_MS, 20 * HOUR_MS, 10 * MINUTE_MS))
@@ -31,8 +30,8 @@ def outside_outages(counts: np.ndarray) -> np.ndarray:
     return (counts > 0) | np.append((~is_outage).repeat(gaps), True)
 
 
-def without_one_offs(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """The impressions of each [day, time of day], with the usual number in place of an odd one.
+def one_offs(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Whether the impressions of each [day, time of day] are odd, and no habit.
 
     With three days to go by, the usual is their median. With fewer, only a surge can be told from a habit.
     """
@@ -49,4 +48,4 @@ def without_one_offs(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     is_habit, is_weekly = nearby > reach + 1, is_odd[7:] & is_odd[:-7]
     is_habit[7:] |= is_weekly
     is_habit[:-7] |= is_weekly
-    return np.where(is_odd & ~is_habit, usual, seen)
+    return is_odd & ~is_habit
