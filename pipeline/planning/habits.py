@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import DAY_MS, HOUR_MS
+from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.compiling import kernel
 from pipeline.planning.pool import Pool
 from pipeline.traffic.local_time import LocalTime
@@ -44,7 +44,7 @@ def habits_of(pool: Pool, terms: np.ndarray, matters: np.ndarray, local: LocalTi
     apart = [np.zeros((24, 24)), np.zeros((7, 7))]
     chosen = np.argsort(-pool.bid_counts * matters, kind="stable")[:_MOST_CAMPAIGNS]
     chosen = chosen[matters[chosen]]
-    if len(hours) < DAY_MS // HOUR_MS or not len(chosen):
+    if not len(chosen):
         return Habits(hour, hours, apart[0], apart[1], has_habit)
 
     column, bids = np.full(len(terms), len(chosen)), np.zeros((len(hours), len(chosen) + 1))

@@ -10,6 +10,7 @@ ONE_OFF_MS = 8 * HOUR_MS
 ODD = 2.5  # Traffic is odd if it is this many times above or below the usual.
 
 _DAY, _LONGEST_NIGHT, _SHORTEST_SILENCE = (ms // TICK_MS for ms in (DAY_MS, 20 * HOUR_MS, 10 * MINUTE_MS))
+_CHANCE = 4  # So many standard deviations of a count are put down to chance.
 _SILENT_GAPS = 30  # A silence is this many times longer than the gaps beside it, and than most gaps.
 
 
@@ -40,8 +41,8 @@ def one_offs(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     days = is_watched.sum(axis=0)
     median = np.take_along_axis(np.sort(rates, axis=0), np.maximum(days - 1, 0)[None] // 2, axis=0)[0]
     usual = exposure * np.where(days >= 3, median, np.quantile(rates[is_watched], 0.75))
-    chance = 4 * np.sqrt(usual + 1)
-    is_odd = (seen > ODD * usual + chance) | ((seen < usual / ODD - chance) & (days >= 3))
+    is_odd = (seen > ODD * usual) | ((seen < usual / ODD) & (days >= 3))
+    is_odd &= np.abs(seen - usual) > _CHANCE * np.sqrt(usual + 1)
 
     reach = ONE_OFF_MS * seen.shape[1] // DAY_MS
     nearby = np.convolve(is_odd.ravel(), np.ones(2 * reach + 3))[reach + 1 : -reach - 1].reshape(seen.shape)
