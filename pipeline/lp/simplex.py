@@ -11,22 +11,25 @@ from pipeline.lp.program import COUNT, MONEY, Allocation, Program
 from pipeline.lp.smooth import Stage
 
 # PuLP spends tens of microseconds on a column, and the planner solves every second or so.
-BASE_COLUMNS = 1_000
 COLUMNS_PER_ROW = 4
-MAX_COLUMNS = 3_000
+MOST_GROWTH = 3  # However many rows there are, CBC gets at most this many times the columns asked for.
 CLEAR_SHARE = 0.98  # a bid with a larger share of its impression is its clear winner
 NEGLIGIBLE_SHARE = 1e-3  # a smaller share of both an impression and a row's limit is ignored
 PRICE_BOX = 12.0  # how far CBC may move a price, in temperatures
 LARGEST_GAIN = 1e4  # the objective's scale, which leaves small bids well above CBC's tolerances
 
+_Terms = dict[int, list[tuple[pulp.LpVariable, float]]]
+
 
 class WorkingSet:
     """The bids that CBC decides. Other impressions go to their clear winner, or keep their soft shares."""
 
-    def __init__(self, program: Program, stage: Stage) -> None:
+    def __init__(self, program: Program, stage: Stage, columns: int) -> None:
         self._program, self._stage = program, stage
         self._box = PRICE_BOX * stage.temperature * stage.unit
-        self._room = min(BASE_COLUMNS + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MAX_COLUMNS)
+        self._room = min(
+            columns + COLUMNS_PER_ROW * int(np.count_nonzero(stage.prices)), MOST_GROWTH * columns
+        )
         impression, bids, share = stage.allocation
         count = len(program.bids.weight)
         largest = 1 - np.bincount(impression, share, count)
@@ -67,7 +70,9 @@ class WorkingSet:
         columns = [model.add_variable(f"x{k}", 0, 2) for k in range(len(bids))]
         # We minimise the negated gain, as only then do solvers and versions of PuLP agree on a dual's sign.
         objective = list(zip(columns, (-gain / money).tolist(), strict=True))
-        by_impression, by_meter, by_row = defaultdict(list), defaultdict(list), defaultdict(list)
+        by_impression: _Terms = defaultdict(list)
+        by_meter: _Terms = defaultdict(list)
+        by_row: _Terms = defaultdict(list)
         entries = (impression, most, program.bids.campaign[bids], amount * program.bids.cost[bids], amount)
         for column, j, share, campaign, spend, wins in zip(
             columns, *(each.tolist() for each in entries), strict=True
