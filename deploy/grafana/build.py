@@ -18,6 +18,7 @@ MONEY, COUNT, SHARE, PER_SECOND, SECONDS = "short", "locale", "percentunit", "cp
 JOB = 'job="$job"'
 # A campaign is selected by its percent-encoded id, so that no quote or backslash can end the string.
 CAMPAIGN = JOB + ', encoded="${campaign:percentencode}"'
+SLOPE = "clamp_min(deriv({}[$__rate_interval]), 0)"
 
 
 def series(name: str, *matchers: str) -> str:
@@ -43,7 +44,7 @@ def money(name: str) -> str:
 
 def growth(name: str, *matchers: str, by: str = "") -> str:
     """The rate of one of the planner's totals. `rate` would be wrong for a series that has just begun."""
-    return aggregate("max", f"clamp_min(deriv({series(name, *matchers)}[$__rate_interval]), 0)", by)
+    return aggregate("max", SLOPE.format(series(name, *matchers)), by)
 
 
 def rate(name: str, by: str = "") -> str:
@@ -182,15 +183,28 @@ def pacing_panels() -> list[Any]:
     ]
 
 
+def family_bids(*matchers: str, of: str = "{}") -> str:
+    """By fate, the bids of the campaign and of those below it. `of` is an expression to put each series in."""
+
+    def as_parent(campaigns: str) -> str:
+        return f'label_replace({campaigns}, "parent", "$1", "campaign", "(.*)")'
+
+    family = own = series("campaign_state")
+    for _ in range(2):
+        family = f"({own} or (dualpace_campaign_parent{{{JOB}}} and on (parent) {as_parent(family)}))"
+    bids = of.format(f"dualpace_campaign_bids_total{{{', '.join((JOB, *matchers))}}}")
+    return f"sum by (fate) (max by (campaign, fate) ({bids} and on (campaign) {family}))"
+
+
 def campaign_panels() -> list[Any]:
     def reaching(*fates: str) -> str:
         matchers = [f'fate!~"{"|".join(fates)}"'] if fates else []
-        return f"sum({latest('campaign_bids_total', *matchers, by='fate')})"
+        return f"sum({family_bids(*matchers)})"
 
     # The fates of bids that have fallen by each hurdle.
     schedule = "flight", "paused", "daypart"
     limits = *schedule, "budget", "daily_cap", "monthly_cap", "goal"
-    user = *limits, "frequency_cap", "exclusion"
+    user = *limits, "frequency_cap", "exclusion", "cap_memory"
     goal = latest("campaign_goal_impressions")
     return [
         word("State", "As `dualpace status` shows it.", latest("campaign_state", by="state"), "state"),
@@ -233,14 +247,14 @@ def campaign_panels() -> list[Any]:
                 "In time": reaching(*user, "too_late"),
                 "Worth the price": reaching(*user, "too_late", "price"),
                 "Above the floor": reaching(*user, "too_late", "price", "floor"),
-                "Won": latest("campaign_bids_total", 'fate="allocated"'),
+                "Won": "sum({})".format(family_bids('fate="allocated"')),
             },
         ),
         chart(
             "Bids by fate",
             PER_SECOND,
             "The hurdle at which each recent bid fell. `rival` means that another campaign scored higher.",
-            {"{{fate}}": growth("campaign_bids_total", by="fate")},
+            {"{{fate}}": family_bids(of=SLOPE)},
             stacked=True,
         ),
         chart(
@@ -416,6 +430,13 @@ def pipeline_panels() -> list[Any]:
             {"{{state}}": aggregate("sum", series("catching_up"), "state")},
             width=8,
             stacked=True,
+        ),
+        chart(
+            "Capped wins remembered",
+            SHARE,
+            "Of each shard's limit. At 100% it refuses the bids that a frequency cap or an exclusion applies to.",
+            {"shard {{shard}}": latest("capped_wins_ratio", by="shard")},
+            width=24,
         ),
     ]
 

@@ -57,6 +57,10 @@ groups:
         expr: |
           job:dualpace_impressions:rate5m > 1
           unless on (job) (dualpace_prices_age_seconds < 1800 or dualpace_prices_stream_age_seconds < 1800)
+          unless on (job) (
+            sum by (job) (dualpace_campaigns{state!="ended"}) == 0
+            and on (job) dualpace_campaigns{state="ended"} > 0
+          )
         for: 10m
         labels:
           severity: warning
@@ -177,3 +181,13 @@ groups:
         annotations:
           summary: Kafka removed {{ $value | printf "%.0f" }} records that no worker had read.
           runbook_url: docs/alerts.md#dualpaceinputslost
+
+      # The last value is kept for a while, so that a move of the planner does not begin the wait again.
+      - alert: DualpaceCapMemoryFilling
+        expr: max by (job, shard) (last_over_time(dualpace_capped_wins_ratio[2m])) > 0.9
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Shard {{ $labels.shard }} is at {{ $value | humanizePercentage }} of its limit on capped wins.
+          runbook_url: docs/alerts.md#dualpacecapmemoryfilling

@@ -23,6 +23,10 @@ _BY_FATE = {
         "A page shows one ad from each top-level parent: bid on more pages, and check that exclusion keys "
         "differ from page to page."
     ),
+    Reason.CAP_MEMORY: (
+        "A shard can remember no more capped wins: shorten the longest frequency caps, or add shards with "
+        "`dualpace reshard`."
+    ),
     Reason.TOO_LATE: (
         "Check the producers' clocks, and that no old file is being published. See `dualpace status`."
     ),

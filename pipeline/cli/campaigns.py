@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -16,9 +16,12 @@ from pipeline.errors import DualpaceError
 if TYPE_CHECKING:
     from pipeline.engine.campaign import Campaign
     from pipeline.formats.campaigns import ReadOptions
-    from pipeline.prefix.catalogue import Catalogue
+    from pipeline.formats.campaigns.sheet import Sheet
+    from pipeline.prefix.campaign_table import CampaignTable
+    from pipeline.prefix.catalogue import Catalogue, Resolve
 
 _NEW_SHOWN = 20
+_MOST_COMPARED = 50_000  # ids, in the search for one that was misspelt
 
 
 @click.group()
@@ -49,7 +52,7 @@ def apply(*, cluster: Cluster, read_options: "ReadOptions", file: Path, dry_run:
     from pipeline.formats.campaigns import read_sheet, resolve
 
     sheet = read_sheet(file, read_options)
-    _change(cluster, lambda stored: resolve(sheet, stored), dry_run)
+    _change(cluster, lambda stored: resolve(sheet, _bearing_on(sheet, stored)), dry_run)
 
 
 @campaigns.command("list")
@@ -136,10 +139,20 @@ def restore(cluster: Cluster) -> None:
     click.echo(f"Restored {counted(count, 'campaign')}.")
 
 
-def no_such_campaign(name: str, stored: Mapping[str, object]) -> DualpaceError:
+def _bearing_on(sheet: "Sheet", stored: "CampaignTable") -> dict[str, "Campaign"]:
+    """The stored campaigns that a sheet must be checked against, so that the others are never decoded."""
+    ids, parents = (
+        {name for row in sheet.rows if (name := row.values.get(column))} for column in ("id", "parent")
+    )
+    around = stored.around(ids, parents)
+    # If a parent is missing, any stored id may be the one that was meant.
+    return stored.by_id() if parents - ids - around.keys() and len(stored) <= _MOST_COMPARED else around
+
+
+def no_such_campaign(name: str, stored: Sequence["Campaign"]) -> DualpaceError:
     from difflib import get_close_matches
 
-    guesses = get_close_matches(name, list(stored), 1)
+    guesses = get_close_matches(name, [stored[at].id for at in range(len(stored))[-_MOST_COMPARED:]], 1)
     return DualpaceError(
         f"no campaign {name!r} is stored" + "".join(f"; did you mean {g!r}?" for g in guesses)
     )
@@ -148,10 +161,11 @@ def no_such_campaign(name: str, stored: Mapping[str, object]) -> DualpaceError:
 def _set_status(cluster: Cluster, ids: tuple[str, ...], status: Literal["active", "paused"]) -> None:
     from msgspec.structs import replace
 
-    def resolve(stored: Mapping[str, "Campaign"]) -> list["Campaign"]:
+    def resolve(table: "CampaignTable") -> list["Campaign"]:
+        stored = table.around(ids)
         for name in ids:
             if name not in stored:
-                raise no_such_campaign(name, stored)
+                raise no_such_campaign(name, table)
         return [replace(stored[name], status=status) for name in dict.fromkeys(ids)]
 
     _change(cluster, resolve, dry_run=False)
@@ -164,9 +178,7 @@ def _catalogue(cluster: Cluster) -> "Catalogue":
     return Catalogue(cluster, ensure_topics(cluster))
 
 
-def _change(
-    cluster: Cluster, resolve: Callable[[Mapping[str, "Campaign"]], list["Campaign"]], dry_run: bool
-) -> None:
+def _change(cluster: Cluster, resolve: "Resolve", dry_run: bool) -> None:
     from pipeline.formats.campaigns import describe_change
 
     catalogue = _catalogue(cluster)

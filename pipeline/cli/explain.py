@@ -24,10 +24,12 @@ def explain(cluster: Cluster, campaign: str, as_json: bool) -> None:
     from pipeline.prefix.overview import read_overview
     from pipeline.prefix.topics import ensure_topics
 
-    overview = read_overview(cluster, ensure_topics(cluster))
+    overview = read_overview(
+        cluster, ensure_topics(cluster), lambda table, _: table.with_children(table.rows_of([campaign]))
+    )
     statuses = {status.campaign.id: status for status in overview.statuses()}
     if campaign not in statuses:
-        raise no_such_campaign(campaign, statuses)
+        raise no_such_campaign(campaign, overview.campaigns)
     status = statuses[campaign]
     if as_json:
         limits = [limit._asdict() | {"kind": limit.kind.name.lower()} for limit in status.limits]

@@ -31,6 +31,7 @@ _FATES = {
     Reason.GOAL: "after the goal was met",
     Reason.FREQUENCY_CAP: "stopped by the frequency cap",
     Reason.EXCLUSION: "on a page where it or a sibling had won",
+    Reason.CAP_MEMORY: "refused by a shard that could remember no more capped wins",
     Reason.TOO_LATE: "on impressions that came too late",
     Reason.PRICE: "held back by its price, to pace the budget",
     Reason.FLOOR: "not above the floor",

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -10,15 +12,25 @@ from pipeline.cli.kafka_options import Cluster, kafka_options
 from pipeline.cli.tables import Cell, Money, counted, duration, moment, money, percent, table
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from pipeline.planning.status import CampaignStatus
+    from pipeline.prefix.campaign_table import CampaignTable
     from pipeline.prefix.overview import Overview
 
 
 @click.command()
-@click.option("--json", "as_json", is_flag=True, help="One JSON object, with money in micros.")
+@click.argument("patterns", nargs=-1, metavar="[PATTERN]...")
+@click.option("--all", "with_old", is_flag=True, help="Also the campaigns that ended over a day ago.")
+@click.option(
+    "--json", "as_json", is_flag=True, help="One JSON object, with money in micros. It implies --all."
+)
 @kafka_options
-def status(cluster: Cluster, as_json: bool) -> None:
+def status(*, cluster: Cluster, patterns: tuple[str, ...], with_old: bool, as_json: bool) -> None:
     """Show each campaign's budget, spend and pacing.
+
+    A campaign is left out once it has been over for a day of the stream's time, unless its very id is given.
+    A PATTERN is an id, or has * ? and [] as in a shell. The campaigns that match are shown with their families.
 
     Children are listed under their parent, whose figures include theirs.
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.
@@ -26,7 +38,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
 
     \b
     Example:
-      dualpace status --json
+      dualpace status 'acme-*' --all
     """
     from msgspec import to_builtins
 
@@ -36,7 +48,9 @@ def status(cluster: Cluster, as_json: bool) -> None:
     from pipeline.prefix.topics import ensure_topics
 
     topics = ensure_topics(cluster)
-    overview = read_overview(cluster, topics)
+    with_old |= as_json
+    choose = None if with_old and not patterns else partial(_choose, patterns, with_old)
+    overview = read_overview(cluster, topics, choose)
     rejects, unknown = recent_rejects(cluster, topics), recent_unknown_campaigns(cluster, topics, overview)
     misnamed = recent_misnamed_fields(cluster, topics)
     if as_json:
@@ -47,6 +61,19 @@ def status(cluster: Cluster, as_json: bool) -> None:
     else:
         parts = reject_lines(rejects), unknown_campaign_lines(unknown), misnamed_field_lines(misnamed)
         click.echo("\n\n".join("\n".join(lines) for lines in ([_as_text(overview)], *parts) if lines))
+
+
+def _choose(patterns: tuple[str, ...], with_old: bool, table: "CampaignTable", clock_ms: int) -> "np.ndarray":
+    import numpy as np
+
+    from pipeline.engine.bounds import DAY_MS
+
+    rows = np.flatnonzero(with_old | (table.until_ms > clock_ms - DAY_MS))
+    if not patterns:
+        return rows
+    is_matched = [any(fnmatchcase(each.id, pattern) for pattern in patterns) for each in table.at(rows)]
+    families = np.intersect1d(table.with_children(rows[np.array(is_matched, bool)]), rows)
+    return np.union1d(families, table.with_children(table.rows_of(patterns)))
 
 
 def _pacing_row(each: "CampaignStatus", depth: int) -> list[Cell]:
@@ -83,19 +110,20 @@ def _tables(statuses: "list[CampaignStatus]") -> Iterator[str]:
 
 def _as_text(overview: "Overview") -> str:
     from pipeline.cli.explanation import goal_warning
-    from pipeline.planning.families import grand_totals
 
     statuses = overview.statuses()
-    if not statuses:
+    if not overview.campaigns:
         return "No campaigns are stored. Add some with: dualpace campaigns apply FILE"
-    summary, totals = f"{counted(overview.answered, 'impression')} answered", grand_totals(statuses)
+    summary = f"{counted(overview.answered, 'impression')} answered"
     if overview.clock_ms:
         summary += f", up to {moment(overview.clock_ms)}"
-    lines = ["\n\n".join([*_tables(statuses), f"{summary}."])]
+    lines = ["\n\n".join([*(_tables(statuses) if statuses else ()), f"{summary}."])]
+    if hidden := len(overview.campaigns) - len(statuses):
+        lines.append(f"Not shown: {counted(hidden, 'campaign')}. To see every one: dualpace status --all")
     for label, micros in (
-        ("Spent in all", totals.spend_micros),
-        ("Held for outcomes", totals.held_micros),
-        ("Late and not billed", totals.late_micros),
+        ("Spent in all", overview.total_micros("spend")),
+        ("Held for outcomes", overview.total_micros("held")),
+        ("Late and not billed", overview.total_micros("late")),
         ("In outcomes that matched no hold", overview.unmatched_micros),
     ):
         lines += [f"{label}: {money(micros)}."] if micros else []
@@ -120,6 +148,8 @@ def _warnings(overview: "Overview") -> Iterator[str]:
         )
     if too_late := overview.impressions["too_late"]:
         yield f"Too late to win a campaign: {counted(too_late, 'impression')}."
+    if refused := overview.impressions["cap_memory"]:
+        yield f"Refused by a shard at its limit on capped wins: {counted(refused, 'impression')}."
     if expired := overview.impressions["expired"]:
         yield f"Not admitted before their answer_by, and so not charged: {counted(expired, 'impression')}."
     if overview.format < FORMAT_VERSION:

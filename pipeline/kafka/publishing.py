@@ -31,10 +31,18 @@ class Publisher:
     def __exit__(self, *exception: object) -> None:
         self.flush()
 
-    def send(self, topic: str, value: bytes, *, partition: int = BY_KEY, headers: Any = None) -> None:
+    def send(
+        self,
+        topic: str,
+        value: bytes | None,
+        *,
+        key: bytes | None = None,
+        partition: int = BY_KEY,
+        headers: Any = None,
+    ) -> None:
         while True:
             try:
-                self._producer.produce(topic, value, None, partition, self._on_delivery, headers=headers)
+                self._producer.produce(topic, value, key, partition, self._on_delivery, headers=headers)
                 return
             except BufferError:
                 self.poll(0.05)

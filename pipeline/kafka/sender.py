@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count, repeat
@@ -37,7 +37,8 @@ class Sender:
         self._producer = Producer(cluster.librdkafka_settings() | ORDERED | QUICK_TO_RECONNECT | settings)
         self.faults = 0
         self._tickets = count()
-        self._pending: dict[int, int] = {}  # bytes by ticket, oldest first
+        # Bytes by ticket, oldest first. A plain dict would step over every removed key to find its first.
+        self._pending: OrderedDict[int, int] = OrderedDict()
         self.pending_bytes = 0
         self._barriers: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._timer = self._loop.call_later(_IDLE_POLL_S, self._poll)

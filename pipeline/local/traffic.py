@@ -11,13 +11,12 @@ from dataclasses import replace
 from hashlib import blake2b
 from typing import NamedTuple
 
-from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.engine.campaign import Campaign
-from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.local.sending import due_parts, send
 from pipeline.offline.generator import Generator, Shape
+from pipeline.prefix.campaign_table import CampaignTable
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.feeding import Schedule
 from pipeline.prefix.topics import ensure_topics
@@ -87,11 +86,8 @@ class LiveTraffic:
         next(generator.batches())  # loads the kernels, or compiles them, before anything falls due
         campaigns = generator.campaigns()
 
-        def added_to(stored: Mapping[str, Campaign]) -> list[Campaign]:
-            if len(stored.keys() | {each.id for each in campaigns}) > MAX_CAMPAIGNS:
-                raise DualpaceError(
-                    f"more campaigns would pass the limit of {MAX_CAMPAIGNS:,}. Use another --prefix."
-                )
+        def added_to(table: CampaignTable) -> list[Campaign]:
+            stored = table.around(each.id for each in campaigns)
             return [stored.get(each.id, each) for each in campaigns]
 
         self._catalogue.apply(added_to)

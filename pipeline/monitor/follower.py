@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from confluent_kafka import Message
 
+from pipeline.engine.bounds import DAY_MS
 from pipeline.engine.statement import Statement
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
@@ -19,6 +20,7 @@ from pipeline.storage.reports import decode_report
 
 # A busy shard reports eight times as often as an idle one, so a tail this long has every shard in it.
 _REPORTS_PER_SHARD = 16
+_PRICE_KEPT_MS = DAY_MS  # A price that is so much older than the newest is the last of an ended campaign.
 
 
 class Follower:
@@ -47,11 +49,13 @@ class Follower:
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
             record = self._pieces.add(message.value() or b"") or b""
             if not is_foreign(record):
-                keep_newest(self._statements, decode_report(record).statement)
-        self._projections |= newest_projections(unread(topics.prices))
+                keep_newest(self._statements, decode_report(record).statement, topics.generation)
+        if news := newest_projections(unread(topics.prices)):
+            merged = self._projections | news
+            oldest_ms = max(each.clock_ms for each in news.values()) - _PRICE_KEPT_MS
+            self._projections = {name: each for name, each in merged.items() if each.clock_ms > oldest_ms}
         if self._catalogue.version < stored[topics.campaigns, 0].stop:
             self._catalogue.refresh()
         if len(self._statements) < topics.shards:
             return None
-        campaigns = list(self._catalogue.campaigns().values())
-        return Overview(campaigns, list(self._statements.values()), self._projections)
+        return Overview(self._catalogue.table, list(self._statements.values()), self._projections)

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
@@ -12,11 +11,13 @@ import msgspec
 from confluent_kafka import KafkaException
 
 from pipeline.errors import DualpaceError
+from pipeline.monitor.census import Census, CensusTaker
 from pipeline.monitor.follower import Follower
 from pipeline.monitor.metrics import Metrics
 from pipeline.monitor.web import Response, check
-from pipeline.planning.families import grand_totals, nested
-from pipeline.prefix.overview import Overview, most_prominent
+from pipeline.planning.families import nested
+from pipeline.planning.status import BID_FATES, CampaignStatus
+from pipeline.prefix.overview import Overview
 
 MOST_CAMPAIGNS = 100
 _FRESH_S = 0.8
@@ -37,6 +38,7 @@ class LivePage:
         self, metrics: Metrics, planners_view: Callable[[], Overview | None], follower: Follower
     ) -> None:
         self._metrics, self._planners_view, self._follower = metrics, planners_view, follower
+        self._censuses = CensusTaker()
         self._refreshing = threading.Lock()
         self._snapshot, self._stale_at = Response(b""), 0.0
 
@@ -64,24 +66,34 @@ class LivePage:
         if overview is None:
             return check("Waiting for every shard to report.")
         worker = {"shards": list(self._metrics.shards), "plans": plans}
-        return Response(msgspec.json.encode(_summary(overview) | {"worker": worker}), "application/json")
+        summary = summary_of(overview, self._censuses.take(overview))
+        return Response(msgspec.json.encode(summary | {"worker": worker}), "application/json")
 
 
 def _file(name: str, media_type: str) -> Response:
     return Response((files(__package__) / "page" / name).read_bytes(), f"{media_type}; charset=utf-8")
 
 
-def _summary(overview: Overview) -> dict[str, Any]:
-    statuses, reasons = overview.statuses(), overview.impressions
-    shown = nested(most_prominent(statuses, MOST_CAMPAIGNS))
+def _most_prominent(overview: Overview, census: Census) -> list[CampaignStatus]:
+    table, places = census.table, census.most_prominent(MOST_CAMPAIGNS)
+    with_parents = overview._replace(chosen=table.at(table.with_parents(census.rows[places])))
+    by_id = {status.campaign.id: status for status in with_parents.statuses()}
+    statuses = [by_id[campaign.id] for campaign in table.at(census.rows[places])]
+    for status, bids in zip(statuses, census.family_bids(places).astype(int).tolist(), strict=True):
+        status.bids = dict(zip(BID_FATES, bids, strict=True))  # It has no statuses below it to add up.
+    return statuses
+
+
+def summary_of(overview: Overview, census: Census) -> dict[str, Any]:
+    shown, reasons = nested(_most_prominent(overview, census)), overview.impressions
     return {
         "wall_ms": round(time.time() * 1000),
         "clock_ms": overview.clock_ms,
         "shards": len(overview.statements),
         "answered": sum(reasons.values()),
         "allocated": reasons["allocated"],
-        "total": grand_totals(statuses)._asdict(),
-        "states": Counter(status.state.value for status in statuses),
+        "total": census.totals()._asdict(),
+        "states": {state.value: count for state, count in census.count_states().items() if count},
         "campaigns": [status.as_json() for status, _ in shown],
         "depths": [depth for _, depth in shown],
     }

@@ -13,6 +13,7 @@ from pipeline.engine.statement import Statement
 from pipeline.offline.delay import SpendDelay
 from pipeline.offline.merging import OutcomeQueue, steps
 from pipeline.offline.network import Network, OnDecided, OnSettled
+from pipeline.offline.schedule import Schedule
 from pipeline.planning.families import grand_totals
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.planning.status import statuses_of
@@ -81,14 +82,25 @@ class Replay:
         self._planner = Planner(settings, shards)
         self._on_decided, self._on_advice = on_decided, on_advice
         self._rule, self._spend_delay_ms = settings.rule, spend_delay_ms
-        self._plans = 0
+        self._plans, self._schedule = 0, Schedule()
         self.edit(campaigns)
 
     def edit(self, campaigns: Iterable[Campaign]) -> None:
-        self.network.edit(campaigns)
-        self._listings = list(self.network.shards[0].roster.listings.values())
         delay_ms = self._spend_delay_ms
+        self.network.edit(self._schedule.edit(campaigns, at_once=bool(delay_ms)))
+        self._note_listings()
         self._delay = SpendDelay(self.network, self._rule, delay_ms) if delay_ms else None
+
+    def _note_listings(self) -> None:
+        roster = self.network.shards[0].roster
+        self._listings, self._roster_changes = list(roster.listings.values()), roster.changes
+
+    def _follow_schedule(self, batch: Batch) -> None:
+        """Give the shards the campaigns that are due, and the planner only those that are not retired."""
+        if due := self._schedule.due(batch.keys, max(shard.clock_ms for shard in self.network.shards)):
+            self.network.edit(due)
+        if self.network.shards[0].roster.changes != self._roster_changes:
+            self._note_listings()
 
     def seed(self, history: Iterable[Batch]) -> None:
         for report in history_reports(batch for batch, _ in steps(history, 10 * STEP_IMPRESSIONS)):
@@ -99,6 +111,7 @@ class Replay:
         queue = OutcomeQueue(outcomes)
         size = max(STEP_IMPRESSIONS, len(self._listings) * len(self._samplers) // 10)
         for batch, times_ms in steps(impressions, size):
+            self._follow_schedule(batch)
             self._plan_if_due()
             for part in queue.interleave(batch, times_ms):
                 if not isinstance(part, Batch):
@@ -110,7 +123,7 @@ class Replay:
                     times_ms = times_ms[part.size :]
         for part in queue.rest():
             self.network.send_outcomes(part)
-        campaigns = [listing.campaign for listing in self._listings]
+        campaigns = list(self._schedule.campaigns.values())
         return _totals(campaigns, self.network.statements(), self._plans)
 
     def _observe(self, shard: Shard, decided: Decided) -> None:

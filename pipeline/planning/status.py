@@ -1,10 +1,12 @@
-"""Each campaign's totals and state over all shards, for `status`, `explain`, the metrics and the demo."""
+"""Each campaign's totals and state over all shards, for `status`, `explain`, the live page and the demo."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pipeline.engine.bounds import MAX_LEVELS
 from pipeline.engine.campaign import Campaign, campaign_key
@@ -289,11 +291,12 @@ def statuses_of(
     clock_ms = max((statement.clock_ms for statement in statements), default=0)
     by_id = {each.id: CampaignStatus(each, clock_ms, projections.get(each.id)) for each in campaigns}
     by_key = {campaign_key(campaign_id): status for campaign_id, status in by_id.items()}
+    keys = np.fromiter(by_key, np.int64)
     for statement in statements:
-        columns = (statement.lines[name].tolist() for name in _Line._fields)
+        wanted = np.flatnonzero(np.isin(statement.lines["key"], keys))
+        columns = (statement.lines[name][wanted].tolist() for name in _Line._fields)
         for line in map(_Line._make, zip(*columns, strict=True)):
-            if line.key in by_key:
-                _add(by_key[line.key], line)
+            _add(by_key[line.key], line)
     for status in by_id.values():
         status.parents = _parents_of(status.campaign, by_id)
         for parent in status.parents:

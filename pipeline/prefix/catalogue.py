@@ -4,135 +4,189 @@ An edit counts only if every campaign in it was made from that campaign's curren
 commands change a campaign at once, the later edit is ignored and its command tries again. No change is lost.
 
 The topic also says which format the prefix is in: that of its newest record.
+A reader starts from a snapshot of the topic if there is a true one, and reads only the later records.
 """
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from copy import deepcopy
-from typing import NamedTuple
 
-from msgspec.structs import replace
+import numpy as np
 
-from pipeline.engine.campaign import Campaign
+from pipeline.engine.bounds import MAX_CAMPAIGNS
+from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.entries import Change, Edit, Upgrade
 from pipeline.engine.format1 import can_store
-from pipeline.engine.roster import Listing
 from pipeline.errors import DualpaceError
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.kafka.reading import read_topic
-from pipeline.prefix.stored_shards import read_shards_campaigns, refuse_if_campaigns_are_lost
+from pipeline.prefix.campaign_table import ABSENT, CampaignTable, Stored
+from pipeline.prefix.snapshot import Contents, Coverage, fingerprint_of, read_snapshot
+from pipeline.prefix.stored_shards import (
+    read_checkpoints,
+    read_shards_campaigns,
+    refuse_if_campaigns_are_lost,
+)
 from pipeline.prefix.topics import Topics
 from pipeline.storage import format1
 from pipeline.storage.envelope import Kind, format_of, is_foreign, kind_of, seal, unseal
 from pipeline.storage.log import encode_entry, encode_in_parts
-from pipeline.storage.pieces import Assembler, cut_up
+from pipeline.storage.pieces import Assembler, cut_up, is_piece
 
-Resolve = Callable[[Mapping[str, Campaign]], list[Campaign]]
-
-
-class _Stored(NamedTuple):
-    version: int
-    change: Change
+Resolve = Callable[[CampaignTable], list[Campaign]]
+OnEdit = Callable[[Edit], None]
 
 
 class Catalogue:
     """The campaigns as of the last `refresh`. Threads may share it."""
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
-        self._cluster, self.topics = cluster, topics
-        self._current: dict[str, _Stored] = {}  # It is replaced whole, so other threads need no lock.
+        self.cluster, self.topics = cluster, topics
+        self.contents = Contents(CampaignTable())  # It is replaced whole, so other threads need no lock.
+        self.format = format1.FORMAT
         self._reading = threading.Lock()
         self._pieces = Assembler()
-        self._offsets: dict[tuple, tuple] = {}
-        self._has_upgrade = False
-        self.version = 0
-        self.format = format1.FORMAT
+        self._lacks_pieces = False  # whether some came before the snapshot that it began from
 
-    def refresh(self, on_edit: Callable[[Edit], None] | None = None) -> "Catalogue":
+    @property
+    def table(self) -> CampaignTable:
+        return self.contents.table
+
+    @property
+    def version(self) -> int:
+        return self.contents.coverage.version
+
+    def refresh(self, on_edit: OnEdit | None = None) -> "Catalogue":
+        """Read the edits since the last refresh. A first one starts from the snapshot, unless `on_edit` is given."""
         self._read(on_edit)
-        if self.version and not (self._current or self._has_upgrade):
-            refuse_if_campaigns_are_lost(self._cluster, self.topics, records=self.version)
+        if self.version and not (self.table or self.contents.coverage.has_upgrade):
+            refuse_if_campaigns_are_lost(self.cluster, self.topics, records=self.version)
         return self
 
-    def _read(self, on_edit: Callable[[Edit], None] | None = None) -> None:
+    def _read(self, on_edit: OnEdit | None = None) -> None:
         with self._reading:
-            current, version, pieces = dict(self._current), self.version, deepcopy(self._pieces)
-            for message in read_topic(self._cluster, self.topics.campaigns, start={0: version}):
+            may_skip = not self.version and on_edit is None and self.topics.snapshot in self.topics.partitions
+            if may_skip and (snapshot := read_snapshot(self.cluster, self.topics)):
+                self.contents, self._lacks_pieces = snapshot, snapshot.coverage.has_loose_pieces
+            if not self._read_after(self.contents, on_edit):
+                self._read_after(Contents(CampaignTable(), clock_ms=self.contents.clock_ms), on_edit)
+
+    def _read_after(self, known: Contents, on_edit: OnEdit | None) -> bool:
+        """False, with nothing changed, at a piece of an edit that may have begun before the snapshot."""
+        table, (version, fingerprint, format, has_upgrade, _) = known.table, known.coverage
+        pieces, lacks_pieces = deepcopy(self._pieces), self._lacks_pieces and version > 0
+        changed: dict[int, Stored] = {}  # by key
+        message = None
+        with closing(read_topic(self.cluster, self.topics.campaigns, start={0: version})) as messages:
+            for message in messages:
+                if lacks_pieces and is_piece(message.value() or b""):
+                    return False
                 version, record = (message.offset() or 0) + 1, pieces.add(message.value() or b"") or b""
                 if is_foreign(record):
                     continue
-                self.format = max(self.format, format_of(record))
-                self._has_upgrade |= kind_of(record) == Kind.UPGRADE
+                format = max(format, format_of(record))
+                has_upgrade |= kind_of(record) == Kind.UPGRADE
                 changes = unseal(record, list[Change]) if kind_of(record) == Kind.EDIT else []
-                if changes and all(each.previous == _version(current, each.campaign) for each in changes):
-                    changes = list(map(self._sharing_offsets, changes))
-                    current.update((change.campaign.id, _Stored(version, change)) for change in changes)
-                    if on_edit:
-                        on_edit(Edit(version, changes))
-            self._current, self.version, self._pieces = current, version, pieces
-
-    def _sharing_offsets(self, change: Change) -> Change:
-        """Each campaign is decoded with its own copy of its zone's offsets, which can be most of its size."""
-        offsets = change.campaign.utc_offsets
-        shared = self._offsets.setdefault(offsets, offsets)
-        if shared is offsets:
-            return change
-        return Change(replace(change.campaign, utc_offsets=shared), change.previous)
+                if changes and _take_if_current(Edit(version, changes), table, changed) and on_edit:
+                    on_edit(Edit(version, changes))
+        coverage = Coverage(
+            version=version,
+            fingerprint=fingerprint if message is None else fingerprint_of(message),
+            format=format,
+            has_upgrade=has_upgrade,
+            has_loose_pieces=lacks_pieces or pieces.has_unfinished,
+        )
+        self.format, self._pieces, self._lacks_pieces = max(self.format, format), pieces, lacks_pieces
+        self.contents = known._replace(table=table.edited(list(changed.values())), coverage=coverage)
+        return True
 
     def campaigns(self) -> dict[str, Campaign]:
-        return {name: stored.change.campaign for name, stored in self._current.items()}
+        """All that were ever stored. To reach only some, use `table`."""
+        return self.table.by_id()
 
-    def listings(self) -> list[Listing]:
-        return [Listing(change.campaign, version) for version, change in self._current.values()]
-
-    def edits(self, *, since: int = 0, ids: Iterable[str] | None = None) -> list[Edit]:
-        """The edits, in order, that bring a shard's campaigns up to date."""
-        current, by_version = self._current, defaultdict(list)
-        for version, change in current.values() if ids is None else map(current.__getitem__, ids):
-            if version > since:
-                by_version[version].append(change)
+    def edits(
+        self, *, since: int = 0, until: int | None = None, ids: Iterable[str] | None = None
+    ) -> list[Edit]:
+        """The edits, in order, that bring a shard's campaigns up to date, from versions after `since`."""
+        table, by_version = self.table, defaultdict(list)
+        rows = np.arange(len(table)) if ids is None else table.rows_of(ids)
+        versions = table.index["version"][rows]
+        rows = rows[(versions > since) & (versions <= (until or self.version))]
+        numbers = table.index[["version", "previous"]][rows].tolist()
+        for campaign, (version, previous) in zip(table.at(rows), numbers, strict=True):
+            by_version[version].append(Change(campaign, previous))
         return [Edit(*edit) for edit in sorted(by_version.items())]
 
     def preview(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
         """Each campaign that `resolve` makes from the stored ones, as (before, after)."""
-        stored = self.campaigns()
-        campaigns = resolve(stored)
+        table = self.table
+        campaigns = resolve(table)
         if self.format == format1.FORMAT:
             _refuse_later_terms(campaigns)
-        return [(stored.get(campaign.id), campaign) for campaign in campaigns]
+        if len(table) + len(campaigns) > MAX_CAMPAIGNS:
+            self._refuse_too_many_live(table, table.edited([Stored(0, Change(each)) for each in campaigns]))
+        rows = table.rows_of(campaign.id for campaign in campaigns).tolist()
+        return [
+            (None if row == ABSENT else table[row], new) for row, new in zip(rows, campaigns, strict=True)
+        ]
+
+    def _refuse_too_many_live(self, before: CampaignTable, after: CampaignTable) -> None:
+        def is_too_many(clock_ms: int) -> bool:
+            return after.count_live(clock_ms) > max(MAX_CAMPAIGNS, before.count_live(clock_ms))
+
+        if not is_too_many(clock_ms := self.contents.clock_ms):
+            return
+        if self.format == format1.FORMAT:
+            remedy = "In format 1 ended campaigns count too. Once all workers are new, run: dualpace upgrade"
+        else:
+            # The snapshot's clock may be old, but it saves most commands from reading the ledger.
+            clock_ms = max(shard.clock_ms for shard in read_checkpoints(self.cluster, self.topics))
+            remedy = (
+                "A campaign counts until the stream's time passes its end. End some, or apply these later."
+            )
+        if is_too_many(clock_ms):
+            raise DualpaceError(
+                f"This would make {after.count_live(clock_ms):,} live campaigns, which passes the limit of "
+                f"{MAX_CAMPAIGNS:,}, so nothing was changed. {remedy}"
+            )
 
     def apply(self, resolve: Resolve) -> list[tuple[Campaign | None, Campaign]]:
         """Store all the changes that `preview` gives, as one edit, and return the preview."""
-        with Publisher(self._cluster) as publisher:
+        with Publisher(self.cluster) as publisher:
             self.refresh()
             while True:
                 pairs = self.preview(resolve)
-                changes = [Change(new, _version(self._current, new)) for old, new in pairs if old != new]
+                changes = self._changes_to([new for old, new in pairs if old != new])
                 if not changes or self._store(publisher, changes):
                     break
             # Unchanged campaigns go too, in case the apply that stored them died before this step.
             self._deliver(publisher, [new.id for _, new in pairs])
         return pairs
 
+    def _changes_to(self, campaigns: list[Campaign]) -> list[Change]:
+        return list(map(Change, campaigns, self.table.versions_of(each.id for each in campaigns)))
+
     def restore(self) -> int:
         """Store again the campaigns that the shards have and the topic has lost. Returns how many."""
         self._read()
-        known = read_shards_campaigns(self._cluster, self.topics)
+        known = read_shards_campaigns(self.cluster, self.topics)
         self._read()  # for any edit that has reached the shards meanwhile
         self.format = max(self.format, known.format)
+        versions = self.table.versions_of(known.listings)
         lost = [
-            each for each in known.listings.values() if each.version > _version(self._current, each.campaign)
+            each for each, ours in zip(known.listings.values(), versions, strict=True) if each.version > ours
         ]
-        changes = [Change(each.campaign, _version(self._current, each.campaign)) for each in lost]
-        with Publisher(self._cluster) as publisher:
+        changes = self._changes_to([each.campaign for each in lost])
+        with Publisher(self.cluster) as publisher:
             # Empty edits take the offsets, and so the versions, past all that the shards have seen.
             for _ in range(self.version, max((each.version for each in lost), default=0)):
                 publisher.send(self.topics.campaigns, seal(Kind.EDIT, [], self.format), partition=0)
             if changes:
                 self._store(publisher, changes)
-            if self.format != format1.FORMAT and not self._has_upgrade:
+            if self.format != format1.FORMAT and not self.contents.coverage.has_upgrade:
                 publisher.store(self.topics.campaigns, encode_entry(Upgrade()))
             self._deliver(publisher, [change.campaign.id for change in changes])
         return len(changes)
@@ -164,5 +218,14 @@ def _refuse_later_terms(campaigns: list[Campaign]) -> None:
         )
 
 
-def _version(current: Mapping[str, _Stored], campaign: Campaign) -> int:
-    return current[campaign.id].version if campaign.id in current else 0
+def _take_if_current(edit: Edit, table: CampaignTable, changed: dict[int, Stored]) -> bool:
+    """Add an edit to what has `changed` since `table`, if it was made from the current versions."""
+    ids = [change.campaign.id for change in edit.changes]
+    keys = list(map(campaign_key, ids))
+    for key, version, change in zip(keys, table.versions_of(ids), edit.changes, strict=True):
+        if change.previous != (changed[key].version if key in changed else version):
+            return False
+    changed.update(
+        (key, Stored(edit.version, change)) for key, change in zip(keys, edit.changes, strict=True)
+    )
+    return True

@@ -1,36 +1,57 @@
 """The whole system's state at one moment, and how to read it from Kafka with no worker running."""
 
-import heapq
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from pipeline.engine.campaign import Campaign
+from pipeline.engine.ledger import CARRY_MICROS
 from pipeline.engine.reasons import ANSWER_REASONS, OutcomeResult
 from pipeline.engine.statement import Statement, statement_of
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
 from pipeline.planning.families import grand_totals
 from pipeline.planning.planner import Projection
-from pipeline.planning.status import CampaignStatus, State, statuses_of
+from pipeline.planning.status import CampaignStatus, statuses_of
+from pipeline.prefix.campaign_table import CampaignTable
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.prices import newest_projections
 from pipeline.prefix.stored_shards import read_checkpoints
 from pipeline.prefix.topics import Topics
 
+Choose = Callable[[CampaignTable, int], np.ndarray]  # From the campaigns and the stream's clock, some rows.
+
 
 class Overview(NamedTuple):
-    campaigns: Sequence[Campaign]
+    campaigns: Sequence[Campaign]  # all that were ever stored
     statements: Sequence[Statement]  # one for each shard
     projections: Mapping[str, Projection]
+    chosen: Sequence[Campaign] | None = None  # those whose figures were read, if not all
 
     def statuses(self) -> list[CampaignStatus]:
-        return statuses_of(self.campaigns, self.statements, self.projections)
+        campaigns = self.campaigns if self.chosen is None else self.chosen
+        return statuses_of(campaigns, self.statements, self.projections)
 
     @property
     def lacks_campaigns(self) -> bool:
         """Whether the shards have campaigns and this has none, as just after the planner has moved."""
-        return not self.campaigns and any(len(statement.lines) for statement in self.statements)
+        return not self.campaigns and any(
+            len(each.lines) or each.retired.campaigns for each in self.statements
+        )
+
+    def total_micros(self, of: Literal["spend", "held", "value", "late"]) -> int:
+        """Over all campaigns, the retired ones too."""
+        total = 0
+        for statement in self.statements:
+            if of in ("value", "late"):
+                micros, carries = statement.lines[of].T
+                total += _exact_sum(micros) + _exact_sum(carries) * CARRY_MICROS
+            else:
+                total += _exact_sum(statement.lines[f"{of}_micros"])
+            total += 0 if of == "held" else round(getattr(statement.retired, f"{of}_micros"))
+        return total
 
     @property
     def clock_ms(self) -> int:
@@ -81,6 +102,7 @@ class Overview(NamedTuple):
         return sum(statement.unmatched_micros for statement in self.statements)
 
     def as_json(self) -> dict[str, Any]:
+        """The totals are those of the campaigns that it lists."""
         statuses = self.statuses()
         return {
             "time": self.clock_ms or None,
@@ -98,31 +120,33 @@ class Overview(NamedTuple):
         }
 
 
-def keep_newest(statements: dict[int, Statement], new: Statement | None) -> bool:
+def _exact_sum(amounts: np.ndarray) -> int:
+    """By halves, so that it cannot overflow."""
+    return (int((amounts >> 32).sum()) << 32) + int((amounts & (1 << 32) - 1).sum())
+
+
+def keep_newest(statements: dict[int, Statement], new: Statement | None, generation: int) -> bool:
     """Store a statement if it is its shard's newest. After a fault a shard repeats older, lower totals."""
-    if new is None or (new.shard in statements and new.position <= statements[new.shard].position):
+    if new is None or new.generation != generation:
+        return False
+    if new.shard in statements and new.position <= statements[new.shard].position:
         return False
     statements[new.shard] = new
     return True
 
 
-def most_prominent(statuses: Sequence[CampaignStatus], count: int) -> list[CampaignStatus]:
-    """The campaigns to show if there is no room for all: those in flight first, then goals, then by size."""
-
-    def prominence(each: CampaignStatus) -> tuple[bool, bool, int]:
-        # A goal that has not started can already be known to fall short.
-        is_live = each.state not in (State.ENDED, State.SCHEDULED) or each.is_goal_at_risk
-        budget_micros = each.campaign.budget_micros
-        size_micros = each.spend_micros if budget_micros is None else budget_micros
-        return is_live, each.campaign.goal is not None, size_micros
-
-    return heapq.nlargest(count, statuses, prominence)
-
-
-def read_overview(cluster: Cluster, topics: Topics) -> Overview:
-    catalogue = Catalogue(cluster, topics).refresh()
-    projections = newest_projections(read_topic(cluster, topics.prices))
+def read_overview(cluster: Cluster, topics: Topics, choose: Choose | None = None) -> Overview:
+    """With `choose`, only those campaigns and their parents have statuses, and the rest cost little."""
+    catalogue, shards = Catalogue(cluster, topics).refresh(), read_checkpoints(cluster, topics)
+    table, chosen, prices = catalogue.table, None, read_topic(cluster, topics.prices)
+    if choose is not None:
+        rows = table.with_parents(choose(table, max(shard.clock_ms for shard in shards)))
+        chosen = table.at(rows)
+        names = {campaign.id.encode() for campaign in chosen}
+        prices = (message for message in prices if message.key() in names)
+        for shard in shards:
+            shard.archive.revive(table.index["key"][rows].tolist())  # in this copy alone
+    statements = [statement_of(shard, live_only=choose is not None) for shard in shards]
     # The prefix's format is shown, since a shard's checkpoint may be from before an upgrade in its log.
-    shards = read_checkpoints(cluster, topics)
-    statements = [statement_of(shard)._replace(format=catalogue.format) for shard in shards]
-    return Overview(list(catalogue.campaigns().values()), statements, projections)
+    statements = [statement._replace(format=catalogue.format) for statement in statements]
+    return Overview(table, statements, newest_projections(prices), chosen)

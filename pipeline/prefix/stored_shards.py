@@ -62,6 +62,8 @@ def read_shards_campaigns(cluster: Cluster, topics: "Topics") -> ShardsCampaigns
     """Read the checkpoints, and the edits in the logs after them."""
     log, checkpoints = topics.log, read_checkpoints(cluster, topics)
     listings = [listing for shard in checkpoints for listing in shard.roster.listings.values()]
+    for archive in (shard.archive for shard in checkpoints):
+        listings += (listing for page, _, _ in archive.read(archive.retired_keys()) for listing in page)
     format = max(shard.format for shard in checkpoints)
     earliest = Admin(cluster).offsets(topics.places(log), end=False)
     starts = {

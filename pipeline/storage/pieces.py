@@ -37,15 +37,23 @@ def cut_up(record: bytes, format: int) -> list[bytes]:
     ]
 
 
+def is_piece(record: bytes) -> bool:
+    return not is_foreign(record) and record[1] == Kind.PIECE
+
+
 class Assembler:
     """Joins pieces. Give it the records of one partition, in order."""
 
     def __init__(self) -> None:
         self._unfinished: dict[bytes, dict[int, bytes]] = {}
 
+    @property
+    def has_unfinished(self) -> bool:
+        return bool(self._unfinished)
+
     def add(self, record: bytes) -> bytes | None:
         """The whole record that this is or completes. None while pieces are missing."""
-        if is_foreign(record) or record[1] != Kind.PIECE:
+        if not is_piece(record):
             return record
         piece = unseal(record, _Piece)
         parts = self._unfinished.pop(piece.whole_hash, {})

@@ -33,10 +33,12 @@ class Probes:
     def serve(self) -> None:
         worker, settings, registry = self._worker, self._worker.settings, self._metrics.registry
         planners_view = worker.planning.overview if worker.planning else lambda: None
-        registry.register(LedgerMetrics(planners_view, settings.metrics_campaigns))
+        ledger = LedgerMetrics(planners_view, settings.metrics_campaigns)
         routes = {
             **LivePage(self._metrics, planners_view, Follower(worker.app.cluster, worker.topics)).routes(),
-            "/metrics": lambda: web.Response(generate_latest(registry), CONTENT_TYPE_PLAIN_0_0_4),
+            "/metrics": lambda: web.Response(
+                generate_latest(registry) + ledger.as_text(), CONTENT_TYPE_PLAIN_0_0_4
+            ),
             "/healthz": lambda: web.check(self.watchdog.problem),
             "/readyz": lambda: web.check(self._why_not_ready()),
         }

@@ -9,17 +9,20 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
+from confluent_kafka import KafkaException
 from faust.types import TP
 from faust.windows import TumblingWindow
 
-from pipeline.engine.roster import Listing
 from pipeline.engine.rules import Rule
 from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
 from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
+from pipeline.prefix.campaign_table import CampaignTable
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.overview import Overview, keep_newest
+from pipeline.prefix.price_updates import PriceUpdates
 from pipeline.prefix.prices import encode_price
+from pipeline.prefix.snapshot import SnapshotWriter
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler, whole_values
 from pipeline.storage.reports import decode_report
@@ -29,6 +32,7 @@ from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Planning, Progress
 from pipeline.streaming.solver import PlanRequest, Solver, SolverFailed, TrafficChanges
+from pipeline.streaming.solver_feed import SolverFeed
 from pipeline.traffic.past import WINDOW_MS, Traffic
 
 log = logging.getLogger(__name__)
@@ -37,6 +41,8 @@ _REST_S = 0.2  # the least time between passes. In a pass, the solver plans if i
 _BACKLOG_POLL_S = 0.003
 _MID_STEP_S = 1.0  # the further rest while a backlog is in the middle of a step
 _RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
+_SNAPSHOT_S = 5.0
+_REREAD_S = 60.0  # No report shows an edit of a campaign that retires again at once.
 
 
 class WindowKey(NamedTuple):
@@ -79,8 +85,8 @@ class SampleAndPlan:
     def _forget(self) -> None:
         self._traffic, self._pieces = Traffic(), Assembler()
         self._statements: dict[int, Statement] = {}
-        self._listings: list[Listing] = []
-        self._sent_listings: list[Listing] = []
+        self._campaigns, self._reread_at = CampaignTable(), 0.0
+        self._feed, self._prices = SolverFeed(), PriceUpdates()
         self._projections: dict[str, Projection] = {}
         self._unsaved: TrafficChanges = {}
         self._unplanned: TrafficChanges = {}
@@ -94,7 +100,7 @@ class SampleAndPlan:
         elif self._planning is None:
             self._traffic.load(self._stored())
             self.is_warm = False
-            self._planning = asyncio.create_task(self._keep_planning())
+            self._planning = asyncio.create_task(self._plan_and_keep_snapshot())
             self._planning.add_done_callback(lambda task: task.cancelled() or task.result())
 
     def stop(self) -> None:
@@ -114,14 +120,14 @@ class SampleAndPlan:
                 continue
             report = decode_report(whole)
             self._traffic.absorb(report)
-            self._has_news |= keep_newest(self._statements, report.statement)
+            self._has_news |= keep_newest(self._statements, report.statement, self._topics.generation)
 
     def overview(self) -> Overview | None:
         """The whole state, or None unless this worker plans and has heard from every shard. Thread-safe."""
         statements = list(self._statements.values())
         if len(statements) < self._topics.shards:
             return None
-        return Overview([listing.campaign for listing in self._listings], statements, self._projections)
+        return Overview(self._campaigns, statements, self._projections)
 
     def save(self) -> None:
         """Write to the table what the reports so far have changed."""
@@ -141,6 +147,30 @@ class SampleAndPlan:
         self._unsaved |= changes
         self._unplanned |= changes
 
+    @property
+    def _clock_ms(self) -> int:
+        return max((statement.clock_ms for statement in self._statements.values()), default=0)
+
+    async def _plan_and_keep_snapshot(self) -> None:
+        await asyncio.gather(self._keep_planning(), self._keep_snapshot())
+
+    async def _keep_snapshot(self) -> None:
+        writer, has_warned = SnapshotWriter(self._catalogue.cluster, self._topics), False
+        while True:
+            await asyncio.sleep(_SNAPSHOT_S)
+            if time.monotonic() >= self._reread_at:
+                self._has_news = True  # An idle shard's reports bring no pass, and so no refresh.
+            if writer.is_due(contents := self._catalogue.contents):
+                try:
+                    await asyncio.to_thread(writer.write, contents, self._clock_ms)
+                except (DualpaceError, KafkaException) as error:
+                    if not has_warned:
+                        log.warning(
+                            "Cannot keep the snapshot of the campaigns, so starts are slower: %s", error
+                        )
+                    has_warned = True
+                    await asyncio.sleep(_LONGEST_RETRY_S)
+
     async def _keep_planning(self) -> None:
         retry_s = _RETRY_S
         while True:
@@ -151,7 +181,7 @@ class SampleAndPlan:
                 self._announce()
                 try:
                     self.save()
-                    self._unplanned, self._sent_listings = self._stored(), []
+                    self._unplanned, self._feed = self._stored(), SolverFeed()
                     while True:
                         if await self._plan_once(solver):
                             retry_s = _RETRY_S
@@ -176,12 +206,14 @@ class SampleAndPlan:
         await self._read_campaigns()
         self._collect_changes()
         changes, self._unplanned = self._unplanned, {}
-        listings = None if self._listings is self._sent_listings else self._listings
-        self._sent_listings, started = self._listings, time.monotonic()
-        statements = list(self._statements.values())
-        advice = await solver.plan(PlanRequest(listings, statements, changes))
+        statements, started = list(self._statements.values()), time.monotonic()
+        clock_ms = self._clock_ms or self._traffic.clock_ms
+        listings = self._feed.listings(self._campaigns, clock_ms)
+        advice = await solver.plan(PlanRequest(listings, self._feed.statements(self._statements), changes))
         if advice is not None:
             self._publish(advice)
+        elif not self._feed.has_listings:
+            self._publish_prices({}, clock_ms)
         self._considered = {statement.shard: statement.position for statement in statements}
         self._announce()
         # The solver rests for half as long as it ran, to leave processor time for the answers.
@@ -207,11 +239,9 @@ class SampleAndPlan:
         )
 
     def _announce(self, is_warming: bool = False) -> None:
-        clock_ms = self._traffic.clock_ms
-        is_pacing = self._settings.rule != Rule.GREEDY and any(
-            listing.campaign.pacing != "asap" and listing.campaign.until_ms > clock_ms
-            for listing in self._listings
-        )
+        clock_ms, campaigns = self._traffic.clock_ms, self._campaigns
+        is_paced = ~campaigns.index["is_asap"] & (campaigns.until_ms > clock_ms)
+        is_pacing = self._settings.rule != Rule.GREEDY and is_paced.any()
         note = Planning(
             positions=self._considered,
             clock_ms=clock_ms,
@@ -222,17 +252,27 @@ class SampleAndPlan:
         self._progress.say_planning(note)
 
     async def _read_campaigns(self) -> None:
-        versions = (statement.lines["version"].max(initial=0) for statement in self._statements.values())
-        if max(versions, default=0) > max((listing.version for listing in self._listings), default=0):
+        catalogue = self._catalogue
+        is_behind = any(
+            each.lines["version"].max(initial=0) > catalogue.version
+            or len(each.lines) + each.retired.campaigns > len(catalogue.table)
+            for each in self._statements.values()
+        )
+        if is_behind or time.monotonic() >= self._reread_at:
             with suppress(DualpaceError):  # The broker is away. The next pass tries again.
-                self._listings = (await asyncio.to_thread(self._catalogue.refresh)).listings()
+                await asyncio.to_thread(catalogue.refresh)
+                self._reread_at = time.monotonic() + _REREAD_S
+        self._campaigns = catalogue.table
 
     def _publish(self, advice: Advice) -> None:
-        self._projections = dict(advice.projections)
         self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
         self._metrics.note_advice(advice)
         for shard, plan in advice.plans.items():
             self._outlets.append(shard, plan)
-        for name, projection in advice.projections.items():
-            record = encode_price(name, projection, advice.clock_ms)
+        self._publish_prices(advice.projections, advice.clock_ms)
+
+    def _publish_prices(self, projections: dict[str, Projection], clock_ms: int) -> None:
+        self._projections = projections
+        for name, projection in self._prices.of_plan(projections, self._campaigns, clock_ms).items():
+            record = encode_price(name, projection, clock_ms)
             self._outlets.sender.send(self._topics.prices, record, key=name.encode())

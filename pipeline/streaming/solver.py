@@ -30,7 +30,9 @@ class SolverFailed(Exception):
 
 
 class PlanRequest(NamedTuple):
-    listings: list[Listing] | None  # None if unchanged
+    """Only what has changed since the last request."""
+
+    listings: dict[int, Listing | None]  # by a number that gives their order. None removes one.
     statements: list[Statement]
     changes: TrafficChanges
 
@@ -110,10 +112,18 @@ def serve() -> None:
     warm_planner(settings)
     os.nice(5)
     planner, traffic = Planner(settings, shards), Traffic()
+    numbered: dict[int, Listing] = {}
+    by_shard: dict[int, Statement] = {}
     listings: list[Listing] = []
     reply(None)
     while isinstance(request := receive(), PlanRequest):
-        listings = listings if request.listings is None else request.listings
+        if request.listings:
+            numbered = {
+                number: each for number, each in sorted((numbered | request.listings).items()) if each
+            }
+            listings = list(numbered.values())
+        by_shard |= {statement.shard: statement for statement in request.statements}
+        statements = list(by_shard.values())
         traffic.load(request.changes)
-        is_due = planner.due(listings, request.statements, traffic)
-        reply(planner.plan(listings, request.statements, traffic, TIME_LIMIT_S) if is_due else None)
+        is_due = planner.due(listings, statements, traffic)
+        reply(planner.plan(listings, statements, traffic, TIME_LIMIT_S) if is_due else None)

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.cli.explanation import explanation_of
 from pipeline.cli.status import _as_text
@@ -84,7 +85,7 @@ def test_a_limit_that_is_absent_has_no_series(book):
     overview = overview_of(book, deal=Projection(0.0, 0, 0, forecast_impressions=700))
     values = {
         (sample.name.removeprefix("dualpace_"), sample.labels.get("campaign")): sample.value
-        for family in LedgerMetrics(lambda: overview, 10).collect()
+        for family in text_string_to_metric_families(LedgerMetrics(lambda: overview, 10).as_text().decode())
         for sample in family.samples
     }
     assert {name for metric, name in values if metric == "campaign_budget_micros"} == {"acme", "ad"}

@@ -108,6 +108,11 @@ tests:
       - {series: 'dualpace_prices_age_seconds{job="old"}', values: 0+60x45}
       - {series: 'dualpace_prices_stream_age_seconds{job="old"}', values: 0+60x45}
       - {series: 'dualpace_impressions_total{job="never"}', values: 0+6000x45}
+      - {series: 'dualpace_campaigns{job="old", state="ended"}', values: 5x45}
+      - {series: 'dualpace_campaigns{job="old", state="behind"}', values: 1x45}
+      - {series: 'dualpace_impressions_total{job="over"}', values: 0+6000x45}
+      - {series: 'dualpace_campaigns{job="over", state="ended"}', values: 5x45}
+      - {series: 'dualpace_campaigns{job="over", state="behind"}', values: 0x45}
       - {series: 'dualpace_impressions_total{job="idle"}', values: 6000x45}
       - {series: 'dualpace_prices_age_seconds{job="idle"}', values: 0+60x45}
       - {series: 'dualpace_impressions_total{job="slow"}', values: 0+6000x45}
@@ -371,3 +376,21 @@ tests:
               summary: Campaign slow cannot bill 100% of what it spent in the last hour.
               runbook_url: docs/alerts.md#dualpacelatemoney
       - {alertname: DualpaceLateMoney, eval_time: 80m, exp_alerts: []}
+
+  - name: a shard near its limit on capped wins, through a move of the planner, but not a peak that a sweep ends
+    interval: 1m
+    input_series:
+      - {series: 'dualpace_capped_wins_ratio{job="d", shard="0", instance="a"}', values: 0.95x5 stale}
+      - {series: 'dualpace_capped_wins_ratio{job="d", shard="0", instance="b"}', values: _x7 0.95x10 0.5x10}
+      - {series: 'dualpace_capped_wins_ratio{job="d", shard="1"}', values: 0.95x5 0.7x25}
+      - {series: 'dualpace_capped_wins_ratio{job="d", shard="2"}', values: 0.89x30}
+    alert_rule_test:
+      - {alertname: DualpaceCapMemoryFilling, eval_time: 9m, exp_alerts: []}
+      - alertname: DualpaceCapMemoryFilling
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: d, shard: "0", severity: warning}
+            exp_annotations:
+              summary: Shard 0 is at 95% of its limit on capped wins.
+              runbook_url: docs/alerts.md#dualpacecapmemoryfilling
+      - {alertname: DualpaceCapMemoryFilling, eval_time: 22m, exp_alerts: []}

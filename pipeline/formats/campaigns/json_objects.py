@@ -4,10 +4,17 @@ import json
 import re
 from typing import Any
 
-from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
 from pipeline.formats.campaigns.headings import Renames
-from pipeline.formats.campaigns.table import TOO_MANY_CAMPAIGNS, Number, Table, Unusable, check_width, trim
+from pipeline.formats.campaigns.table import (
+    MAX_ROWS,
+    TOO_MANY_CAMPAIGNS,
+    Number,
+    Table,
+    Unusable,
+    check_width,
+    trim,
+)
 
 _SPACE = re.compile(r"\s*")
 
@@ -33,9 +40,9 @@ def read_json(text: str, renames: Renames) -> Table:
     table = Table(favours_point=True)
     matched: dict[tuple[str, ...], dict[int, str]] = {}
     all_keys: set[str] = set()
-    for row, entry in enumerate(_entries(text), 1):
-        if row > MAX_CAMPAIGNS:
-            raise FileError(TOO_MANY_CAMPAIGNS)
+    if len(entries := _entries(text)) > MAX_ROWS:
+        raise FileError(TOO_MANY_CAMPAIGNS)
+    for row, entry in enumerate(entries, 1):
         if not isinstance(entry, _Object):
             cause = 'is not an object such as {"id": "shoes", "budget": 1500}.'
             table.faults.append(Fault(Place(row), "", cause))
@@ -55,11 +62,7 @@ def _entries(text: str) -> list[Any]:
     values: list[Any] = []
     position = 0
     try:
-        while (
-            len(values) <= MAX_CAMPAIGNS
-            and (space := _SPACE.match(text, position))
-            and space.end() < len(text)
-        ):
+        while len(values) <= MAX_ROWS and (space := _SPACE.match(text, position)) and space.end() < len(text):
             value, position = _DECODER.raw_decode(text, space.end())
             values.append(value)
     except json.JSONDecodeError as error:

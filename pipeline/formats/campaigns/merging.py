@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from heapq import heappop, heappush
 from types import MappingProxyType
 from typing import Any
 
 from msgspec.structs import asdict
 
 from pipeline.engine.bounds import MAX_CAMPAIGNS, MAX_TIME_MS, MIN_TIME_MS
-from pipeline.engine.campaign import Campaign, campaign_key
+from pipeline.engine.campaign import Campaign, campaign_key, lineage
 from pipeline.formats.campaigns.cautions import cautions
 from pipeline.formats.campaigns.faults import CellError, Fault, Place, quote, refusal
 from pipeline.formats.campaigns.namesakes import without_namesakes
@@ -58,7 +59,7 @@ def resolve(sheet: Sheet, stored: Mapping[str, Campaign] = NONE_STORED) -> list[
             if not faults:
                 terms["utc_offsets"] = utc_offsets(terms["timezone"], terms["start_ms"], terms["end_ms"])
             rows[terms["id"]], book[terms["id"]] = row, Campaign(**terms)
-    faults += parent_faults(rows, book)
+    faults += parent_faults(rows, book) + _crowding_faults(rows, book)
     if faults:
         raise refusal(sheet.name, faults)
     _warn(sheet, cautions(rows, book))
@@ -103,7 +104,6 @@ def _id_faults(sheet: Sheet, stored: Mapping[str, Campaign]) -> list[Fault]:
     faults = []
     places: dict[str, Place] = {}
     owners = {campaign_key(campaign_id): campaign_id for campaign_id in stored}
-    count = len(stored)
     for place, values, faulty in sheet.rows:
         campaign_id = values.get("id")
         if campaign_id is None:
@@ -117,10 +117,24 @@ def _id_faults(sheet: Sheet, stored: Mapping[str, Campaign]) -> list[Fault]:
             if owner != campaign_id:
                 cause = f"{quote(campaign_id)} has the same 64-bit key as {quote(owner)}. Choose another id."
                 faults.append(Fault(place, "id", cause))
-            if campaign_id not in stored and (count := count + 1) == MAX_CAMPAIGNS + 1:
-                cause = f"passes the limit of {MAX_CAMPAIGNS:,} campaigns, counting {len(stored):,} stored."
-                faults.append(Fault(place, "id", f"{quote(campaign_id)} {cause}"))
     return faults
+
+
+def _crowding_faults(rows: Mapping[str, Row], book: Mapping[str, Campaign]) -> list[Fault]:
+    """Too many flights at one time, whenever that is. A file has no clock by which any could have ended."""
+    if len(book) <= MAX_CAMPAIGNS:
+        return []
+    ends_ms: list[int] = []  # a heap, of those in flight
+    for campaign in sorted(book.values(), key=lambda campaign: (campaign.start_ms, campaign.id in rows)):
+        while ends_ms and ends_ms[0] <= campaign.start_ms:
+            heappop(ends_ms)
+        heappush(ends_ms, min(each.until_ms for each in lineage(campaign, book)))
+        if len(ends_ms) > MAX_CAMPAIGNS and campaign.id in rows:
+            limit = f"{MAX_CAMPAIGNS:,} campaigns in flight at once, at {format_time(campaign.start_ms)}"
+            return [
+                Fault(rows[campaign.id].place, "id", f"{quote(campaign.id)} passes the limit of {limit}.")
+            ]
+    return []
 
 
 def _omission_faults(row: Row, old: Campaign | None, misnamed: set[str]) -> list[Fault]:

@@ -7,7 +7,6 @@ from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
 
-from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.formats.campaigns.columns import COLUMNS, FIRST_COLUMNS, MAX_COLUMNS, column_named
 from pipeline.formats.campaigns.faults import Fault, FileError, Place, quote
 from pipeline.formats.campaigns.headings import Match, Renames, option_for, plain
@@ -15,7 +14,8 @@ from pipeline.formats.campaigns.platform_headings import meaning_of
 
 HEADER_SEARCH_ROWS = 100
 MAX_CELL_CHARACTERS = 131_072  # The csv module reads no more.
-TOO_MANY_CAMPAIGNS = f"has more campaigns than the limit of {MAX_CAMPAIGNS:,}."
+MAX_ROWS = 500_000
+TOO_MANY_CAMPAIGNS = f"has more campaigns than the limit of {MAX_ROWS:,} in one file."
 
 # Zero-width and direction marks come along unseen when text is pasted from a web page.
 _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"
@@ -67,7 +67,7 @@ class Table:
     favours_point: bool = False
 
     def add_row(self, place: Place, cells: dict[str, str]) -> None:
-        if len(self.rows) == MAX_CAMPAIGNS:
+        if len(self.rows) == MAX_ROWS:
             raise FileError(TOO_MANY_CAMPAIGNS)
         for column, cell in cells.items():
             if len(cell) > MAX_CELL_CHARACTERS:
