@@ -101,7 +101,7 @@ class Worker:
                 progress,
                 rule=settings.planner.rule,
                 registry=settings.registry,
-                spawn=self._spawn,
+                fail=fail,
                 on_block=self._push_back,
             )
             self._add_agent("admit", self.admit.admit, topics.impressions, topics.outcomes)
@@ -114,7 +114,7 @@ class Worker:
             self._add_agent("allocate", self.allocate.allocate, topics.log)
             self._add_agent("sample", self._sample, topics.reports)
 
-    def _add_agent(self, name: str, handle: Callable[[Run], object], *topics: str) -> None:
+    def _add_agent(self, name: str, handle: Callable[[Run], None], *topics: str) -> None:
         async def agent(runs: Any) -> None:
             async for run in runs:
                 if self.is_stopping:
@@ -127,7 +127,7 @@ class Worker:
 
         self.app.agent(self.app.runs(*topics), name=name)(agent)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def reap(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
@@ -135,7 +135,6 @@ class Worker:
 
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(reap)
-        return task
 
     def _sample(self, run: Run) -> None:
         assert self.planning
@@ -253,12 +252,8 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         self._spawn(follow_format(self._catalogue, self.outlets, self._progress))
-        for work in (
-            self.app.start(),
-            self._keep_ticking(),
-            self._keep_in_step(),
-            self._layout.keep_watching(),
-        ):
+        self._spawn(self._layout.keep_watching())
+        for work in (self.app.start(), self._keep_ticking(), self._keep_in_step()):
             self._spawn(work)
         self._spawn(self._while_serving(self._commit, every_s=_COMMIT_S))
         self._spawn(self._while_serving(self._look_at_topics, every_s=_SURVEY_S))
