@@ -184,7 +184,7 @@ def pacing_panels() -> list[Any]:
 
 
 def family_bids(*matchers: str, of: str = "{}") -> str:
-    """By fate, the bids of the campaign and of those below it. `of` is an expression to put each series in."""
+    """By fate, the bids of the campaign and of those below it. Each series is put in `of`."""
 
     def as_parent(campaigns: str) -> str:
         return f'label_replace({campaigns}, "parent", "$1", "campaign", "(.*)")'
@@ -434,7 +434,7 @@ def pipeline_panels() -> list[Any]:
         chart(
             "Capped wins remembered",
             SHARE,
-            "Of each shard's limit. At 100% it refuses the bids that a frequency cap or an exclusion applies to.",
+            "Of each shard's limit. At 100% it refuses the bids that a cap or an exclusion applies to.",
             {"shard {{shard}}": latest("capped_wins_ratio", by="shard")},
             width=24,
         ),

@@ -30,7 +30,7 @@ def status(*, cluster: Cluster, patterns: tuple[str, ...], with_old: bool, as_js
     """Show each campaign's budget, spend and pacing.
 
     A campaign is left out once it has been over for a day of the stream's time, unless its very id is given.
-    A PATTERN is an id, or has * ? and [] as in a shell. The campaigns that match are shown with their families.
+    A PATTERN is an id, or has * ? and [] as in a shell. Those that match are shown with their families.
 
     Children are listed under their parent, whose figures include theirs.
     It reads the last checkpoints from Kafka, under a second behind the answers, and needs no worker.

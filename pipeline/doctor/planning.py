@@ -48,7 +48,9 @@ def check_plans(subject: Subject) -> Iterator[Finding]:
         )
         return
     planned_ms = max((projection.clock_ms for projection in overview.projections.values()), default=0)
-    is_any_in_flight = any(each.start_ms <= overview.clock_ms < each.until_ms for each in overview.campaigns)
+    is_any_in_flight = any(
+        each.start_ms <= overview.clock_ms < each.until_ms for each in overview.chosen or ()
+    )
     if planned_ms and is_any_in_flight and overview.clock_ms - planned_ms > 2 * LONGEST_INTERVAL_MS:
         yield warning(
             f"The newest prices are {(overview.clock_ms - planned_ms) // MINUTE_MS:,} minutes older than the "

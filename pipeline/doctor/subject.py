@@ -5,7 +5,7 @@ from functools import cached_property
 from pipeline.doctor.findings import CannotCheck
 from pipeline.kafka.admin import Admin, Place
 from pipeline.kafka.cluster import Cluster
-from pipeline.prefix.overview import Overview, read_overview
+from pipeline.prefix.overview import Overview, live_rows, read_overview
 from pipeline.prefix.topics import FORMAT_1_NAMES, Inventory, Topics
 
 
@@ -37,7 +37,7 @@ class Subject:
 
     @cached_property
     def overview(self) -> Overview:
-        return read_overview(self.cluster, self.topics)
+        return read_overview(self.cluster, self.topics, live_rows)
 
 
 def named(places: list[Place]) -> str:

@@ -109,10 +109,14 @@ def _lines(
     return lines
 
 
-def statement_of(shard: Shard, *, live_only: bool = False) -> Statement:
-    """With `live_only`, the retired campaigns have no lines, and are added up in `retired` instead."""
+def statement_of(shard: Shard, *, live_only: bool = False, campaigns: np.ndarray | None = None) -> Statement:
+    """With `live_only`, the retired campaigns have no lines, and are added up in `retired` instead.
+
+    If `campaigns` gives some indexes, the others on the roster have no lines.
+    """
     books, hold_totals, ahead = shard.books, shard.hold_totals[0], int(shard.clocks["strays"][0, AHEAD])
-    live, terms, clock_ms = shard.roster.live, shard.roster.terms, shard.clock_ms
+    live = shard.roster.live if campaigns is None else campaigns
+    terms, clock_ms = shard.roster.terms, shard.clock_ms
     keys, versions = terms["key"][live], terms["version"][live]
     parts = [_lines(shard.ledger.for_kernels, live, keys=keys, versions=versions, clock_ms=clock_ms)]
     for listings, stored, _ in () if live_only else shard.archive.read(shard.archive.retired_keys()):

@@ -4,46 +4,31 @@ planning/status.py says what each figure means, and works it out exactly for one
 two together. Here amounts are floats, and NaN stands for None.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from pipeline.engine.bounds import NO_END_MS
 from pipeline.engine.ledger import CARRY_MICROS
 from pipeline.engine.timetable import month_of
 from pipeline.planning.families import GrandTotals
-from pipeline.planning.planner import LONGEST_INTERVAL_MS, Projection
+from pipeline.planning.planner import LONGEST_INTERVAL_MS
 from pipeline.planning.status import BID_FATES, GOAL_TOLERANCE, PACE_TOLERANCE, State
 from pipeline.prefix.campaign_table import ABSENT, CampaignTable, KeyFinder
 from pipeline.prefix.overview import Overview
-from pipeline.prefix.price_updates import projection_rows, take_or_nan
+from pipeline.prefix.price_list import PriceList
 
 STATES = list(State)
 
 
-class CensusTaker:
-    """Keeps the last plan in arrays from one census to the next. Threads may share it."""
-
-    def __init__(self) -> None:
-        self._last: tuple[Mapping[str, Projection], np.ndarray, KeyFinder] | None = None
-
-    def take(self, overview: Overview) -> "Census":
-        if (last := self._last) is None or last[0] is not overview.projections:
-            keys, rows = projection_rows(overview.projections)
-            last = self._last = overview.projections, rows, KeyFinder(keys)
-        return Census(overview, *last[1:])
-
-
 class Census:
-    """Each array has a place for each campaign that no shard has retired. `rows` has their rows in `table`."""
+    """Each array has a place for each campaign that no shard has retired. `rows` finds them in `table`."""
 
-    def __init__(self, overview: Overview, projections: np.ndarray, finder: KeyFinder) -> None:
+    def __init__(self, overview: Overview) -> None:
         self._overview, self._clock_ms = overview, overview.clock_ms
         self.table = CampaignTable.of(overview.campaigns)
         self._find_lines()
         self._read_terms()
         self._add_up_lines()
-        self._compare_with_plan(take_or_nan(projections, finder.places_of(self._terms["key"])))
+        self._compare_with_plan(PriceList.of(overview.projections).figures_of(self._terms["key"]))
         self.states = self._states()
 
     def _find_lines(self) -> None:
@@ -117,18 +102,20 @@ class Census:
         clock_ms, goal, self.price = self._clock_ms, self.goal, plan["price"]
         has_end = ~np.isnan(self._end_ms)
         is_planned = (self._start_ms < clock_ms) & ~self._has_ended & ~np.isnan(self.price)
-        since_ms = np.maximum(clock_ms - plan["clock_ms"], 0)
+        since_ms = np.maximum(clock_ms - plan["time"], 0)
 
         paced_micros = np.where(has_end & np.isnan(goal), self.budget_micros, np.nan)
-        risen_micros = plan["planned_micros_per_s"] * np.minimum(since_ms, 2 * LONGEST_INTERVAL_MS) / 1000
-        by_plan = np.minimum(plan["planned_micros"] + risen_micros.round(), paced_micros)
+        risen_micros = (
+            plan["planned_micros_per_second"] * np.minimum(since_ms, 2 * LONGEST_INTERVAL_MS) / 1000
+        )
+        by_plan = np.minimum(plan["planned_spend_micros"] + risen_micros.round(), paced_micros)
         self.planned_micros = np.where(is_planned, by_plan, self._due_by_the_clock(paced_micros))
         committed_micros = self.spend_micros + self.held_micros
-        forecast = np.where(self._has_ended, 0, plan["forecast_micros"].round())
+        forecast = np.where(self._has_ended, 0, plan["forecast_spend_micros"].round())
         self.shortfall_micros = np.maximum(paced_micros - np.maximum(forecast, committed_micros), 0)
 
         then = np.minimum(plan["planned_impressions"], goal)
-        by_plan = then + np.floor((goal - then) * since_ms / np.maximum(self._end_ms - plan["clock_ms"], 1))
+        by_plan = then + np.floor((goal - then) * since_ms / np.maximum(self._end_ms - plan["time"], 1))
         is_planned &= ~np.isnan(then)
         self.planned_impressions = np.where(is_planned, by_plan, self._due_by_the_clock(goal))
         forecast = np.where(self._has_ended | (self.delivered >= goal), 0, plan["forecast_impressions"])
@@ -213,7 +200,7 @@ class Census:
         retired_micros = spend_micros - self._own_spend_micros.sum() if self._is_retired.any() else 0
 
         def excess_of_retired(is_outer: np.ndarray) -> float:
-            """What they spent outside the families of these campaigns that are not retired, less their budgets."""
+            """What retired campaigns spent outside the families that still stand, less their budgets."""
             heads = is_outer[self.rows]
             inside = self.spend_micros[heads].sum() - self._own_spend_micros[self._in_lineage(heads)].sum()
             outside = np.clip(retired_micros - inside, 0, retired_micros)

@@ -1,26 +1,29 @@
 """The overview for the live page of a worker that does not plan, read from the reports and the prices."""
 
 from collections.abc import Iterator
+from itertools import compress
 
+import numpy as np
 from confluent_kafka import Message
 
 from pipeline.engine.bounds import DAY_MS
-from pipeline.engine.statement import Statement
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_topic
-from pipeline.planning.planner import Projection
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.overview import Overview, keep_newest
-from pipeline.prefix.prices import newest_projections
+from pipeline.prefix.overview import Overview
+from pipeline.prefix.price_list import PriceList
+from pipeline.prefix.reported import Reported
 from pipeline.prefix.topics import Topics
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler
 from pipeline.storage.reports import decode_report
+from pipeline.traffic.patches import CYCLE_REPORTS
 
-# A busy shard reports eight times as often as an idle one, so a tail this long has every shard in it.
-_REPORTS_PER_SHARD = 16
-_PRICE_KEPT_MS = DAY_MS  # A price that is so much older than the newest is the last of an ended campaign.
+# A tail this long has every line of a busy shard. One that is idle reports an eighth as often, so with many
+# campaigns its lines take up to a minute more.
+_REPORTS_PER_SHARD = 2 * CYCLE_REPORTS
+_PRICE_KEPT_MS = DAY_MS  # after its campaign has ended
 
 
 class Follower:
@@ -28,8 +31,7 @@ class Follower:
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
         self._cluster, self._topics, self._catalogue = cluster, topics, Catalogue(cluster, topics)
-        self._statements: dict[int, Statement] = {}
-        self._projections: dict[str, Projection] = {}
+        self._reported, self._prices = Reported(topics.generation), PriceList({})
         self._pieces = Assembler()
         self._positions: dict[tuple[str, int], int] = {}
 
@@ -49,13 +51,23 @@ class Follower:
         for message in unread(topics.reports, _REPORTS_PER_SHARD * topics.shards):
             record = self._pieces.add(message.value() or b"") or b""
             if not is_foreign(record):
-                keep_newest(self._statements, decode_report(record).statement, topics.generation)
-        if news := newest_projections(unread(topics.prices)):
-            merged = self._projections | news
-            oldest_ms = max(each.clock_ms for each in news.values()) - _PRICE_KEPT_MS
-            self._projections = {name: each for name, each in merged.items() if each.clock_ms > oldest_ms}
+                report = decode_report(record)
+                self._reported.take(report.statement, report.patch)
         if self._catalogue.version < stored[topics.campaigns, 0].stop:
             self._catalogue.refresh()
-        if len(self._statements) < topics.shards:
+        self._take_prices(unread(topics.prices))
+        if len(statements := self._reported.statements()) < topics.shards:
             return None
-        return Overview(self._catalogue.table, list(self._statements.values()), self._projections)
+        return Overview(self._catalogue.table, statements, self._prices)
+
+    def _take_prices(self, messages: Iterator[Message]) -> None:
+        news = {
+            (each.key() or b"").decode(errors="replace"): value
+            for each in messages
+            if (value := each.value())
+        }
+        if not news:
+            return
+        records, table = self._prices.records | news, self._catalogue.table
+        is_wanted = np.append(table.until_ms > self._reported.clock_ms - _PRICE_KEPT_MS, False)
+        self._prices = PriceList(dict(compress(records.items(), is_wanted[table.rows_of(records)].tolist())))

@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, Metric
 
 from pipeline.engine import format1
-from pipeline.monitor.census import STATES, Census, CensusTaker
+from pipeline.monitor.census import STATES, Census
 from pipeline.monitor.metrics import counters, gauge, gauges
 from pipeline.planning.families import GrandTotals
 from pipeline.planning.status import BID_FATES
@@ -41,13 +41,12 @@ _FATE_LABELS = [f',fate="{fate.name.lower()}"' for fate in BID_FATES]
 class LedgerMetrics:
     def __init__(self, overview: Callable[[], Overview | None], most_campaigns: int) -> None:
         self._overview, self._most_campaigns = overview, most_campaigns
-        self._censuses = CensusTaker()
 
     def as_text(self) -> bytes:
         """In Prometheus's format."""
         if (overview := self._overview()) is None or overview.lacks_campaigns:
             return b""
-        census = self._censuses.take(overview)
+        census = Census(overview)
         by_campaign = _by_campaign(census, census.most_prominent(self._most_campaigns))
         return generate_latest(_Collected(_totals(overview, census))) + "".join(by_campaign).encode()
 

@@ -11,7 +11,7 @@ import msgspec
 from confluent_kafka import KafkaException
 
 from pipeline.errors import DualpaceError
-from pipeline.monitor.census import Census, CensusTaker
+from pipeline.monitor.census import Census
 from pipeline.monitor.follower import Follower
 from pipeline.monitor.metrics import Metrics
 from pipeline.monitor.web import Response, check
@@ -38,7 +38,6 @@ class LivePage:
         self, metrics: Metrics, planners_view: Callable[[], Overview | None], follower: Follower
     ) -> None:
         self._metrics, self._planners_view, self._follower = metrics, planners_view, follower
-        self._censuses = CensusTaker()
         self._refreshing = threading.Lock()
         self._snapshot, self._stale_at = Response(b""), 0.0
 
@@ -66,7 +65,7 @@ class LivePage:
         if overview is None:
             return check("Waiting for every shard to report.")
         worker = {"shards": list(self._metrics.shards), "plans": plans}
-        summary = summary_of(overview, self._censuses.take(overview))
+        summary = summary_of(overview)
         return Response(msgspec.json.encode(summary | {"worker": worker}), "application/json")
 
 
@@ -84,7 +83,8 @@ def _most_prominent(overview: Overview, census: Census) -> list[CampaignStatus]:
     return statuses
 
 
-def summary_of(overview: Overview, census: Census) -> dict[str, Any]:
+def summary_of(overview: Overview) -> dict[str, Any]:
+    census = Census(overview)
     shown, reasons = nested(_most_prominent(overview, census)), overview.impressions
     return {
         "wall_ms": round(time.time() * 1000),

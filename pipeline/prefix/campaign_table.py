@@ -168,7 +168,7 @@ class CampaignTable(Sequence[Campaign]):
 
     @cached_property
     def parents(self) -> np.ndarray:
-        """Rows, as [level, campaign] with the nearest first. As on a roster, a broken chain counts as none."""
+        """Rows, as [level, campaign] with the nearest first. A broken chain counts as none."""
         parents = np.full((MAX_LEVELS - 1, len(self)), ABSENT)
         above = children = np.flatnonzero(self.index["parent_key"])
         for level in range(MAX_LEVELS - 1):
@@ -186,6 +186,11 @@ class CampaignTable(Sequence[Campaign]):
         """When each campaign ends, or one of its parents if that is sooner."""
         own_ms = np.append(self.index["until_ms"], NO_END_MS)
         return np.minimum(own_ms[:-1], own_ms[self.parents].min(axis=0))
+
+    @cached_property
+    def paced_until_ms(self) -> int:
+        """When the last campaign that is not `asap` ends."""
+        return int(self.until_ms.max(where=~self.index["is_asap"], initial=0))
 
     def count_live(self, clock_ms: int) -> int:
         """How many have not ended by then."""

@@ -60,7 +60,7 @@ class Catalogue:
         return self.contents.coverage.version
 
     def refresh(self, on_edit: OnEdit | None = None) -> "Catalogue":
-        """Read the edits since the last refresh. A first one starts from the snapshot, unless `on_edit` is given."""
+        """Read the edits since the last refresh. With no `on_edit`, the first starts from the snapshot."""
         self._read(on_edit)
         if self.version and not (self.table or self.contents.coverage.has_upgrade):
             refuse_if_campaigns_are_lost(self.cluster, self.topics, records=self.version)

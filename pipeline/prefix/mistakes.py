@@ -14,6 +14,7 @@ from confluent_kafka import Message
 from msgspec import Struct, field
 
 from pipeline.engine.batch import Batch
+from pipeline.engine.bounds import MAX_CAMPAIGNS
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaign_ids import ids_of
 from pipeline.formats.json.impressions import decode_json
@@ -22,6 +23,7 @@ from pipeline.formats.near_misses import NearMisses
 from pipeline.formats.records import RejectRecord
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.reading import read_tail, stored_offsets
+from pipeline.prefix.campaign_table import ABSENT, CampaignTable
 from pipeline.prefix.overview import Overview
 from pipeline.prefix.topics import Topics
 
@@ -105,18 +107,19 @@ def recent_unknown_campaigns(cluster: Cluster, topics: Topics, overview: Overvie
         tail = read_tail(cluster, topics.impressions, stored)
     except DualpaceError as error:
         return UnknownCampaigns(bids=found.bids, note=str(error))
-    known = {campaign.id for campaign in overview.campaigns}
+    table = CampaignTable.of(overview.campaigns)
     bids: Counter[str] = Counter()
     carriers: dict[str, str] = {}
     for batch in _batches(tail):
         found.recent_impressions += batch.size
-        names = ids_of(batch.keys)
+        names, is_unknown = ids_of(batch.keys), table.rows_of_keys(batch.keys) == ABSENT
         indexes, first_bids, counts = np.unique(batch.campaign, return_index=True, return_counts=True)
         for index, first_bid, count in zip(indexes, first_bids, counts.tolist(), strict=True):
-            if (name := names[index]) not in known:
-                bids[name] += count
+            if is_unknown[index]:
+                bids[name := names[index]] += count
                 carriers[name] = batch.id_of(int(batch.first.searchsorted(first_bid, "right")) - 1)
     found.recent_campaigns = len(bids)
+    known = {campaign.id for campaign in table.at(np.arange(len(table))[-MAX_CAMPAIGNS:])} if bids else set()
     found.examples = [
         UnknownCampaign(name, bids=count, impression=carriers[name], near_miss=near_miss(name, known))
         for name, count in bids.most_common(MAX_EXAMPLES)

@@ -125,14 +125,8 @@ def _exact_sum(amounts: np.ndarray) -> int:
     return (int((amounts >> 32).sum()) << 32) + int((amounts & (1 << 32) - 1).sum())
 
 
-def keep_newest(statements: dict[int, Statement], new: Statement | None, generation: int) -> bool:
-    """Store a statement if it is its shard's newest. After a fault a shard repeats older, lower totals."""
-    if new is None or new.generation != generation:
-        return False
-    if new.shard in statements and new.position <= statements[new.shard].position:
-        return False
-    statements[new.shard] = new
-    return True
+def live_rows(table: CampaignTable, clock_ms: int) -> np.ndarray:
+    return np.flatnonzero(table.until_ms > clock_ms)
 
 
 def read_overview(cluster: Cluster, topics: Topics, choose: Choose | None = None) -> Overview:

@@ -29,15 +29,16 @@ def encode_price(campaign_id: str, projection: Projection, time_ms: int) -> byte
 def newest_projections(messages: Iterable[Message]) -> dict[str, Projection]:
     """Decode the last record of each campaign."""
     newest = {message.key(): message.value() for message in messages}
-    records = (msgspec.json.decode(value, type=PriceRecord) for value in newest.values() if value)
-    return {
-        record.campaign: Projection(
-            price=record.price,
-            planned_micros=record.planned_spend_micros,
-            forecast_micros=record.forecast_spend_micros,
-            clock_ms=record.time,
-            planned_micros_per_s=record.planned_micros_per_second,
-            **{name: found for name in _OF_GOALS if (found := getattr(record, name)) is not msgspec.UNSET},
-        )
-        for record in records
-    }
+    return dict(decode_price(value) for value in newest.values() if value)
+
+
+def decode_price(value: bytes) -> tuple[str, Projection]:
+    record = msgspec.json.decode(value, type=PriceRecord)
+    return record.campaign, Projection(
+        price=record.price,
+        planned_micros=record.planned_spend_micros,
+        forecast_micros=record.forecast_spend_micros,
+        clock_ms=record.time,
+        planned_micros_per_s=record.planned_micros_per_second,
+        **{name: found for name in _OF_GOALS if (found := getattr(record, name)) is not msgspec.UNSET},
+    )

@@ -9,6 +9,7 @@ from pipeline.engine.retirement import RetiredTotals
 from pipeline.engine.statement import LINE, Statement
 from pipeline.storage import format1
 from pipeline.storage.envelope import Kind, format_of, raw, seal, unseal
+from pipeline.traffic.patches import Patch
 from pipeline.traffic.sample import Sample
 from pipeline.traffic.sampler import COUNT, Report
 
@@ -19,6 +20,7 @@ class _PackedReport(Struct, array_like=True):
     counts: bytearray
     rows: bytearray
     bids: bytearray
+    patch: Patch | None = None  # never in format 1
 
 
 def encode_report(report: Report) -> bytes:
@@ -30,7 +32,7 @@ def encode_report(report: Report) -> bytes:
         totals, lines = format1.pack_statement(statement)
     else:
         totals, lines, format = statement[:-1], statement.lines, statement.format
-    body = totals, *map(raw, (lines, report.counts, *report.sample))
+    body = totals, *map(raw, (lines, report.counts, *report.sample)), *filter(None, [report.patch])
     return seal(Kind.REPORT, body, format, compress=True)
 
 
@@ -43,4 +45,5 @@ def decode_report(record: bytes) -> Report:
     else:
         statement = Statement._make([*packed.totals, np.frombuffer(packed.lines, LINE)])
         statement = statement._replace(retired=convert(statement.retired, RetiredTotals))
-    return Report(statement, np.frombuffer(packed.counts, COUNT), Sample.from_bytes(packed.rows, packed.bids))
+    sample = Sample.from_bytes(packed.rows, packed.bids)
+    return Report(statement, np.frombuffer(packed.counts, COUNT), sample, packed.patch)

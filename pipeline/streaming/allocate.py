@@ -23,6 +23,7 @@ from pipeline.streaming.faust_internals.app import RunApp
 from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Appended, Outlets
+from pipeline.traffic.patches import Patcher
 from pipeline.traffic.sampler import Sampler
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,7 @@ class OwnedShard:
     def __init__(self, shard: Shard, tables: Tables, outlets: Outlets) -> None:
         self.shard, self._tables, self._outlets, self._metrics = shard, tables, outlets, outlets.metrics
         self._writer, self._sampler = AnswerWriter(shard.roster), Sampler(_MAX_SAMPLED_BIDS)
+        self.patcher = Patcher()
         self._checkpointed = self._reported = self.position
         self._checkpointing = asyncio.Lock()
         self.checkpoint_at = self.report_at = self._idle_report_at = 0.0
@@ -124,7 +126,7 @@ class OwnedShard:
 
     def report(self) -> None:
         started = time.monotonic()
-        self._outlets.report(self._sampler.report(self.shard), self.shard.format)
+        self._outlets.report(self._sampler.report(self.shard, self.patcher), self.shard.format)
         self._reported, self.report_at = self.position, _next_time(started, _REPORT_S)
         self._idle_report_at = started + (self.report_at - started) * _IDLE_REPORT_S / _REPORT_S
 
@@ -181,6 +183,7 @@ class Allocate:
             old = self.owned.get(number)
             if old is None or old.position < newest_position(self._tables.keys(number)):
                 self._restore(number)
+            self.owned[number].patcher.start_again()  # The planner may have moved.
         self._show_shards()
         positions = {tp: self.owned[number].position for number, tp in logs.items()}
         earliest = await self._consumer.earliest_offsets(*positions)

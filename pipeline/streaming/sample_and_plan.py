@@ -7,6 +7,7 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 from confluent_kafka import KafkaException
@@ -14,14 +15,13 @@ from faust.types import TP
 from faust.windows import TumblingWindow
 
 from pipeline.engine.rules import Rule
-from pipeline.engine.statement import Statement
 from pipeline.errors import DualpaceError
-from pipeline.planning.planner import LONGEST_INTERVAL_MS, Advice, PlannerSettings, Projection
+from pipeline.planning.planner import LONGEST_INTERVAL_MS, PlannerSettings
 from pipeline.prefix.campaign_table import CampaignTable
 from pipeline.prefix.catalogue import Catalogue
-from pipeline.prefix.overview import Overview, keep_newest
-from pipeline.prefix.price_updates import PriceUpdates
-from pipeline.prefix.prices import encode_price
+from pipeline.prefix.overview import Overview
+from pipeline.prefix.price_list import PriceList
+from pipeline.prefix.reported import Reported
 from pipeline.prefix.snapshot import SnapshotWriter
 from pipeline.storage.envelope import is_foreign
 from pipeline.storage.pieces import Assembler, whole_values
@@ -31,7 +31,7 @@ from pipeline.streaming.faust_internals.fetching import Run
 from pipeline.streaming.faust_internals.tables import RunTable
 from pipeline.streaming.outlets import Outlets
 from pipeline.streaming.progress import Planning, Progress
-from pipeline.streaming.solver import PlanRequest, Solver, SolverFailed, TrafficChanges
+from pipeline.streaming.solver import Planned, PlanRequest, Solver, SolverFailed, TrafficChanges
 from pipeline.streaming.solver_feed import SolverFeed
 from pipeline.traffic.past import WINDOW_MS, Traffic
 
@@ -41,6 +41,7 @@ _REST_S = 0.2  # the least time between passes. In a pass, the solver plans if i
 _BACKLOG_POLL_S = 0.003
 _MID_STEP_S = 1.0  # the further rest while a backlog is in the middle of a step
 _RETRY_S, _LONGEST_RETRY_S = 0.5, 30.0
+_PRICES_AT_A_TIME, _BETWEEN_PRICES_S = 200, 0.002
 _SNAPSHOT_S = 5.0
 _REREAD_S = 60.0  # No report shows an edit of a campaign that retires again at once.
 
@@ -76,7 +77,7 @@ class SampleAndPlan:
         # Faust would expire windows by the wall clock, so it gets no `expires`. Traffic goes by event time.
         self._window = TumblingWindow(WINDOW_MS / 1000)
         self._table = RunTable(app, self._topics.sample, parse_key=WindowKey.parse, window=self._window)
-        self._metrics.stream_time_ms = lambda: overview.clock_ms if (overview := self.overview()) else 0
+        self._metrics.stream_time_ms = lambda: self._reported.clock_ms
         self._planning: asyncio.Task[None] | None = None
         self._has_news = False  # whether a statement has come since the last pass
         self._forget()
@@ -84,10 +85,9 @@ class SampleAndPlan:
 
     def _forget(self) -> None:
         self._traffic, self._pieces = Traffic(), Assembler()
-        self._statements: dict[int, Statement] = {}
+        self._reported = Reported(self._topics.generation)
         self._campaigns, self._reread_at = CampaignTable(), 0.0
-        self._feed, self._prices = SolverFeed(), PriceUpdates()
-        self._projections: dict[str, Projection] = {}
+        self._feed, self._prices = SolverFeed(), PriceList({})
         self._unsaved: TrafficChanges = {}
         self._unplanned: TrafficChanges = {}
         self._considered: dict[int, int] = {}  # by shard, the position of its statement in the last pass
@@ -120,14 +120,16 @@ class SampleAndPlan:
                 continue
             report = decode_report(whole)
             self._traffic.absorb(report)
-            self._has_news |= keep_newest(self._statements, report.statement, self._topics.generation)
+            if report.statement and self._reported.take(report.statement, report.patch):
+                self._feed.note(report.statement, report.patch)
+                self._has_news = True
 
     def overview(self) -> Overview | None:
         """The whole state, or None unless this worker plans and has heard from every shard. Thread-safe."""
-        statements = list(self._statements.values())
+        statements = self._reported.statements()
         if len(statements) < self._topics.shards:
             return None
-        return Overview(self._campaigns, statements, self._projections)
+        return Overview(self._campaigns, statements, self._prices)
 
     def save(self) -> None:
         """Write to the table what the reports so far have changed."""
@@ -147,10 +149,6 @@ class SampleAndPlan:
         self._unsaved |= changes
         self._unplanned |= changes
 
-    @property
-    def _clock_ms(self) -> int:
-        return max((statement.clock_ms for statement in self._statements.values()), default=0)
-
     async def _plan_and_keep_snapshot(self) -> None:
         await asyncio.gather(self._keep_planning(), self._keep_snapshot())
 
@@ -162,7 +160,7 @@ class SampleAndPlan:
                 self._has_news = True  # An idle shard's reports bring no pass, and so no refresh.
             if writer.is_due(contents := self._catalogue.contents):
                 try:
-                    await asyncio.to_thread(writer.write, contents, self._clock_ms)
+                    await asyncio.to_thread(writer.write, contents, self._reported.clock_ms)
                 except (DualpaceError, KafkaException) as error:
                     if not has_warned:
                         log.warning(
@@ -176,7 +174,7 @@ class SampleAndPlan:
         while True:
             try:
                 self._announce(is_warming=True)
-                solver = await Solver.start(self._settings, self._topics.shards)
+                solver = await Solver.start(self._settings, self._topics.shards, self._topics.generation)
                 self.is_warm = True
                 self._announce()
                 try:
@@ -206,23 +204,20 @@ class SampleAndPlan:
         await self._read_campaigns()
         self._collect_changes()
         changes, self._unplanned = self._unplanned, {}
-        statements, started = list(self._statements.values()), time.monotonic()
-        clock_ms = self._clock_ms or self._traffic.clock_ms
-        listings = self._feed.listings(self._campaigns, clock_ms)
-        advice = await solver.plan(PlanRequest(listings, self._feed.statements(self._statements), changes))
-        if advice is not None:
-            self._publish(advice)
-        elif not self._feed.has_listings:
-            self._publish_prices({}, clock_ms)
-        self._considered = {statement.shard: statement.position for statement in statements}
+        considered = {number: shard.newest.position for number, shard in self._reported.shards.items()}
+        clock_ms, started = self._reported.clock_ms or self._traffic.clock_ms, time.monotonic()
+        news = chain(self._feed.listings(self._campaigns, clock_ms), self._feed.statements(self._reported))
+        if planned := await solver.plan(news, PlanRequest(changes, clock_ms)):
+            await self._publish(planned)
+        self._considered = considered
         self._announce()
         # The solver rests for half as long as it ran, to leave processor time for the answers.
         now = time.monotonic()
         self._rested_at = now + max(_REST_S, (now - started) / 2)
-        return advice is not None
+        return planned is not None
 
     def _is_time_for_a_pass(self) -> bool:
-        if not self._has_news:
+        if not (self._has_news or self._feed.has_edits_due(self._campaigns)):
             return False
         backlogs = self._progress.backlogs()
         if any(self._can_release(backlog.awaited) for backlog in backlogs):
@@ -233,15 +228,14 @@ class SampleAndPlan:
     def _can_release(self, awaited: dict[int, int]) -> bool:
         """Whether a pass now would end a backlog's wait for these positions."""
         behind = [shard for shard, position in awaited.items() if self._considered.get(shard, 0) < position]
-        reported = self._statements
+        reported = self._reported.shards
         return bool(behind) and all(
-            shard in reported and reported[shard].position >= awaited[shard] for shard in behind
+            shard in reported and reported[shard].newest.position >= awaited[shard] for shard in behind
         )
 
     def _announce(self, is_warming: bool = False) -> None:
-        clock_ms, campaigns = self._traffic.clock_ms, self._campaigns
-        is_paced = ~campaigns.index["is_asap"] & (campaigns.until_ms > clock_ms)
-        is_pacing = self._settings.rule != Rule.GREEDY and is_paced.any()
+        clock_ms = self._traffic.clock_ms
+        is_pacing = self._settings.rule != Rule.GREEDY and self._campaigns.paced_until_ms > clock_ms
         note = Planning(
             positions=self._considered,
             clock_ms=clock_ms,
@@ -254,9 +248,9 @@ class SampleAndPlan:
     async def _read_campaigns(self) -> None:
         catalogue = self._catalogue
         is_behind = any(
-            each.lines["version"].max(initial=0) > catalogue.version
-            or len(each.lines) + each.retired.campaigns > len(catalogue.table)
-            for each in self._statements.values()
+            each.version > catalogue.version
+            or each.size + each.newest.retired.campaigns > len(catalogue.table)
+            for each in self._reported.shards.values()
         )
         if is_behind or time.monotonic() >= self._reread_at:
             with suppress(DualpaceError):  # The broker is away. The next pass tries again.
@@ -264,15 +258,17 @@ class SampleAndPlan:
                 self._reread_at = time.monotonic() + _REREAD_S
         self._campaigns = catalogue.table
 
-    def _publish(self, advice: Advice) -> None:
-        self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
-        self._metrics.note_advice(advice)
-        for shard, plan in advice.plans.items():
-            self._outlets.append(shard, plan)
-        self._publish_prices(advice.projections, advice.clock_ms)
-
-    def _publish_prices(self, projections: dict[str, Projection], clock_ms: int) -> None:
-        self._projections = projections
-        for name, projection in self._prices.of_plan(projections, self._campaigns, clock_ms).items():
-            record = encode_price(name, projection, clock_ms)
+    async def _publish(self, planned: Planned) -> None:
+        """A little at a time, so that answers go on meanwhile."""
+        if advice := planned.advice:
+            self._interval_ms, self._due_ms = advice.interval_ms, advice.due_ms
+            self._metrics.note_advice(advice)
+            for shard, plan in advice.plans.items():
+                self._outlets.append(shard, plan)
+                if len(plan.keys) > _PRICES_AT_A_TIME:
+                    await asyncio.sleep(0)
+        self._prices = planned.prices
+        for count, (name, record) in enumerate(planned.records.items(), 1):
             self._outlets.sender.send(self._topics.prices, record, key=name.encode())
+            if count % _PRICES_AT_A_TIME == 0:
+                await asyncio.sleep(_BETWEEN_PRICES_S)

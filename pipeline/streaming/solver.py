@@ -6,14 +6,18 @@ import pickle
 import signal
 import struct
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 from pipeline.engine.roster import Listing
-from pipeline.engine.statement import Statement
 from pipeline.lp.cbc import warn_if_cbc_cannot_run
 from pipeline.monitor.logs import set_up_logging
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
+from pipeline.prefix.price_list import PriceList, PriceUpdates
+from pipeline.prefix.reported import Reported
+from pipeline.streaming.solver_feed import ListingNews, ShardNews
 from pipeline.streaming.warming import warm_planner
 from pipeline.traffic.past import Traffic
 
@@ -30,11 +34,16 @@ class SolverFailed(Exception):
 
 
 class PlanRequest(NamedTuple):
-    """Only what has changed since the last request."""
+    """It follows the news of the campaigns and the shards."""
 
-    listings: dict[int, Listing | None]  # by a number that gives their order. None removes one.
-    statements: list[Statement]
     changes: TrafficChanges
+    clock_ms: int
+
+
+class Planned(NamedTuple):
+    advice: Advice | None  # without its projections. None if every campaign has ended.
+    prices: PriceList  # as published, for the campaigns of the plan
+    records: dict[str, bytes]  # to publish now, by campaign
 
 
 class Solver:
@@ -44,7 +53,7 @@ class Solver:
         self._process = process
 
     @classmethod
-    async def start(cls, settings: PlannerSettings, shards: int) -> "Solver":
+    async def start(cls, settings: PlannerSettings, shards: int, generation: int) -> "Solver":
         pipe = asyncio.subprocess.PIPE
         code = f"from {__name__} import serve; serve()"
         environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
@@ -53,27 +62,28 @@ class Solver:
                 sys.executable, "-P", "-c", code, stdin=pipe, stdout=pipe, env=environment
             )
         )
-        await solver._call((settings, shards), _STARTUP_S)
+        await solver._call([(settings, shards, generation)], _STARTUP_S)
         return solver
 
     @property
     def has_exited(self) -> bool:
         return self._process.returncode is not None
 
-    async def plan(self, request: PlanRequest) -> Advice | None:
-        """New advice, if the planner finds that it is due."""
-        return await self._call(request, _HUNG_S)
+    async def plan(self, news: Iterable[ListingNews | ShardNews], request: PlanRequest) -> Planned | None:
+        """A new plan, if the planner finds that one is due."""
+        return await self._call(chain(news, [request]), _HUNG_S)
 
     def stop(self) -> None:
         with suppress(ProcessLookupError):
             self._process.kill()
 
-    async def _call(self, request: object, timeout_s: float) -> Advice | None:
+    async def _call(self, messages: Iterable[object], timeout_s: float) -> Planned | None:
         assert self._process.stdin and self._process.stdout
         try:
             async with asyncio.timeout(timeout_s):
-                self._process.stdin.write(_frame(request))
-                await self._process.stdin.drain()
+                for message in messages:
+                    self._process.stdin.write(_frame(message))
+                    await self._process.stdin.drain()  # After a large message, this lets answers go on.
                 (length,) = _LENGTH.unpack(await self._process.stdout.readexactly(_LENGTH.size))
                 return pickle.loads(await self._process.stdout.readexactly(length))
         except BaseException as error:
@@ -90,6 +100,44 @@ def _frame(message: object) -> bytes:
     return _LENGTH.pack(len(data)) + data
 
 
+class Adviser:
+    """What the solver's process knows, and its answers."""
+
+    def __init__(self, settings: PlannerSettings, shards: int, generation: int) -> None:
+        self._planner, self._traffic = Planner(settings, shards), Traffic()
+        self._reported, self._updates = Reported(generation), PriceUpdates()
+        self._by_row: dict[int, Listing] = {}
+        self._listings: list[Listing] | None = None  # in the order of their rows, or None after an edit
+
+    def take(self, news: ListingNews | ShardNews) -> None:
+        if isinstance(news, ShardNews):
+            self._reported.take(*news)
+            return
+        self._listings = None
+        for row, listing in news.listings.items():
+            if listing is None:
+                del self._by_row[row]
+            else:
+                self._by_row[row] = listing
+
+    def plan(self, request: PlanRequest) -> Planned | None:
+        self._traffic.load(request.changes)
+        if (listings := self._listings) is None:
+            listings = self._listings = [self._by_row[row] for row in sorted(self._by_row)]
+        if not listings and self._updates.prices:
+            records = self._updates.of_plan({}, {}, request.clock_ms)
+            return Planned(None, self._updates.prices, records)
+        # Whether a plan is due does not depend on the lines, which are costly to copy.
+        if not self._planner.due(
+            listings, [each.newest for each in self._reported.shards.values()], self._traffic
+        ):
+            return None
+        advice = self._planner.plan(listings, self._reported.statements(), self._traffic, TIME_LIMIT_S)
+        book = {listing.campaign.id: listing.campaign for listing in listings}
+        records = self._updates.of_plan(advice.projections, book, advice.clock_ms)
+        return Planned(advice._replace(projections={}), self._updates.prices, records)
+
+
 def serve() -> None:
     """The solver's process. It ends when the worker's end of the pipe closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -102,28 +150,19 @@ def serve() -> None:
             os._exit(0)
         return pickle.loads(requests.read(_LENGTH.unpack(header)[0]))
 
-    def reply(advice: Advice | None) -> None:
-        replies.write(_frame(advice))
+    def reply(planned: Planned | None) -> None:
+        replies.write(_frame(planned))
         replies.flush()
 
-    settings, shards = receive()
+    settings, shards, generation = receive()
     set_up_logging(verbose=False)  # This process shares the worker's log.
     warn_if_cbc_cannot_run()
     warm_planner(settings)
     os.nice(5)
-    planner, traffic = Planner(settings, shards), Traffic()
-    numbered: dict[int, Listing] = {}
-    by_shard: dict[int, Statement] = {}
-    listings: list[Listing] = []
+    adviser = Adviser(settings, shards, generation)
     reply(None)
-    while isinstance(request := receive(), PlanRequest):
-        if request.listings:
-            numbered = {
-                number: each for number, each in sorted((numbered | request.listings).items()) if each
-            }
-            listings = list(numbered.values())
-        by_shard |= {statement.shard: statement for statement in request.statements}
-        statements = list(by_shard.values())
-        traffic.load(request.changes)
-        is_due = planner.due(listings, statements, traffic)
-        reply(planner.plan(listings, statements, traffic, TIME_LIMIT_S) if is_due else None)
+    while True:
+        if isinstance(message := receive(), PlanRequest):
+            reply(adviser.plan(message))
+        else:
+            adviser.take(message)

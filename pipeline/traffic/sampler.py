@@ -11,6 +11,7 @@ from pipeline.engine.compiling import kernel
 from pipeline.engine.reasons import Reason
 from pipeline.engine.shard import Decided, Shard
 from pipeline.engine.statement import Statement, statement_of
+from pipeline.traffic.patches import Patch, Patcher
 from pipeline.traffic.sample import BID, SAMPLED, Sample, join, thin, ticket
 
 TICK_MS = 5_000  # impressions are counted by the tick
@@ -37,6 +38,7 @@ class Report(NamedTuple):
     statement: Statement | None
     counts: np.ndarray  # COUNT, in order of arrival; a tick may come more than once
     sample: Sample
+    patch: Patch | None = None  # if the statement lacks the lines that have not changed
 
 
 @kernel
@@ -113,11 +115,13 @@ class Sampler:
         while (at := _record(cursors, counts, self._buffer, batch, decisions, at)) < len(decisions):
             self._empty_buffers()
 
-    def report(self, shard: Shard) -> Report:
+    def report(self, shard: Shard, patcher: Patcher | None = None) -> Report:
         """Hand over what was gathered. Call this between entries, once every Decided has been observed."""
-        statement = statement_of(shard, live_only=True)
+        statement, patch = (
+            patcher.statement_of(shard) if patcher else (statement_of(shard, live_only=True), None)
+        )
         if shard.clock_ms == UNSET:  # the first few impressions have no time to be counted at yet
-            return Report(statement, np.empty(0, COUNT), Sample.empty())
+            return Report(statement, np.empty(0, COUNT), Sample.empty(), patch)
         self._empty_buffers()
         counts, sample = np.concatenate(self._counts), join(self._samples)
         self._counts, self._samples = [], []
@@ -130,7 +134,7 @@ class Sampler:
         if self._max_bids is not None:
             cursor["top_rate"] = min(1.0, 1.5 * self._max_bids / max(cursor["offered_to_report"], 1.0))
         cursor["number"] = cursor["offered_to_report"] = 0
-        return Report(statement, counts, sample)
+        return Report(statement, counts, sample, patch)
 
     def _empty_buffers(self) -> None:
         cursor, (impressions, bids) = self._cursors[0], self._buffer
