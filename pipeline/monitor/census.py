@@ -43,13 +43,13 @@ class Census:
         self.rows = np.flatnonzero(~self._is_retired)
         self._lines = lines[:, self.rows]
         # One that was extended just now may have spend on a shard that has yet to report it again.
-        self._is_whole = ~lacks_a_line[self.rows] | (table.index["previous"][self.rows] == 0)
+        self._is_whole = ~lacks_a_line[self.rows] | (table.columns["previous"][self.rows] == 0)
         places = np.full(len(table) + 1, ABSENT)
         places[self.rows] = np.arange(len(self.rows))
         self.parents = places[table.parents[:, self.rows]]
 
     def _read_terms(self) -> None:
-        terms = self._terms = self.table.index.take(self.rows)
+        terms = self._terms = self.table.columns.take(self.rows)
         self.budget_micros, self._daily_cap_micros, self.monthly_cap_micros, self.goal = (
             np.where(terms[name] == ABSENT, np.nan, terms[name])
             for name in ("budget_micros", "daily_cap_micros", "monthly_cap_micros", "goal")
@@ -190,9 +190,9 @@ class Census:
 
     def totals(self) -> GrandTotals:
         """Reports give only the sum of what retired campaigns spent, so those count as one campaign."""
-        overview, index = self._overview, self.table.index
-        budgets, has_budget = index["budget_micros"], index["budget_micros"] != ABSENT
-        is_paced = has_budget & (index["goal"] == ABSENT) & (self.table.until_ms != NO_END_MS)
+        overview, columns = self._overview, self.table.columns
+        budgets, has_budget = columns["budget_micros"], columns["budget_micros"] != ABSENT
+        is_paced = has_budget & (columns["goal"] == ABSENT) & (self.table.until_ms != NO_END_MS)
         outer_budgets, outer_paced = (
             each & ~_in_parents(each, self.table.parents) for each in (has_budget, is_paced)
         )

@@ -1,7 +1,7 @@
 """All the campaigns that a prefix has ever stored, arranged so that the ended ones cost next to nothing.
 
-Each has a row in an index, in the order in which they were first stored. The index is one array, with enough
-in it to choose campaigns and add them up. Their full terms are in pages, and are decoded only when asked for.
+Each has a row, in the order in which they were first stored. One array of columns has enough to choose
+campaigns and add them up. Their full terms are in pages, and are decoded only when asked for.
 """
 
 from collections import defaultdict
@@ -93,10 +93,10 @@ class CampaignTable(Sequence[Campaign]):
     """The campaigns, by row. A table never changes: an edit makes a new one, which shares its other pages."""
 
     def __init__(
-        self, index: np.ndarray | None = None, pages: Sequence[Page] = (), finder: KeyFinder | None = None
+        self, columns: np.ndarray | None = None, pages: Sequence[Page] = (), finder: KeyFinder | None = None
     ) -> None:
-        self.index, self.pages = np.empty(0, ROW) if index is None else index, pages
-        self._finder = finder or KeyFinder(self.index["key"])
+        self.columns, self.pages = np.empty(0, ROW) if columns is None else columns, pages
+        self._finder = finder or KeyFinder(self.columns["key"])
 
     @classmethod
     def of(cls, campaigns: Sequence[Campaign]) -> "CampaignTable":
@@ -105,7 +105,7 @@ class CampaignTable(Sequence[Campaign]):
         return cls().edited([Stored(1, Change(campaign, 0)) for campaign in campaigns])
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self.columns)
 
     def __getitem__(self, row: int) -> Campaign:  # type: ignore[override]
         page, place = divmod(row, PAGE_CAMPAIGNS)
@@ -128,7 +128,7 @@ class CampaignTable(Sequence[Campaign]):
     def versions_of(self, ids: Iterable[str]) -> list[int]:
         """The version of each campaign, or 0 if it is not stored."""
         rows = self.rows_of(ids)
-        return np.where(rows == ABSENT, 0, self.index["version"][rows] if len(self) else 0).tolist()
+        return np.where(rows == ABSENT, 0, self.columns["version"][rows] if len(self) else 0).tolist()
 
     def edited(self, edits: Sequence[Stored]) -> "CampaignTable":
         """The table with these campaigns, no two of them the same, added or replaced."""
@@ -138,9 +138,9 @@ class CampaignTable(Sequence[Campaign]):
         rows = self.rows_of_keys(changed["key"])
         is_new = rows == ABSENT
         rows[is_new] = len(self) + np.arange(is_new.sum())
-        index = np.empty(len(self) + is_new.sum(), ROW)
-        index[: len(self)].view(np.uint8)[:] = self.index.view(np.uint8)  # far faster than field by field
-        index[rows] = changed
+        columns = np.empty(len(self) + is_new.sum(), ROW)
+        columns[: len(self)].view(np.uint8)[:] = self.columns.view(np.uint8)  # far faster than field by field
+        columns[rows] = changed
 
         by_page = defaultdict(list)
         for row, edit in zip(rows.tolist(), edits, strict=True):
@@ -151,32 +151,32 @@ class CampaignTable(Sequence[Campaign]):
             for place, campaign in campaigns:
                 cells[place : place + 1] = [_sharing_offsets(campaign)]
             pages[number] = Page(cells=cells)
-        return CampaignTable(index, pages, self._finder_with(index, rows[is_new]))
+        return CampaignTable(columns, pages, self._finder_with(columns, rows[is_new]))
 
-    def _finder_with(self, index: np.ndarray, new_rows: np.ndarray) -> KeyFinder:
+    def _finder_with(self, columns: np.ndarray, new_rows: np.ndarray) -> KeyFinder:
         if not len(new_rows):
             return self._finder
-        keys, old = index["key"], self._finder
+        keys, old = columns["key"], self._finder
         new_rows = new_rows[keys[new_rows].argsort()]
         return KeyFinder(keys, np.insert(old.order, old.sorted_keys.searchsorted(keys[new_rows]), new_rows))
 
     @cached_property
     def _named_parents(self) -> np.ndarray:
-        parents, children = np.full(len(self), ABSENT), np.flatnonzero(self.index["parent_key"])
-        parents[children] = self.rows_of_keys(self.index["parent_key"][children])
+        parents, children = np.full(len(self), ABSENT), np.flatnonzero(self.columns["parent_key"])
+        parents[children] = self.rows_of_keys(self.columns["parent_key"][children])
         return parents
 
     @cached_property
     def parents(self) -> np.ndarray:
         """Rows, as [level, campaign] with the nearest first. A broken chain counts as none."""
         parents = np.full((MAX_LEVELS - 1, len(self)), ABSENT)
-        above = children = np.flatnonzero(self.index["parent_key"])
+        above = children = np.flatnonzero(self.columns["parent_key"])
         for level in range(MAX_LEVELS - 1):
             above = self._named_parents[above]
-            is_sound = (above != ABSENT) & ~self.index["is_house"][above]
+            is_sound = (above != ABSENT) & ~self.columns["is_house"][above]
             parents[level, children] = above
             parents[:, children[~is_sound]] = ABSENT
-            goes_on = is_sound & (self.index["parent_key"][above] != 0)
+            goes_on = is_sound & (self.columns["parent_key"][above] != 0)
             above, children = above[goes_on], children[goes_on]
         parents[:, children] = ABSENT
         return parents
@@ -184,13 +184,13 @@ class CampaignTable(Sequence[Campaign]):
     @cached_property
     def until_ms(self) -> np.ndarray:
         """When each campaign ends, or one of its parents if that is sooner."""
-        own_ms = np.append(self.index["until_ms"], NO_END_MS)
+        own_ms = np.append(self.columns["until_ms"], NO_END_MS)
         return np.minimum(own_ms[:-1], own_ms[self.parents].min(axis=0))
 
     @cached_property
     def paced_until_ms(self) -> int:
         """When the last campaign that is not `asap` ends."""
-        return int(self.until_ms.max(where=~self.index["is_asap"], initial=0))
+        return int(self.until_ms.max(where=~self.columns["is_asap"], initial=0))
 
     def count_live(self, clock_ms: int) -> int:
         """How many have not ended by then."""

@@ -113,9 +113,9 @@ class Catalogue:
         """The edits, in order, that bring a shard's campaigns up to date, from versions after `since`."""
         table, by_version = self.table, defaultdict(list)
         rows = np.arange(len(table)) if ids is None else table.rows_of(ids)
-        versions = table.index["version"][rows]
+        versions = table.columns["version"][rows]
         rows = rows[(versions > since) & (versions <= (until or self.version))]
-        numbers = table.index[["version", "previous"]][rows].tolist()
+        numbers = table.columns[["version", "previous"]][rows].tolist()
         for campaign, (version, previous) in zip(table.at(rows), numbers, strict=True):
             by_version[version].append(Change(campaign, previous))
         return [Edit(*edit) for edit in sorted(by_version.items())]

@@ -139,7 +139,7 @@ def read_overview(cluster: Cluster, topics: Topics, choose: Choose | None = None
         names = {campaign.id.encode() for campaign in chosen}
         prices = (message for message in prices if message.key() in names)
         for shard in shards:
-            shard.archive.revive(table.index["key"][rows].tolist())  # in this copy alone
+            shard.archive.revive(table.columns["key"][rows].tolist())  # in this copy alone
     statements = [statement_of(shard, live_only=choose is not None) for shard in shards]
     # The prefix's format is shown, since a shard's checkpoint may be from before an upgrade in its log.
     statements = [statement._replace(format=catalogue.format) for statement in statements]

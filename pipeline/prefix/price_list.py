@@ -36,8 +36,8 @@ class _Figures(msgspec.Struct):
     planned_spend_micros: float
     planned_micros_per_second: float
     forecast_spend_micros: float
-    planned_impressions: float = np.nan
-    forecast_impressions: float = np.nan
+    planned_impressions: float | None = None
+    forecast_impressions: float | None = None
 
 
 _FIGURES = np.dtype([(name, float) for name in _Figures.__struct_fields__])
@@ -50,7 +50,8 @@ class PriceList(Mapping[str, Projection]):
     def __init__(self, records: dict[str, bytes]) -> None:
         self.records = records
         rows = [astuple(_decode_figures(record)) for record in records.values()]
-        self._figures = np.array([*rows, (np.nan,) * len(_FIGURES)], _FIGURES)  # The last is for ABSENT.
+        rows.append((None,) * len(_Figures.__struct_fields__))  # for ABSENT
+        self._figures = np.array(rows, float).view(_FIGURES).ravel()
         self._finder = KeyFinder(np.fromiter(map(campaign_key, records), np.int64, len(records)))
 
     @classmethod

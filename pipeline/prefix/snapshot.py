@@ -87,18 +87,16 @@ class SnapshotWriter:
 
     def __init__(self, cluster: Cluster, topics: Topics) -> None:
         self._cluster, self._topics = cluster, topics
-        self._stored: dict[_Key, bool] | None = (
-            None  # The topic's keys. True marks the start of a whole value.
-        )
+        # The topic's keys, once it has been read. True marks the start of a whole value.
+        self._stored: dict[_Key, bool] | None = None
         self._page_keys: dict[Page, _Key] = {}
         self._version = 0
 
     def is_due(self, contents: Contents) -> bool:
-        if (
-            edits := contents.coverage.version - self._version
-        ) <= 0 or contents.coverage.format == format1.FORMAT:
+        edits = contents.coverage.version - self._version
+        if edits <= 0 or contents.coverage.format == format1.FORMAT:
             return False
-        return edits + np.count_nonzero(contents.table.index["version"] > self._version) >= _LEAST_NEWS
+        return edits + int((contents.table.columns["version"] > self._version).sum()) >= _LEAST_NEWS
 
     def write(self, contents: Contents, clock_ms: int) -> None:
         stored, self._stored = self._stored, None  # After a failure, the topic is read again.
@@ -160,11 +158,11 @@ def _is_true(coverage: Coverage, cluster: Cluster, topics: Topics) -> bool:
 
 
 def _encode_page(table: CampaignTable, number: int) -> bytes:
-    rows = table.index[number * PAGE_CAMPAIGNS :][:PAGE_CAMPAIGNS]
+    rows = table.columns[number * PAGE_CAMPAIGNS :][:PAGE_CAMPAIGNS]
     return seal(Kind.CATALOGUE, (rows.tobytes(), table.pages[number].pack()), FORMAT_VERSION, compress=True)
 
 
 def _table_of(records: list[bytes]) -> CampaignTable:
     pages = [unseal(record, tuple[bytes, bytes]) for record in records]
-    index = np.frombuffer(b"".join(rows for rows, _ in pages), ROW)
-    return CampaignTable(index, [Page(packed=packed) for _, packed in pages])
+    columns = np.frombuffer(b"".join(rows for rows, _ in pages), ROW)
+    return CampaignTable(columns, [Page(packed=packed) for _, packed in pages])

@@ -7,7 +7,6 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
-from itertools import chain
 from typing import NamedTuple
 
 from confluent_kafka import KafkaException
@@ -206,7 +205,7 @@ class SampleAndPlan:
         changes, self._unplanned = self._unplanned, {}
         considered = {number: shard.newest.position for number, shard in self._reported.shards.items()}
         clock_ms, started = self._reported.clock_ms or self._traffic.clock_ms, time.monotonic()
-        news = chain(self._feed.listings(self._campaigns, clock_ms), self._feed.statements(self._reported))
+        news = self._feed.news(self._campaigns, self._reported, clock_ms)
         if planned := await solver.plan(news, PlanRequest(changes, clock_ms)):
             await self._publish(planned)
         self._considered = considered

@@ -17,7 +17,7 @@ from pipeline.monitor.logs import set_up_logging
 from pipeline.planning.planner import Advice, Planner, PlannerSettings
 from pipeline.prefix.price_list import PriceList, PriceUpdates
 from pipeline.prefix.reported import Reported
-from pipeline.streaming.solver_feed import ListingNews, ShardNews
+from pipeline.streaming.solver_feed import News, ShardNews
 from pipeline.streaming.warming import warm_planner
 from pipeline.traffic.past import Traffic
 
@@ -69,7 +69,7 @@ class Solver:
     def has_exited(self) -> bool:
         return self._process.returncode is not None
 
-    async def plan(self, news: Iterable[ListingNews | ShardNews], request: PlanRequest) -> Planned | None:
+    async def plan(self, news: Iterable[News], request: PlanRequest) -> Planned | None:
         """A new plan, if the planner finds that one is due."""
         return await self._call(chain(news, [request]), _HUNG_S)
 
@@ -109,7 +109,7 @@ class Adviser:
         self._by_row: dict[int, Listing] = {}
         self._listings: list[Listing] | None = None  # in the order of their rows, or None after an edit
 
-    def take(self, news: ListingNews | ShardNews) -> None:
+    def take(self, news: News) -> None:
         if isinstance(news, ShardNews):
             self._reported.take(*news)
             return

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ class ShardNews(NamedTuple):
     patch: Patch | None
 
 
+News = ListingNews | ShardNews
+
+
 class SolverFeed:
     """For one solver, from its start."""
 
@@ -43,12 +47,16 @@ class SolverFeed:
     def has_edits_due(self, table: CampaignTable) -> bool:
         return table is not self._table and time.monotonic() >= self._next_edits_at
 
-    def listings(self, table: CampaignTable, clock_ms: int) -> Iterator[ListingNews]:
+    def news(self, table: CampaignTable, reported: Reported, clock_ms: int) -> Iterator[News]:
+        """The statements are those of this moment. The campaigns are decoded as they are sent."""
+        return chain(self._listings(table, clock_ms), self._statements(reported))
+
+    def _listings(self, table: CampaignTable, clock_ms: int) -> Iterator[ListingNews]:
         """The live and lately ended campaigns that have changed, and those that leave."""
         cutoff_ms = (clock_ms - _STAY_MS) // _LEAVE_EVERY_MS * _LEAVE_EVERY_MS
         if cutoff_ms == self._cutoff_ms and not self.has_edits_due(table):
             return
-        versions = np.where(table.until_ms > cutoff_ms, table.index["version"], 0)
+        versions = np.where(table.until_ms > cutoff_ms, table.columns["version"], 0)
         changed = np.flatnonzero(versions != np.pad(self._versions, (0, len(table) - len(self._versions))))
         self._table, self._cutoff_ms, self._versions = table, cutoff_ms, versions
         if len(changed):
@@ -68,7 +76,7 @@ class SolverFeed:
             if patch is None or sum(len(each.statement.lines) for each in unsent) > patch.size:
                 del self._unsent[statement.shard]
 
-    def statements(self, reported: Reported) -> list[ShardNews]:
+    def _statements(self, reported: Reported) -> list[ShardNews]:
         shards, unsent = reported.shards, self._unsent
         self._unsent = {number: [] for number in shards}
         return [

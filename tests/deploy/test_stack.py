@@ -173,7 +173,7 @@ def test_the_number_of_series_is_within_the_bounds_that_the_manual_states(stack)
     each_worker, planner_adds, each_campaign = map(int, re.findall(r"^\| [^`|]+ \| (\d+) \|$", manual, re.M))
     counts = []
     for worker in planner_and_other(stack):
-        by_partition = "dualpace_lag_records", "dualpace_shard_owned"
+        by_partition = "dualpace_lag_records", "dualpace_shard_owned", "dualpace_capped_wins_ratio"
         counts.append(
             Counter(s.labels.get("campaign") for s in worker.samples() if s.name not in by_partition)
         )
