@@ -134,20 +134,17 @@ class Catalogue:
         ]
 
     def _refuse_too_many_live(self, before: CampaignTable, after: CampaignTable) -> None:
-        def is_too_many(clock_ms: int) -> bool:
-            return after.count_live(clock_ms) > max(MAX_CAMPAIGNS, before.count_live(clock_ms))
-
-        if not is_too_many(clock_ms := self.contents.clock_ms):
+        # The snapshot's clock may be old, but it saves most commands from reading the ledger.
+        if after.count_live(clock_ms := self.contents.clock_ms) <= MAX_CAMPAIGNS:
             return
         if self.format == format1.FORMAT:
             remedy = "In format 1 ended campaigns count too. Once all workers are new, run: dualpace upgrade"
         else:
-            # The snapshot's clock may be old, but it saves most commands from reading the ledger.
             clock_ms = max(shard.clock_ms for shard in read_checkpoints(self.cluster, self.topics))
             remedy = (
                 "A campaign counts until the stream's time passes its end. End some, or apply these later."
             )
-        if is_too_many(clock_ms):
+        if after.count_live(clock_ms) > max(MAX_CAMPAIGNS, before.count_live(clock_ms)):
             raise DualpaceError(
                 f"This would make {after.count_live(clock_ms):,} live campaigns, which passes the limit of "
                 f"{MAX_CAMPAIGNS:,}, so nothing was changed. {remedy}"

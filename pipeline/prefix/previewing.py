@@ -13,7 +13,7 @@ from pipeline.formats.near_misses import NearMisses, warnings_of
 from pipeline.formats.records import Bid, Impression, Outcome
 from pipeline.formats.rejects import Reject
 from pipeline.kafka.cluster import Cluster
-from pipeline.kafka.publishing import BY_KEY, Publisher
+from pipeline.kafka.publishing import Publisher
 
 _MAX_CHECKED_BYTES = 64 << 20  # Checking stops here, so that it does not slow a large file.
 _MAX_SUSPECTS = 1000
@@ -53,10 +53,10 @@ class PreviewingPublisher(Publisher):
         self.rejects = 0
         self.first_reject: Reject | None = None  # Its offset is its place among the records, from 1.
 
-    def send(self, topic: str, value: bytes, *, partition: int = BY_KEY, headers: Any = None) -> None:
-        super().send(topic, value, partition=partition, headers=headers)
+    def send(self, topic: str, value: bytes | None, *, headers: Any = None, **options: Any) -> None:
+        super().send(topic, value, headers=headers, **options)
         # Only Arrow records have headers, and their rows were checked when they were packed.
-        if headers or self._checked_bytes >= _MAX_CHECKED_BYTES:
+        if value is None or headers or self._checked_bytes >= _MAX_CHECKED_BYTES:
             return
         self._checked += 1
         self._checked_bytes += len(value)

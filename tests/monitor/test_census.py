@@ -105,10 +105,13 @@ def test_a_retired_campaign_loses_its_series_and_stays_in_the_totals():
     for each in book:
         scenario.send(traffic(START, 7, **{each.id: (20, 10)}))
     pass_days(scenario, 0, 4)
-    overview = overview_of(scenario, book)
+    plans = {"advertiser": Projection(0.0, 100, 800, scenario.clock_ms)}
+    overview = overview_of(scenario, book, plans)
     series = series_of(overview)
     assert {each.labels.get("campaign") for each in series} == {None, "advertiser", "other"}
-    assert Census(overview).totals() == grand_totals(overview_of(scenario, book, live_only=False).statuses())
+    assert Census(overview).totals() == grand_totals(
+        overview_of(scenario, book, plans, live_only=False).statuses()
+    )
     values = {(each.name, *each.labels.values()): each.value for each in series}
     assert values["dualpace_ledger_spend_micros",] == 280 and values["dualpace_campaigns", "ended"] == 2
     assert values["dualpace_campaign_spend_micros", "advertiser", "advertiser"] == 140

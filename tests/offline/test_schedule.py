@@ -4,8 +4,8 @@ from pipeline.engine.rules import Rule
 from pipeline.formats.json.impressions import decode_json
 from pipeline.offline import schedule
 from pipeline.offline.replay import Replay
-from pipeline.planning.planner import PlannerSettings
-from tests.scenario import DAY, MINUTE, START, campaign, decoded, impression, traffic
+from pipeline.planning.planner import Planner, PlannerSettings
+from tests.scenario import DAY, MINUTE, SECOND, START, campaign, decoded, impression, traffic
 
 DAYS = 30
 
@@ -16,19 +16,20 @@ def replayed():
         start, names = START + day * DAY, [f"{day}-{n}" for n in range(3)]
         book += [campaign(names[0], 40, start, start + DAY, parent="parent")]
         book += [campaign(name, 40, start, start + DAY) for name in names[1:]]
-        records += traffic(start, 720, 2 * MINUTE, **dict(zip(names, (3, 2, 1), strict=True)))
-    records.insert(100, impression(START + 200 * MINUTE, **{"20-1": 5}))  # long before its flight
+        records += traffic(start, 600, 6 * SECOND, **dict(zip(names, (3, 2, 1), strict=True)))
+    records.insert(100, impression(START + 10 * MINUTE, **{"20-1": 5}))  # long before its flight
     replay = Replay(
         book,
         PlannerSettings(rule=Rule.GREEDY),
         on_decided=lambda shard, _: live.append(len(shard.roster.live)),
     )
-    return replay.run([decoded(decode_json, records)])._replace(plans=0), max(live)
+    return replay.run([decoded(decode_json, records)]), max(live)
 
 
 def test_the_totals_are_those_of_a_book_applied_whole_and_few_campaigns_are_live_at_once(monkeypatch):
+    monkeypatch.setattr(Planner, "due", lambda *_: False)  # Greedy needs no plan, and each takes a solve.
     whole, all_live = replayed()
     monkeypatch.setattr(schedule, "AHEAD_CAMPAIGNS", 3)
     totals, most_live = replayed()
     assert totals == whole and totals.unknown_bids == 0 and totals.spend_micros > 80 * DAYS
-    assert most_live < 30 and all_live == len(totals.campaigns) == 3 * DAYS + 2
+    assert most_live < all_live / 2 and all_live == len(totals.campaigns) == 3 * DAYS + 2

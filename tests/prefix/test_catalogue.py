@@ -54,7 +54,8 @@ def test_a_reader_starts_from_the_snapshot_which_costs_what_changed(deployment, 
     expected = everything(catalogue_of(deployment).refresh(lambda edit: None))
     # With the old records gone, only the snapshot can supply them.
     admin, old = Admin(deployment.cluster), [TopicPartition(topics.campaigns, 0, catalogue.version - 1)]
-    admin.client.delete_records(old).popitem()[1].result(20)
+    (deleted,) = admin.client.delete_records(old).values()
+    deleted.result(20)
     assert everything(catalogue_of(deployment).refresh()) == expected
 
 

@@ -24,8 +24,7 @@ def test_a_campaign_retires_stays_readable_and_comes_back_with_its_spend(deploym
         }
 
     deployment.apply(f"id,budget,start,end,pacing\n{OLD}{MANY}")
-    for shard in range(deployment.topics.shards):
-        deployment.send([encode_entry(Upgrade(HASTY))], deployment.topics.log, partition=shard)
+    deployment.send([encode_entry(Upgrade(HASTY))], deployment.topics.campaigns)
     worker = deployment.start().ready()
     deployment.send([*traffic(START, 7, old=10), *traffic(START + MINUTE, 200, **{"live-1": 1})])
     eventually(lambda: worker.metric("dualpace_campaign_spend_micros", campaign="old") == 70, step=0.5)
