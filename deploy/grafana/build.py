@@ -187,7 +187,7 @@ def family_bids(*matchers: str, of: str = "{}") -> str:
     """By fate, the bids of the campaign and of those below it. Each series is put in `of`."""
 
     def as_parent(campaigns: str) -> str:
-        return f'label_replace({campaigns}, "parent", "$1", "campaign", "(.*)")'
+        return f'label_join({campaigns}, "parent", "", "campaign")'
 
     family = own = series("campaign_state")
     for _ in range(2):

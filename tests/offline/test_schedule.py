@@ -5,7 +5,7 @@ from pipeline.formats.json.impressions import decode_json
 from pipeline.offline import schedule
 from pipeline.offline.replay import Replay
 from pipeline.planning.planner import Planner, PlannerSettings
-from tests.scenario import DAY, MINUTE, SECOND, START, campaign, decoded, impression, traffic
+from tests.scenario import DAY, HOUR, START, campaign, decoded, impression, traffic
 
 DAYS = 30
 
@@ -16,8 +16,9 @@ def replayed():
         start, names = START + day * DAY, [f"{day}-{n}" for n in range(3)]
         book += [campaign(names[0], 40, start, start + DAY, parent="parent")]
         book += [campaign(name, 40, start, start + DAY) for name in names[1:]]
-        records += traffic(start, 600, 6 * SECOND, **dict(zip(names, (3, 2, 1), strict=True)))
-    records.insert(100, impression(START + 10 * MINUTE, **{"20-1": 5}))  # long before its flight
+        for hour in range(24):
+            records += traffic(start + hour * HOUR, 20, **dict(zip(names, (3, 2, 1), strict=True)))
+    records.insert(100, impression(START + 5 * HOUR, **{"20-1": 5}))  # long before its flight
     replay = Replay(
         book,
         PlannerSettings(rule=Rule.GREEDY),
