@@ -109,7 +109,7 @@ def prefixes(*live_counts):
 
 
 def serve(both, seconds, each_second=lambda prefix: None):
-    """Steady traffic and scrapes for all at once. Gives each one's share of a core, and its longest scrape."""
+    """Steady traffic and scrapes for both at once. Gives their shares of a core and longest scrapes."""
     before, started = [each.cpu_seconds() for each in both], time.monotonic()
     longest_s = [0.0] * len(both)
     for step in range(round(seconds / STEP_S)):
@@ -199,7 +199,7 @@ def through():
         }.items():
             ours, plain = map(cost, both)
             print(
-                f"{work}\n    {ours:.3f} s of CPU; {plain:.3f} s with the live ones alone: {ours / plain:.2f}x"
+                f"{work}\n    {ours:.3f} s of CPU; {plain:.3f} s with only the live ones: {ours / plain:.2f}x"
             )
 
 
@@ -215,14 +215,14 @@ def applies():
 
 
 def year(days=365, daily=275):
-    """Each day's campaigns fly for that day, and get 1,200 impressions in six bursts."""
+    """Each day's campaigns fly for that day, and get a burst of 50 impressions each hour."""
     flights = [{"start": START + day * DAY, "end": START + (day + 1) * DAY} for day in range(days)]
     books = [[campaign(f"{day}-{n}", 4000, **flights[day]) for n in range(daily)] for day in range(days)]
     rng, marks = Random(1), []
 
     def batches():
         for day, book in enumerate(books):
-            times = (START + day * DAY + j // 200 * 4 * HOUR + j % 200 * 1000 for j in range(1200))
+            times = (START + day * DAY + j // 50 * HOUR + j % 50 * 1000 for j in range(1200))
             records = [impression(at, f"u{at}", **bids_among(book, rng)) for at in times]
             marks.append((cpu_seconds([psutil.Process()]), psutil.Process().memory_info().rss / 1e6))
             yield decoded(decode_json, records, 1200 * day)

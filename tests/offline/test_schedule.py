@@ -7,7 +7,7 @@ from pipeline.offline.replay import Replay
 from pipeline.planning.planner import Planner, PlannerSettings
 from tests.scenario import DAY, HOUR, START, campaign, decoded, impression, traffic
 
-DAYS = 30
+DAYS = 20
 
 
 def replayed():
@@ -17,8 +17,8 @@ def replayed():
         book += [campaign(names[0], 40, start, start + DAY, parent="parent")]
         book += [campaign(name, 40, start, start + DAY) for name in names[1:]]
         for hour in range(24):
-            records += traffic(start + hour * HOUR, 20, **dict(zip(names, (3, 2, 1), strict=True)))
-    records.insert(100, impression(START + 5 * HOUR, **{"20-1": 5}))  # long before its flight
+            records += traffic(start + hour * HOUR, 60, **dict(zip(names, (3, 2, 1), strict=True)))
+    records.insert(300, impression(START + 5 * HOUR, **{"15-1": 5}))  # long before its flight
     replay = Replay(
         book,
         PlannerSettings(rule=Rule.GREEDY),

@@ -39,6 +39,7 @@ def test_a_campaign_retires_stays_readable_and_comes_back_with_its_spend(deploym
 
     deployment.send(traffic(START + 10 * MINUTE, 1152, 5 * MINUTE, **{"live-2": 1}), partition=0)
     spent = sum(answer["cost_micros"] for answer in deployment.answers(1359).values())
+    deployment.send(traffic(START + 4 * DAY + 10 * MINUTE, 100))  # A shard retires them at its next entry.
     eventually(lambda: spend(OF_OLD) is None and spend(OF_ALL) == spent, step=0.5)
     eventually(lambda: json.loads(dict(prices())[b"old"])["time"] >= START + DAY)
     assert all(value for _, value in prices())
@@ -55,7 +56,7 @@ def test_a_campaign_retires_stays_readable_and_comes_back_with_its_spend(deploym
     deployment.apply("id,end\nold,2026-03-09T00:00Z\n")
     worker = deployment.start("--rule", "greedy").ready()
     deployment.send(traffic(START + 4 * DAY + 20 * MINUTE, 9, old=10))
-    assert [answer["campaign"] for answer in deployment.answers(1368).values()].count("old") == 10
+    assert [answer["campaign"] for answer in deployment.answers(1468).values()].count("old") == 10
     eventually(lambda: spend(OF_OLD) == 100, step=0.5)
     assert spend(OF_ALL) == spent + 30
     assert deployment.audit()["findings"] == []
