@@ -1,4 +1,4 @@
-"""Each campaign's totals and state over all shards, for `status`, `explain`, the metrics and the demo."""
+"""Each campaign's totals and state over all shards, for `status`, `explain`, the live page and the demo."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import DAY_MS, MAX_LEVELS
+from pipeline.engine.bounds import MAX_LEVELS
 from pipeline.engine.campaign import Campaign, campaign_key
 from pipeline.engine.ledger import read_unbounded
 from pipeline.engine.limits import REFUSALS, LimitKind, amounts_of
@@ -16,6 +16,7 @@ from pipeline.engine.reasons import Reason
 from pipeline.engine.statement import Statement
 from pipeline.engine.timetable import month_of
 from pipeline.planning.planner import Projection
+from pipeline.planning.projections import planned_a_day_on
 
 BID_FATES = (Reason.ALLOCATED, *(Reason(step) for step in range(Reason.FLIGHT, Reason.RIVAL + 1)))
 PACE_TOLERANCE = 0.1
@@ -218,10 +219,11 @@ class CampaignStatus:
     @property
     def next_day_micros(self) -> int | None:
         """What it is planned to spend in the next 24 hours."""
-        if not (points := self.plan_ahead):
+        if not self.projection or not self.plan_ahead:
             return None
-        times_ms, totals = zip((self.clock_ms, self.used_micros), *points, strict=True)
-        return max(round(float(np.interp(self.clock_ms + DAY_MS, times_ms, totals))) - self.used_micros, 0)
+        return max(
+            planned_a_day_on(self.projection.clock_ms, self.projection.plan_ahead) - self.used_micros, 0
+        )
 
     @property
     def forecast_impressions(self) -> int | None:
@@ -306,11 +308,12 @@ def statuses_of(
     clock_ms = max((statement.clock_ms for statement in statements), default=0)
     by_id = {each.id: CampaignStatus(each, clock_ms, projections.get(each.id)) for each in campaigns}
     by_key = {campaign_key(campaign_id): status for campaign_id, status in by_id.items()}
+    keys = np.fromiter(by_key, np.int64)
     for statement in statements:
-        columns = (statement.lines[name].tolist() for name in _Line._fields)
+        wanted = np.flatnonzero(np.isin(statement.lines["key"], keys))
+        columns = (statement.lines[name][wanted].tolist() for name in _Line._fields)
         for line in map(_Line._make, zip(*columns, strict=True)):
-            if line.key in by_key:
-                _add(by_key[line.key], line)
+            _add(by_key[line.key], line)
     for status in by_id.values():
         status.parents = _parents_of(status.campaign, by_id)
         for parent in status.parents:
