@@ -22,6 +22,7 @@ from pipeline.local.broker import LocalBroker
 from pipeline.offline.replay import Replay
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.snapshot import read_snapshot
+from pipeline.prefix.stored_shards import read_checkpoints
 from tests.benchmarks.reporting import report
 from tests.benchmarks.rig import cpu_seconds
 from tests.live import Deployment, eventually
@@ -61,15 +62,23 @@ class Prefix(Deployment):
     def wait_for_answers(self):
         eventually(lambda: self.stored(self.topics.allocations) >= self.sent, seconds=600, step=0.3)
 
+    def publish_until_retired(self, gap_ms=1000 // RATE):
+        """Shards must first be sure of the time, and then each entry retires a few hundred campaigns."""
+        for _ in range(10):
+            for _ in range(150):
+                self.publish(40, gap_ms)
+                time.sleep(STEP_S)
+            self.wait_for_answers()
+            shards = read_checkpoints(self.cluster, self.topics)
+            if all(shard.forget_ms and len(shard.roster.live) == len(self.live) for shard in shards):
+                return
+        raise AssertionError("the ended campaigns do not retire")
+
     def warm(self):
         """Start a worker, and give it enough traffic to be sure of the time, retire what it can and plan."""
-        worker = self.start().ready()
-        for _ in range(150):
-            self.publish(60)
-            time.sleep(STEP_S)
-        self.wait_for_answers()
+        self.start().ready()
+        self.publish_until_retired()
         eventually(lambda: self.stored(self.topics.prices) >= len(self.live), seconds=300, step=0.5)
-        return worker
 
     def cpu_seconds(self, *, with_solver=True):
         worker = psutil.Process(self.workers[-1].process.pid)
@@ -181,10 +190,7 @@ def through():
             aged.store(campaigns := [campaign(f"{wave}-{n}", 10**4, **flight) for n in range(60_000)])
             aged.publish(1000, bidders=campaigns)
             aged.clock_ms += 3 * DAY
-            for _ in range(150):  # Each entry retires a few hundred.
-                aged.publish(60, gap_ms=3000)
-                time.sleep(STEP_S)
-            aged.wait_for_answers()
+            aged.publish_until_retired(gap_ms=2000)
         table = aged.catalogue.table
         eventually(lambda: len(read_snapshot(aged.cluster, aged.topics).table) == len(table), step=2)
         spend = sum(json.loads(value)["cost_micros"] for _, value in aged.records(aged.topics.allocations))
