@@ -1,13 +1,25 @@
 """The `dualpace` command, run in a process of its own as a user runs it."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 COMMAND = (sys.executable, "-m", "pipeline")
+FORMAT_1_COMMIT = "6060793"
+
+
+def first_release_in(folder):
+    """Unpack it from git's history, and return the options that make a command run it."""
+    command = ["git", "archive", FORMAT_1_COMMIT, "pipeline"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return {"cwd": folder, "env": {"PYTHONPATH": str(folder)}}
 
 
 def environment(cluster=None, extra=None):

@@ -30,7 +30,33 @@ def eventually(condition, seconds=90, step=0.1):
     return value
 
 
-class Worker:
+class Page:
+    """What a worker serves over HTTP."""
+
+    def __init__(self, port):
+        self.port = port
+
+    def get(self, path):
+        try:
+            with _LOCAL.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return None, ""
+
+    def samples(self):
+        return [
+            sample
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for sample in family.samples
+        ]
+
+    def metric(self, name, **labels):
+        return sum(s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items())
+
+
+class Worker(Page):
     def __init__(self, process, log_path):
         self.process, self._log_path = process, log_path
 
@@ -46,28 +72,9 @@ class Worker:
         assert value or self.process.poll() is None, self.log
         return value
 
-    def get(self, path):
-        try:
-            with _LOCAL.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-        except OSError:
-            return None, ""
-
     def ready(self):
         eventually(lambda: self._if_alive(self.get("/readyz")[0] == 200), seconds=300)
         return self
-
-    def samples(self):
-        return [
-            sample
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
-            for sample in family.samples
-        ]
-
-    def metric(self, name, **labels):
-        return sum(s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items())
 
     def stop(self):
         self.process.terminate()

@@ -40,12 +40,12 @@ class Projection(NamedTuple):
         return self.planned_micros + round(self.planned_micros_per_s * elapsed_ms / 1000)
 
 
-def planned_a_day_on(clock_ms: float, plan_ahead: Sequence[tuple[int, int]]) -> int:
-    """The spend that a plan has reached a day after it was made. Its first point is sooner than that."""
+def planned_a_day_on(clock_ms: float, planned_micros: float, plan_ahead: Sequence[tuple[int, int]]) -> int:
+    """The spend that a plan has reached a day after it was made."""
     time_ms = clock_ms + DAY_MS
-    for (from_ms, low), (until_ms, high) in pairwise(plan_ahead):
+    for (from_ms, low), (until_ms, high) in pairwise([(clock_ms, planned_micros), *plan_ahead]):
         if time_ms < until_ms:
-            return round(low + (high - low) * max(time_ms - from_ms, 0) / max(until_ms - from_ms, 1))
+            return round(low + (high - low) * (time_ms - from_ms) / (until_ms - from_ms))
     return plan_ahead[-1][1]
 
 

@@ -219,10 +219,10 @@ class CampaignStatus:
     @property
     def next_day_micros(self) -> int | None:
         """What it is planned to spend in the next 24 hours."""
-        if not self.projection or not self.plan_ahead:
+        if not (plan := self.projection) or not self.plan_ahead:
             return None
         return max(
-            planned_a_day_on(self.projection.clock_ms, self.projection.plan_ahead) - self.used_micros, 0
+            planned_a_day_on(plan.clock_ms, plan.planned_micros, plan.plan_ahead) - self.used_micros, 0
         )
 
     @property

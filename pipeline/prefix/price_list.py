@@ -44,7 +44,11 @@ class _Figures(msgspec.Struct):
 
     def as_row(self) -> tuple[float | None, ...]:
         points = list(map(astuple, self.plan_ahead))
-        ahead = (points[-1][0], planned_a_day_on(self.time, points)) if points else (None, None)
+        ahead = (
+            (points[-1][0], planned_a_day_on(self.time, self.planned_spend_micros, points))
+            if points
+            else (None, None)
+        )
         return *astuple(self)[:-1], *ahead
 
 

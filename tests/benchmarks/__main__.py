@@ -9,7 +9,7 @@ from pathlib import Path
 from pipeline.local.broker import LocalBroker
 from pipeline.planning.planner import PlannerSettings
 from pipeline.streaming.warming import warm_engine, warm_planner
-from tests.benchmarks import drain, engine, footprint, latency, registry, reporting, stages
+from tests.benchmarks import demo, drain, engine, footprint, latency, registry, reporting, stages
 
 IN_PROCESS = {
     "start-up": footprint.start_up,
@@ -17,6 +17,7 @@ IN_PROCESS = {
     "kernel": engine.dense_kernel,
     "scaling": engine.scaling,
     "solver": engine.solver,
+    "demo": demo.against_the_first_release,
 }
 ON_KAFKA = {
     "json": drain.json_backlog,

@@ -1,9 +1,7 @@
 """Upgrading a prefix on real Kafka. The slow tests run the first release itself, taken from git."""
 
-import io
 import json
 import subprocess
-import tarfile
 
 import pytest
 from confluent_kafka.admin import NewTopic
@@ -13,24 +11,19 @@ from pipeline.kafka.cluster import FORMAT_1_RECORD_BYTES
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.topic_plan import plan_topics
 from pipeline.prefix.topics import FORMAT_1_NAMES
-from tests.commands import ROOT, run
+from tests.commands import FORMAT_1_COMMIT, first_release_in, run
 from tests.faults.test_processes import shares_shards
 from tests.live import Deployment, eventually, under_load
 from tests.scenario import DAY, HOUR, START, impression, traffic
-
-FORMAT_1_COMMIT = "6060793"
 
 
 @pytest.fixture(scope="module")
 def first_release(tmp_path_factory):
     """Options that make a command run it. It compiles its own kernels."""
-    archive = subprocess.run(["git", "archive", FORMAT_1_COMMIT, "pipeline"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
+    try:
+        return first_release_in(tmp_path_factory.mktemp("first-release"))
+    except subprocess.CalledProcessError:
         pytest.skip(f"needs the commit {FORMAT_1_COMMIT} in git's history")
-    folder = tmp_path_factory.mktemp("first-release")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return {"cwd": folder, "env": {"PYTHONPATH": str(folder)}}
 
 
 @pytest.fixture
