@@ -92,7 +92,7 @@ class Express:
         """Done when a broker has next answered and its callbacks have run, or after so long."""
         loop = asyncio.get_running_loop()
         self._on_answer.append(answered := loop.create_future())
-        timer = loop.call_later(within_s, lambda: answered.done() or answered.set_result(None))
+        timer = loop.call_later(within_s, _finish, answered)
         answered.add_done_callback(lambda _: timer.cancel())
         return answered
 
@@ -119,8 +119,7 @@ class Express:
                     self._take_result(TP(topic, number), code, offset)
             waiters, self._on_answer = self._on_answer, []
             for answered in waiters:
-                if not answered.done():
-                    answered.set_result(None)
+                _finish(answered)
             await leaders.respect_quota(response)
         self._busy.discard(node)
 
@@ -206,6 +205,11 @@ class Express:
             if not (error := errors.for_code(response.error_code)).retriable:
                 raise DualpaceError(f"Kafka refuses this worker as a producer: {error()}")
         return None
+
+
+def _finish(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
 
 
 def _refused(tp: TP, cause: str) -> DualpaceError:

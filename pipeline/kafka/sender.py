@@ -10,6 +10,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count
+from typing import Any
 
 from confluent_kafka import KafkaError, Message, Producer
 from faust.types import TP
@@ -73,7 +74,8 @@ class Sender:
             self._poll_in(_POLL_S)
         self._in_librdkafka += 1
         on_delivery = partial(self._on_delivery, self._track(len(value or b""), 1, on_stored))
-        self._producer.produce(topic, value, key, partition, partial(self._loop.call_soon, on_delivery))
+        on_the_loop: Callable[..., Any] = partial(self._loop.call_soon, on_delivery)
+        self._producer.produce(topic, value, key, partition, on_the_loop)
 
     def hurry(
         self,

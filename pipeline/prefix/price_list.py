@@ -64,7 +64,7 @@ class PriceList(Mapping[str, Projection]):
     def __init__(self, records: dict[str, bytes]) -> None:
         self.records = records
         rows = [_decode_figures(record).as_row() for record in records.values()]
-        rows.append((None,) * len(_FIGURES))  # for ABSENT
+        rows.append((None,) * len(_FIGURES.descr))  # for ABSENT
         self._figures = np.array(rows, float).view(_FIGURES).ravel()
         self._finder = KeyFinder(np.fromiter(map(campaign_key, records), np.int64, len(records)))
 

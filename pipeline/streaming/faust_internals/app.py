@@ -30,7 +30,7 @@ class _Inbox(faust.Channel):
     """An agent's channel. Unlike a topic's, a rebalance neither stops nor empties it."""
 
     def __init__(self, app: "RunApp") -> None:
-        queue = ThrowableQueue(flow_control=FlowControlEvent(initially_suspended=False))
+        queue: Any = ThrowableQueue(flow_control=FlowControlEvent(initially_suspended=False))
         super().__init__(app, queue=queue, is_iterator=True)
 
     def clone(self, **options: Any) -> "_Inbox":
