@@ -29,12 +29,13 @@ from pipeline.monitor.metrics import Metrics
 from pipeline.planning.planner import PlannerSettings
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.topics import NAMES, ensure_topics
-from pipeline.streaming.allocate import Allocate, OwnedShard
+from pipeline.streaming.allocate import Allocate
 from pipeline.streaming.faust_internals.app import RunApp
 from pipeline.streaming.intake.admit import Admit
 from pipeline.streaming.intake.bookmarks import Bookmark
 from pipeline.streaming.layout_watch import LayoutWatch
 from pipeline.streaming.outlets import Outlets
+from pipeline.streaming.owned_shard import OwnedShard
 from pipeline.streaming.probes import Probes
 from pipeline.streaming.progress import Progress
 from pipeline.streaming.relay import follow_format, relay
