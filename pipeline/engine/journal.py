@@ -4,7 +4,9 @@ A row keeps its position for good and never changes. So a full page of rows is c
 the page is the same whichever worker writes it. The index is rebuilt from the rows, never stored.
 """
 
+import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from pipeline.engine.compiling import kernel
 KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
 _SMALL_ROWS = 500_000  # A smaller journal is never tight, since its memory matters less than its speed.
+_MAPPED_BYTES = 4 << 20
 
 
 class JournalView(NamedTuple):
@@ -67,6 +70,16 @@ def before(view: JournalView, index: int) -> int:
     return _match(view, view.cells[index, KEY], np.int64(view.older[index]))  # type: ignore[arg-type]
 
 
+def _zeros(count: int, dtype: type) -> np.ndarray:
+    """A large array gets pages of its own, since malloc would keep those of every outgrown one."""
+    if (size := count * np.dtype(dtype).itemsize) < _MAPPED_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.zeros(count, dtype)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with suppress(OSError):  # This kernel has no huge pages.
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, dtype)
+
+
 class Journal:
     """The rows from position `head`, always the start of a page, to `tail`."""
 
@@ -82,11 +95,12 @@ class Journal:
         capacity = len(cells) + room + len(cells) // (8 if is_tight else 2) + self.page_rows
         self.head = head
         self._view = JournalView(
-            np.zeros((capacity, self.columns), np.int64),
-            np.full(1 << capacity.bit_length() - is_tight, NOT_FOUND, np.int32),
-            np.empty(capacity, np.int32),
+            _zeros(capacity * self.columns, np.int64).reshape(capacity, self.columns),
+            _zeros(1 << capacity.bit_length() - is_tight, np.int32),
+            _zeros(capacity, np.int32),
             np.array([len(cells)]),
         )
+        self._view.buckets.fill(NOT_FOUND)
         self._view.cells[: len(cells)] = cells
         _link_all(self._view)
 

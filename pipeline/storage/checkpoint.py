@@ -189,9 +189,9 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
         journal = _journals(shard)[key.part]
         start = key.page * Journal.page_rows - journal.head
         cells = journal.cells[start : start + key.version, : _columns(journal, key.part, shard.format)]
-        return seal(
-            Kind.PAGE, raw(cells.T), shard.format, compress=True
-        )  # By column it compresses far better.
+        # By column it compresses far better, and better still with each byte of a row as a column.
+        table = cells if shard.format == format1.FORMAT else cells.view(np.uint8)
+        return seal(Kind.PAGE, raw(table.T), shard.format, compress=True)
     campaigns = range(key.page * CAMPAIGNS_PER_PAGE, (key.page + 1) * CAMPAIGNS_PER_PAGE)
     is_old = shard.format == format1.FORMAT
     if key.part == "roster":
@@ -263,7 +263,10 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
 def _cells_in(page: bytes, journal: Journal, name: str) -> np.ndarray:
     """A full page that was written before the upgrade is still in the old format."""
     columns = _columns(journal, name, format_of(page))
-    cells = np.frombuffer(unseal(page, bytes), np.int64).reshape(columns, -1).T
+    if format_of(page) == format1.FORMAT:
+        cells = np.frombuffer(unseal(page, bytes), np.int64).reshape(columns, -1).T
+    else:
+        cells = np.frombuffer(unseal(page, bytes), np.uint8).reshape(8 * columns, -1).T.copy().view(np.int64)
     if columns < journal.columns:
         widen_holds(cells := np.pad(cells, ((0, 0), (0, journal.columns - columns))))
     return cells

@@ -21,8 +21,8 @@ WINS, PAUSE_WINS, BATCH = 10_000_000, 1_000_000, 1000
 START_MS, DAY_MS = 1_772_409_600_000, 86_400_000
 
 
-def measure():
-    """One shard, on which every impression is a new user's win under a cap of 5/7d, at 1,000 a second."""
+def measure(is_capped):
+    """One shard, on which every impression is a new user's win, at 1,000 a second. The cap is 5/7d."""
     from pipeline.engine.batch import IMPRESSION, Batch
     from pipeline.engine.campaign import Campaign, FrequencyCap, campaign_key
     from pipeline.engine.rules import Rule
@@ -35,7 +35,7 @@ def measure():
 
     network, rng = Network(1, Rule.GREEDY, lambda *_: None), np.random.default_rng(1)
     flight = {"start_ms": START_MS, "end_ms": START_MS + 30 * DAY_MS}
-    cap = FrequencyCap(5, 7 * DAY_MS)
+    cap = FrequencyCap(5, 7 * DAY_MS) if is_capped else None
     network.edit([Campaign(id="a", budget_micros=10**15, frequency_cap=cap, pacing="asap", **flight)])
 
     def pause_of_batch(first):
@@ -58,11 +58,9 @@ def measure():
         if first >= 0.9 * WINS:
             each_win.append((psutil.Process().memory_info().rss - before) / first)
     (shard,) = network.shards
-    assert len(shard.wins) == WINS
+    assert len(shard.wins) == WINS * is_capped
     pages = [page for key, page in checkpoint_of(shard, ()).pages.items() if key.part == "wins"]
-    view = next(each for each in vars(shard.wins).values() if isinstance(each, tuple))
     return {
-        "arrays": sum(array.nbytes for array in view) / WINS,
         "resident": float(np.mean(each_win)),
         "pages": sum(map(len, pages)) / WINS,
         "early_pause_ms": 1000 * max(pauses[: PAUSE_WINS // BATCH]),
@@ -71,8 +69,13 @@ def measure():
 
 
 def measured_in(folder):
-    command, options = [sys.executable, "-P", __file__, "measure"], {"stdout": subprocess.PIPE, "check": True}
-    return json.loads(subprocess.run(command, env=os.environ | {"PYTHONPATH": str(folder)}, **options).stdout)
+    def run(*arguments):
+        command, variables = [sys.executable, "-P", __file__, *arguments], {"PYTHONPATH": str(folder)}
+        return json.loads(subprocess.check_output(command, env=os.environ | variables))
+
+    figures = run("capped")
+    figures["wins"] = figures["resident"] - run("uncapped")["resident"]
+    return figures | {"worker": figures["wins"] + figures["pages"]}
 
 
 def main():
@@ -85,12 +88,10 @@ def main():
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         ours, old = measured_in(ROOT), measured_in(Path(folder))
-    for each in (ours, old):
-        each["worker"] = each["resident"] + each["pages"]
     for name, work in {
-        "arrays": "Bytes for each of ten million capped wins: the journal's arrays",
-        "resident": "The same: the growth of the shard's resident memory",
-        "worker": "The same: with the checkpoint's pages, which a worker's table also holds",
+        "resident": "A shard's growth in resident bytes, for each of ten million capped wins",
+        "wins": "The same, less its growth with no cap",
+        "worker": "That and the checkpoint's pages, which a worker's table also holds",
     }.items():
         figures = f"{ours[name]:.1f}; the first release {old[name]:.1f}"
         report(work, figures, ours[name] / old[name], at_most=0.5)
@@ -100,4 +101,4 @@ def main():
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure())) if sys.argv[1:] == ["measure"] else main()
+    print(json.dumps(measure(sys.argv[1] == "capped"))) if sys.argv[1:] else main()
