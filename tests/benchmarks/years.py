@@ -36,12 +36,12 @@ def bids_among(campaigns, rng):
 
 
 class Prefix(Deployment):
-    """Four shards, and some live campaigns that the traffic bids for."""
+    """Some live campaigns, and traffic that bids for them."""
 
-    def __init__(self, broker, folder, live):
+    def __init__(self, broker, folder, live, shards):
         name = f"bench-{uuid.uuid4().hex[:8]}"
         (folder := folder / name).mkdir()
-        super().__init__(Cluster(broker.address, prefix=name), folder)
+        super().__init__(Cluster(broker.address, prefix=name, shards=shards), folder)
         self.live = [campaign(f"live-{n}", 10**10 // live, end=START + 60 * DAY) for n in range(live)]
         self.catalogue, self.clock_ms, self.sent = Catalogue(self.cluster, self.topics), START, 0
         self._rng = Random(1)
@@ -74,9 +74,9 @@ class Prefix(Deployment):
                 return
         raise AssertionError("the ended campaigns do not retire")
 
-    def warm(self):
+    def warm(self, *flags):
         """Start a worker, and give it enough traffic to be sure of the time, retire what it can and plan."""
-        self.start().ready()
+        self.start(*flags).ready()
         self.publish_until_retired()
         eventually(lambda: self.stored(self.topics.prices) >= len(self.live), seconds=300, step=0.5)
 
@@ -111,10 +111,10 @@ class Prefix(Deployment):
 
 
 @contextmanager
-def prefixes(*live_counts):
+def prefixes(*live_counts, shards=4):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         broker = stack.enter_context(LocalBroker(Path(folder, "kafka")))
-        yield [stack.enter_context(Prefix(broker, Path(folder), live)) for live in live_counts]
+        yield [stack.enter_context(Prefix(broker, Path(folder), live, shards)) for live in live_counts]
 
 
 def serve(both, seconds, each_second=lambda prefix: None):
@@ -181,16 +181,19 @@ def many():
 
 def through():
     """Five waves of 60,000 campaigns serve and end beside 1,000 that stay."""
-    with prefixes(1000, 1000) as both:
+    with prefixes(1000, 1000, shards=1) as both:
         aged = both[0]
         for prefix in both:
-            prefix.warm()
+            prefix.warm("--rule", "greedy")  # Other rules would wait for a plan at each step of these days.
         for wave in range(5):
             flight = {"start": aged.clock_ms, "end": aged.clock_ms + HOUR}
-            aged.store(campaigns := [campaign(f"{wave}-{n}", 10**4, **flight) for n in range(60_000)])
-            aged.publish(1000, bidders=campaigns)
+            for part in range(6):
+                aged.store(campaigns := [campaign(f"{wave}-{part}-{n}", **flight) for n in range(10_000)])
+                aged.publish(200, bidders=campaigns)
+                aged.wait_for_answers()
             aged.clock_ms += 3 * DAY
-            aged.publish_until_retired(gap_ms=2000)
+            aged.publish_until_retired(gap_ms=10_000)
+            print(f"Wave {wave + 1} has retired", flush=True)
         table = aged.catalogue.table
         eventually(lambda: len(read_snapshot(aged.cluster, aged.topics).table) == len(table), step=2)
         spend = sum(json.loads(value)["cost_micros"] for _, value in aged.records(aged.topics.allocations))
