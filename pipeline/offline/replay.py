@@ -113,6 +113,7 @@ class Replay:
         for batch, times_ms in steps(impressions, size):
             self._follow_schedule(batch)
             self._plan_if_due()
+            self.network.closings.clear()  # A replay has no use for delivery by day, which would pile up.
             for part in queue.interleave(batch, times_ms):
                 if not isinstance(part, Batch):
                     self.network.send_outcomes(part)
