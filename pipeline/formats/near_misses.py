@@ -27,6 +27,7 @@ _OPTIONAL = {
     "bid": ("cost_micros",),
     "outcome": ("user", "time", "cost_micros"),
 }
+MEANT = (*_OPTIONAL["impression"], "bids[].cost_micros", "cost_micros")  # every `NearMiss.meant`
 # Other names for them, in lower case and with no punctuation.
 _SYNONYMS = {
     "user": "userid usr uid useruuid userkey deviceid ifa idfa gaid maid advertisingid cookieid visitorid",

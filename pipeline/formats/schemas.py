@@ -37,7 +37,7 @@ def schemas() -> dict[str, dict[str, Any]]:
     """Each schema, by its record's name."""
     found = {}
     for name, kind in _RECORDS.items():
-        definitions = msgspec.json.schema(kind)["$defs"]
+        definitions = json.loads(json.dumps(msgspec.json.schema(kind)))["$defs"]  # with no tuples
         record = definitions.pop(kind.__name__)
         if name in _WORDS:
             field, words = _WORDS[name]

@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from pipeline import __version__
 from pipeline.engine.reasons import ANSWER_REASONS, Reason
 from pipeline.engine.shard import Decided
-from pipeline.formats.near_misses import MAX_SHOWN, NearMiss, NearMisses, describe
+from pipeline.formats.near_misses import MAX_SHOWN, MEANT, NearMiss, NearMisses, describe
 from pipeline.formats.rejects import RejectReason
 from pipeline.planning.planner import Advice
 from pipeline.storage.checkpoint import Checkpoint
@@ -38,6 +38,8 @@ class Metrics:
         self._near_misses = new_counter(
             "near_misses", "Inputs with an ignored field that resembles one that they lack.", ["meant"]
         )
+        for meant in MEANT:
+            self._near_misses.labels(meant)
         self._warned_of: set[NearMiss] = set()
         self.solve_failures = new_counter("solve_failures", "Solves that crashed or hung.")
         self._foreign = new_counter("foreign_records", "Records in internal topics that are not dualpace's.")

@@ -34,6 +34,7 @@ from pipeline.storage import format1
 from pipeline.storage.envelope import MAX_RECORD_BYTES, Kind, kind_of, raw, seal, unseal
 
 _WORTH_NARROWING = 1000  # bids
+_MOST_CHANGES = 1000  # in one entry, since a shard answers nothing while it applies one
 
 
 class PackedBatch(Struct, array_like=True):
@@ -154,6 +155,9 @@ def encode_in_parts(entry: Entry, format: int) -> list[tuple[Entry, bytes]]:
     A log has many writers, and a checkpoint may fall anywhere in it. So a large entry becomes smaller
     entries that each stand alone, where other large records become pieces.
     """
+    if isinstance(entry, Edit) and len(entry.changes) > _MOST_CHANGES:
+        parts = _divided(entry, -(-len(entry.changes) // _MOST_CHANGES))
+        return [encoded for part in parts for encoded in encode_in_parts(part, format)]
     record = encode_entry(entry, format)
     if len(record) <= MAX_RECORD_BYTES:
         return [(entry, record)]

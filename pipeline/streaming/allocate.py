@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from faust.types import TP
 
-from pipeline.engine.entries import Entry, Timeout
+from pipeline.engine.entries import Edit, Entry, Timeout
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.kafka.fetcher import Run
@@ -24,6 +24,7 @@ from pipeline.streaming.owned_shard import MAX_DUTY, OwnedShard, Tables
 
 log = logging.getLogger(__name__)
 
+_TURN_S = 0.01  # Applying a fetch gives the event loop back after this long.
 _RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0  # the wait before a failed entry is tried again
 _NOTHING = Timeout(round=-1)  # an entry with no effect, applied in place of a foreign record
 # A log is not fetched while this worker keeps appending to it, unless another has lately done so too.
@@ -72,6 +73,7 @@ class Allocate:
             "allocate", self._allocate, self._topics.log, is_wanted=self._must_fetch
         )
         self._fetcher.wait_ms = 50
+        self._in_turn, self._turn_ends_at = asyncio.Lock(), 0.0
         self.owned: dict[int, OwnedShard] = {}
         self._own_appends: dict[int, _OwnAppend] = {}
         self._reported_early: dict[int, int] = {}  # by shard, the position last reported for a backlog
@@ -115,15 +117,21 @@ class Allocate:
     def _log_of(self, number: int) -> TP:
         return TP(self._topics.log, number)
 
-    def _allocate(self, runs: list[Run]) -> None:
-        for run in runs:
-            if run.tp.partition in self.owned:
-                self._apply_run(run)
+    async def _allocate(self, runs: list[Run]) -> None:
+        shards = [self.owned.get(run.tp.partition) for run in runs]
+        async with self._in_turn:
+            for run, owned in zip(runs, shards, strict=True):
+                if owned is not None:
+                    await self._apply_run(run, owned)
 
-    def _apply_run(self, run: Run) -> None:
+    async def _apply_run(self, run: Run, owned: OwnedShard) -> None:
         number = run.tp.partition
-        owned = self.owned[number]
         for record in run.records:
+            if time.monotonic() > self._turn_ends_at:
+                await asyncio.sleep(0)
+                self._turn_ends_at = time.monotonic() + _TURN_S
+            if self.owned.get(number) is not owned:  # It has been lost or restored meanwhile.
+                return
             if number in self.failures and (record.offset > owned.position or self._is_halted(number)):
                 self._fetcher.seek(run.tp, owned.position)
                 return
@@ -202,7 +210,8 @@ class Allocate:
         if owned is None or number in self.failures:
             return
         try:
-            if offset == owned.position:
+            # Many edits can be acknowledged at once, and each is slow. Fetched, they are applied in turns.
+            if offset == owned.position and not isinstance(appended.entry, Edit):
                 owned.apply(appended.entry, appended.format)
         except Exception as error:
             self._halt(number, offset, error)
@@ -213,7 +222,7 @@ class Allocate:
         now, is_next = time.monotonic(), offset == last.offset + 1
         self._own_appends[number] = _OwnAppend(offset, now, shared_at=last.shared_at if is_next else now)
         self._fetcher.skip_to(self._log_of(number), owned.position)
-        if not is_next:
+        if not is_next or offset >= owned.position:
             self._fetcher.wake()
 
     def _must_fetch(self, tp: TP) -> bool:

@@ -4,12 +4,10 @@ This file is also run as a script under each release, so `measure` uses only wha
 """
 
 import gc
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -80,13 +78,10 @@ def measured_in(folder):
 
 def main():
     from tests.benchmarks.reporting import report
-    from tests.commands import ROOT
-    from tests.faults.test_upgrade import FORMAT_1_COMMIT
+    from tests.commands import ROOT, first_release_in
 
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FORMAT_1_COMMIT, "pipeline"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        first_release_in(folder)
         ours, old = measured_in(ROOT), measured_in(Path(folder))
     for name, work in {
         "resident": "A shard's growth in resident bytes, for each of ten million capped wins",

@@ -76,3 +76,9 @@ def test_a_large_entry_becomes_small_ones_with_the_same_contents_in_order(kind, 
     records = [record for _, record in log.encode_in_parts(entry, 2)]
     assert len(records) > 2 and max(map(len, records)) <= 1000
     assert [item for record in records for item in contents(log.decode_entry(record))] == contents(entry)
+
+
+def test_a_long_edit_goes_in_parts_that_are_quick_to_apply():
+    changes = [Change(campaign(f"c{n}")) for n in range(2500)]
+    parts = [entry.changes for entry, _ in log.encode_in_parts(Edit(1, changes), 2)]
+    assert max(map(len, parts)) <= 1000 and [change for part in parts for change in part] == changes
