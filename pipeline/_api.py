@@ -20,6 +20,7 @@ from pipeline.engine.rules import PACE, Rule
 from pipeline.engine.shard import Shard
 from pipeline.errors import DualpaceError
 from pipeline.formats.campaigns import read_sheet, resolve, sheet_of
+from pipeline.formats.fields import NOBODY
 
 _INT64 = np.dtype(np.int64)
 _REASONS = [reason.name.lower() for reason in Reason]
@@ -150,7 +151,7 @@ class Allocator:
             _integers(values, "values"),
             _integers(costs, "costs"),
             time_ms,
-            (hash(user) or 1) if user else NO_USER,
+            (hash(user) or 1) if user and user != NOBODY else NO_USER,
             0 if floor_micros is None else _floor(floor_micros),
             (hash(exclusion_key) or 1) if exclusion_key else 0,
         )

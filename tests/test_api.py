@@ -106,6 +106,13 @@ def test_floors_and_exclusion_keys_bind_only_their_own_impressions():
             decide(floor_micros=floor)
 
 
+@pytest.mark.parametrize("user", [None, "", "00000000-0000-0000-0000-000000000000"])
+def test_an_impression_with_no_user_cannot_win_a_capped_campaign(user):
+    allocator = Allocator([{"id": "a", "budget": 1, "frequency_cap": "1/1h", **FLIGHT}], "greedy")
+    assert allocator.decide(START, [0], [5], [5], user).reason == "frequency_cap"
+    assert allocator.decide(START, [0], [5], [5], "u").reason == "allocated"
+
+
 @pytest.mark.parametrize("billing", ["outcome", "click"])
 def test_billing_that_needs_outcomes_is_refused(billing):
     with pytest.raises(DualpaceError, match=f"'a' is billed on {billing}"):
