@@ -11,7 +11,7 @@ COPY pyproject.toml README.md ./
 COPY pipeline pipeline
 # CBC comes with PuLP. An older numba may judge its cache by file times, which image layers round off.
 RUN python -m venv /opt/dualpace \
-    && /opt/dualpace/bin/pip install --no-cache-dir . "numba>=0.68"
+    && /opt/dualpace/bin/pip install --no-cache-dir ".[registry]" "numba>=0.68"
 
 
 FROM python:3.11.14-slim-bookworm
