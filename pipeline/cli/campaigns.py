@@ -10,7 +10,7 @@ import click
 
 from pipeline.cli.campaign_options import campaign_file_options
 from pipeline.cli.kafka_options import Cluster, kafka_options
-from pipeline.cli.tables import counted, printable, table
+from pipeline.cli.tables import Cell, Money, counted, printable, table
 from pipeline.errors import DualpaceError
 
 if TYPE_CHECKING:
@@ -64,14 +64,26 @@ def list_(cluster: Cluster, as_json: bool) -> None:
     """
     from pipeline.formats.campaigns import cells
 
-    rows = [cells(campaign) for campaign in _catalogue(cluster).refresh().campaigns().values()]
+    stored = list(_catalogue(cluster).refresh().campaigns().values())
     if as_json:
-        click.echo(json.dumps(rows))
-    elif rows:
-        used = [column for column in rows[0] if any(row[column] for row in rows)]
-        click.echo(table(used, ([row[column] for column in used] for row in rows), len(used)))
+        click.echo(json.dumps(list(map(cells, stored))))
     else:
-        click.echo("No campaigns are stored.")
+        click.echo(_terms_table(stored) if stored else "No campaigns are stored.")
+
+
+def _terms_table(stored: list["Campaign"]) -> str:
+    from pipeline.formats.campaigns import cells
+
+    def row_of(campaign: "Campaign") -> dict[str, Cell]:
+        row: dict[str, Cell] = dict(cells(campaign))
+        for column in ("budget", "daily_cap", "monthly_cap"):
+            if row[column] not in ("", "none"):
+                row[column] = Money(getattr(campaign, f"{column}_micros"), is_exact=True)
+        return row
+
+    rows = list(map(row_of, stored))
+    used = [column for column in rows[0] if any(row[column] for row in rows)]
+    return table(used, ([row[column] for column in used] for row in rows), len(used))
 
 
 @campaigns.command()

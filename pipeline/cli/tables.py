@@ -22,19 +22,25 @@ class Money:
     """A cell of a table, which gets the same decimals as the rest of its column."""
 
     micros: int | None
+    is_exact: bool = False  # No digit may be left out, as of a limit that the user has set.
+
+    @property
+    def needs_six_decimals(self) -> bool:
+        """Two would hide any part of an exact amount, or over a tenth of another."""
+        hidden = (self.micros or 0) % 10**4
+        return hidden > 0 if self.is_exact else 10 * hidden > (self.micros or 0)
 
 
 Cell = str | Money
 
 
 def as_text(rows: Iterable[Sequence[Cell]]) -> list[tuple[str, ...]]:
-    """Write out a table's money. A column has two decimals, or six if two would hide a tenth of an amount."""
+    """Write out a table's money. A column has two decimals, or six if any of its amounts needs them."""
     return list(zip(*map(_column_as_text, zip(*rows, strict=True)), strict=True))
 
 
 def _column_as_text(cells: Sequence[Cell]) -> list[str]:
-    amounts = [cell.micros for cell in cells if isinstance(cell, Money) and cell.micros]
-    decimals = 6 if any(10 * (micros % 10**4) > micros for micros in amounts) else 2
+    decimals = 6 if any(isinstance(cell, Money) and cell.needs_six_decimals for cell in cells) else 2
 
     def text(micros: int | None) -> str:
         return "-" if micros is None else f"{micros // 10**6:,}." + f"{micros % 10**6:06}"[:decimals]
@@ -68,14 +74,16 @@ def moment(time_ms: int) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], text_columns: int = 1) -> str:
-    """Lay out a table, with the first `text_columns` aligned left and the rest right. Nothing is cut."""
+    """Lay out a table, with text in the first `text_columns` aligned left and all else right."""
     from rich.cells import cell_len
 
+    rows = list(rows)
+    with_money = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, Money)}
     lines = [[printable(cell) for cell in row] for row in (header, *as_text(rows))]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
     def padded(i: int, cell: str) -> str:
         padding = " " * (widths[i] - cell_len(cell))
-        return cell + padding if i < text_columns else padding + cell
+        return cell + padding if i < text_columns and i not in with_money else padding + cell
 
     return "\n".join("  ".join(padded(*cell) for cell in enumerate(line)).rstrip() for line in lines)

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from pipeline.cli.campaigns import _terms_table
 from pipeline.cli.explanation import explanation_of
 from pipeline.cli.status import _as_text
 from pipeline.cli.tables import Money, as_text
@@ -152,6 +153,18 @@ def test_late_money_is_named_as_what_stopped_a_campaign():
 )
 def test_a_column_of_money_has_one_number_of_decimals(amounts, cells):
     assert as_text([Money(micros), Money(UNIT)] for micros in amounts) == [(cell, "1.00") for cell in cells]
+
+
+def test_the_list_of_terms_lines_up_its_money_and_drops_no_digit():
+    text = _terms_table(
+        [
+            campaign("a", 1500 * UNIT, daily_cap_micros=12_345_000),
+            campaign("b", UNIT // 2, daily_cap_micros=UNIT),
+            campaign("c", None),
+        ]
+    )
+    assert [line[:12] for line in text.splitlines()[1:]] == ["a   1,500.00", "b       0.50", "c       none"]
+    assert "  12.345000  " in text and "   1.000000  " in text
 
 
 def test_replay_reports_families_and_writes_settlements_that_add_up(tmp_path):
