@@ -1,7 +1,7 @@
 """Unknown fields that were probably meant to be known ones, such as `user_id` for `user`.
 
-Unknown fields are ignored, so such a slip would silently stop every campaign with a frequency cap, or charge a
-bid's value in place of its cost. A field counts only if its record lacks the one that it resembles.
+Unknown fields are ignored, so such a slip would silently stop every campaign with a frequency cap, or charge
+a bid's value in place of its cost. A field counts only if its record lacks the one that it resembles.
 """
 
 import re
