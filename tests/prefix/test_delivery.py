@@ -3,6 +3,7 @@
 import csv
 import json
 from dataclasses import replace
+from itertools import count
 
 from click.testing import CliRunner
 from confluent_kafka import TopicPartition
@@ -45,6 +46,7 @@ def rows(cluster, *flags):
 
 def test_days_are_local_counted_once_and_final_in_time(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(delivery, "CLOSING_ROWS", 2)
+    monkeypatch.setattr("tests.scenario._ids", count())  # Users pick the shards, and so when each day closes.
     scenario = Scenario(
         campaign("=a;=b", utc_offsets=((0, -5 * HOUR),)),
         campaign("held", billing="outcome", hold_ms=20 * DAY),
