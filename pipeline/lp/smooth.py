@@ -103,7 +103,7 @@ def _step(dual: SoftDual, point: Point, damping: np.ndarray) -> np.ndarray:
     program, forced = dual.program, np.zeros(len(damping))
     free = step = dual.newton_step(point.slack, damping, forced)
     # The prices of rows that share a campaign trade off, so stopping one at its lowest changes the rest.
-    for _ in range(MAX_PINNINGS if len(damping) > program.campaigns else 0):
+    for _ in range(MAX_PINNINGS if dual.rows_overlap else 0):
         below = point.prices + step < program.lowest
         if not below.any():
             break

@@ -37,6 +37,7 @@ class SoftDual:
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        self.rows_overlap = np.bincount(program.meter // 2).max(initial=0) > 1  # in any campaign
         impressions, bids, meters = len(program.bids.weight), len(program.bids.value), 2 * program.campaigns
         # A share is ignored below exp(-depth), which must be small even beside a tiny budget.
         self.depth = np.maximum(12.0, 7 + np.log(np.maximum(program.demand / program.limit, 1)))

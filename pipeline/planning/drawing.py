@@ -10,7 +10,8 @@ from pipeline.planning.slices import Slices
 from pipeline.traffic.sample import tickets
 
 # A price need not be much surer than the traffic that it will serve, so the draw grows with that traffic.
-FOR_EACH_SERVED = 8
+# An LP of several slices is solved up to three times, and errs more by its forecast than by its sample.
+FOR_EACH_SERVED, WITH_SLICES = 8, 3
 DRAWN_BIDS, MOST_DRAWN, FEWEST_DRAWN = 800_000, 30_000, 3_000
 _LEAST_OF_DRAW = 0.05  # Each slice gets at least this share of the draw, and the first gets thrice that.
 _FROM_ANY_HOUR = 0.002  # A little comes from unlike hours too, which may be all that a new campaign has.
@@ -78,7 +79,8 @@ def _sizes(pool: Pool, slices: Slices, wanted: Wanted) -> np.ndarray:
     """How many to draw for each slice, so that the campaigns' prices have the least error on average."""
     most = min(DRAWN_BIDS * len(pool.impressions) / max(len(pool.bids), 1), MOST_DRAWN)
     traffic = np.bincount(slices.slice, slices.traffic)
-    size = min(max(FOR_EACH_SERVED * wanted.served, FEWEST_DRAWN), most)
+    size = wanted.served * (FOR_EACH_SERVED if len(traffic) == 1 else WITH_SLICES)
+    size = min(max(size, FEWEST_DRAWN, len(wanted.until_ms)), most)
     is_inside = wanted.until_ms > slices.edges_ms[:-1, None]
     error = traffic * np.sqrt((is_inside / np.maximum(traffic @ is_inside, 1e-9) ** 2).sum(axis=1)) + 1e-300
     shares = np.maximum(error / error.sum(), _LEAST_OF_DRAW * np.where(np.arange(len(error)), 1, 3))

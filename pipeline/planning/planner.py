@@ -27,7 +27,13 @@ from pipeline.planning.paces import PlanInputs, continued_paces, goal_paces, pub
 from pipeline.planning.pool import Pool
 from pipeline.planning.pricing import Estimate, estimate
 from pipeline.planning.projections import Projection, projections_of
-from pipeline.planning.timing import LONGEST_INTERVAL_MS, news_after, solve_early_after, solve_interval_ms
+from pipeline.planning.timing import (
+    LONGEST_INTERVAL_MS,
+    news_after,
+    next_edge_ms,
+    solve_early_after,
+    solve_interval_ms,
+)
 from pipeline.traffic.forecast import Curve, forecast
 from pipeline.traffic.local_time import UTC, LocalTime
 from pipeline.traffic.past import Traffic
@@ -62,6 +68,7 @@ class _Solve(NamedTuple):
     # A published rule keeps its estimate until this time, unless a campaign opens that was not in play.
     kept_until_ms: int
     in_play: np.ndarray
+    edge_ms: np.ndarray  # by campaign: after this, the estimate does not speak for it
 
 
 class Planner:
@@ -103,7 +110,7 @@ class Planner:
             inputs = self._inputs(accounts, last.curve, now_ms, unsampled=0)
         else:
             inputs, last = self._solve(accounts, traffic, time_limit_s)
-        paces, paced = self._paces(inputs, last.estimate, is_fresh=last is not self._last)
+        paces, paced = self._paces(inputs, last, is_fresh=last is not self._last)
         self._last, self._clock_ms, self._seen = last, now_ms, seen
         self._due_ms = min(now_ms + inputs.interval_ms, last.due_ms)
         expected = float(last.curve.between(last.clock_ms, self._due_ms))
@@ -187,18 +194,21 @@ class Planner:
             is_kept = not looks_ahead and pool.impressions["weight"].sum() >= BASE.least_impressions
             kept_until_ms = (now_ms + DAY_MS) * is_kept
 
-        due_ms = int(inputs.horizons.edge_ms.min(initial=until_ms))
+        due_ms = min(next_edge_ms(inputs.horizons), until_ms)
         if looks_ahead and len(found.edges_ms) > 2:
             due_ms = min(due_ms, int(found.edges_ms[1]))
         newest_ms = pool.seen_from_ms[in_play & ~carried.lineage.is_parent].max(initial=first_ms)
         news = news_after(curve, counts.sum(), newest_ms, now_ms)
-        return inputs, _Solve(found, curve, now_ms, seen, due_ms, news, kept_until_ms, in_play)
+        return inputs, _Solve(
+            found, curve, now_ms, seen, due_ms, news, kept_until_ms, in_play, inputs.horizons.edge_ms
+        )
 
-    def _paces(self, inputs: PlanInputs, found: Estimate, is_fresh: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _paces(self, inputs: PlanInputs, last: _Solve, is_fresh: bool) -> tuple[np.ndarray, np.ndarray]:
         """The paces of each [unit, shard, campaign], and whether each [unit, campaign] is to get them."""
         rule, gamma, kappa = self._settings.rule, self._settings.gamma, self._settings.kappa
+        found, is_current = last.estimate, inputs.horizons.in_play & (inputs.now_ms < last.edge_ms)
         # A campaign with no bids in the draw gets no pace, and so its shards pace it by the clock.
-        paced = inputs.horizons.in_play & (found.bids > 0) & inputs.horizons.is_spread
+        paced = is_current & (found.bids > 0) & inputs.horizons.is_spread
         paced[MONEY] &= rule != Rule.GREEDY
         if rule != Rule.ROLLING:
             return np.stack(

@@ -14,7 +14,7 @@ from pipeline.planning.lineage import Lineage
 from pipeline.planning.rows import Limit, Parts, rows_of
 
 GAP = 1e-3  # far below the error of the sample
-EXACT_BIDS = 100  # CBC decides about so many bids, and a few more for each row
+EXACT_BIDS = 50  # CBC decides about so many bids, and a few more for each row
 
 
 class Solved(NamedTuple):

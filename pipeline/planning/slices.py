@@ -8,10 +8,12 @@ from pipeline.engine.bounds import HOUR_MS
 from pipeline.planning.habits import Habits
 from pipeline.planning.horizon import Horizons
 from pipeline.planning.periods import LOOK_AHEAD_MS
+from pipeline.planning.timing import next_edge_ms
 from pipeline.traffic.forecast import Curve
 from pipeline.traffic.local_time import LocalTime
 
 MOST_SLICES = 8
+_MOST_PARTS = 20_000  # The LP's cost grows with slices times campaigns, so a long book gets fewer slices.
 
 
 class Slices(NamedTuple):
@@ -51,6 +53,9 @@ def edges_of(
     end_ms = int(
         np.clip(horizons.flight["until_ms"][alive].max(initial=0), now_ms + 1, now_ms + LOOK_AHEAD_MS)
     )
+    most = min(MOST_SLICES, _MOST_PARTS // max(int(alive.sum()), 1))
+    if most < 3:
+        return np.array([now_ms, end_ms])
     hours_ms = _hours_ms(now_ms, end_ms, local)
     is_like_now = habits.likeness(local(np.array([now_ms])) // HOUR_MS, local(hours_ms) // HOUR_MS)[0] > 0.5
 
@@ -62,13 +67,13 @@ def edges_of(
             horizons.periods["until_ms"][:, alive].ravel(),
         ]
     )
-    times_ms, votes = np.unique(changes_ms[(now_ms < changes_ms) & (changes_ms < end_ms)], return_counts=True)
-    if len(times_ms) > MOST_SLICES - 2:
+    is_ahead = (next_edge_ms(horizons) <= changes_ms) & (now_ms < changes_ms) & (changes_ms < end_ms)
+    times_ms, votes = np.unique(changes_ms[is_ahead], return_counts=True)
+    if len(times_ms) > most - 2:
         # Keep the time that most campaigns share in each of some spans, which widen with their distance.
-        spans = np.log((times_ms - now_ms) / (times_ms[0] - now_ms)) / np.log(
-            (end_ms - now_ms) / (times_ms[0] - now_ms)
-        )
+        nearest_ms = times_ms[0] - now_ms
+        spans = np.log((times_ms - now_ms) / nearest_ms) / np.log((end_ms - now_ms) / nearest_ms)
         order = np.argsort(-votes[::-1], kind="stable")
-        firsts = np.unique((spans[::-1][order] * (MOST_SLICES - 2)).astype(int), return_index=True)[1]
+        firsts = np.unique((spans[::-1][order] * (most - 2)).astype(int), return_index=True)[1]
         times_ms = times_ms[::-1][order][firsts]
     return np.unique(np.concatenate([[now_ms, end_ms], times_ms, hours_ms[~is_like_now][:1]]))

@@ -10,6 +10,7 @@ LONGEST_INTERVAL_MS = 15 * MINUTE_MS  # between two plans
 LONGEST_UNSOLVED_MS = 6 * HOUR_MS
 # A limit asks for a solve after 1/8 of what is left of its period, but after 1/400 to 1/30 of the whole.
 _OF_REST, _NARROWEST, _WIDEST = 1 / 8, 1 / 400, 1 / 30
+_MAY_WAIT = 0.01  # This share of the campaigns may be left to their shards until the next solve.
 _SURGE = 0.5  # Traffic has surged once it is above the forecast by this share of one plan's traffic.
 _FEW_IMPRESSIONS = 100  # So few bring no early solve.
 
@@ -32,9 +33,15 @@ def solve_interval_ms(found: Horizons, curve: Curve, now_ms: int) -> int:
     return max(interval_ms, 1)
 
 
+def next_edge_ms(found: Horizons) -> int:
+    """When a campaign next opens, closes or starts a new day. In a long book, when enough of them have."""
+    waiting = int(_MAY_WAIT * found.in_play.sum())
+    return int(np.partition(found.edge_ms, waiting)[waiting])
+
+
 def news_after(curve: Curve, known: float, newest_ms: int, now_ms: int) -> float:
-    """How many more impressions would add 70% to all that are known, or treble the newest campaign's."""
-    return float(min(0.7 * known, 2 * curve.between(newest_ms, now_ms)))
+    """How many more impressions add 70% to all that are known, or make the newest campaign's ninefold."""
+    return float(min(0.7 * known, 8 * curve.between(newest_ms, now_ms)))
 
 
 def solve_early_after(expected: float, in_one_plan: float, news: float) -> float:
