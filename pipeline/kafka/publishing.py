@@ -21,6 +21,7 @@ class Publisher:
             "queue.buffering.max.kbytes": 80 << 10,
         }
         self._producer = Producer({**cluster.librdkafka_settings(), **ORDERED, **settings})
+        self.cluster = cluster
         self._failure: str | None = None
         self._last_offset = -1
         self._stored = 0
@@ -31,10 +32,18 @@ class Publisher:
     def __exit__(self, *exception: object) -> None:
         self.flush()
 
-    def send(self, topic: str, value: bytes, *, partition: int = BY_KEY, headers: Any = None) -> None:
+    def send(
+        self,
+        topic: str,
+        value: bytes | None,
+        *,
+        key: bytes | None = None,
+        partition: int = BY_KEY,
+        headers: Any = None,
+    ) -> None:
         while True:
             try:
-                self._producer.produce(topic, value, None, partition, self._on_delivery, headers=headers)
+                self._producer.produce(topic, value, key, partition, self._on_delivery, headers=headers)
                 return
             except BufferError:
                 self.poll(0.05)

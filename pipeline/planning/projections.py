@@ -1,10 +1,12 @@
 """What a plan says of each campaign to people: its price, where it should be, and where it will end."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import HOUR_MS, MAX_BUDGET_MICROS
+from pipeline.engine.bounds import DAY_MS, HOUR_MS, MAX_BUDGET_MICROS
 from pipeline.engine.roster import Roster
 from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning.memory import CarryOver
@@ -36,6 +38,15 @@ class Projection(NamedTuple):
     def planned_by(self, time_ms: int) -> int:
         elapsed_ms = min(max(time_ms - self.clock_ms, 0), 2 * LONGEST_INTERVAL_MS)
         return self.planned_micros + round(self.planned_micros_per_s * elapsed_ms / 1000)
+
+
+def planned_a_day_on(clock_ms: float, planned_micros: float, plan_ahead: Sequence[tuple[int, int]]) -> int:
+    """The spend that a plan has reached a day after it was made."""
+    time_ms = clock_ms + DAY_MS
+    for (from_ms, low), (until_ms, high) in pairwise([(clock_ms, planned_micros), *plan_ahead]):
+        if time_ms < until_ms:
+            return round(low + (high - low) * (time_ms - from_ms) / (until_ms - from_ms))
+    return plan_ahead[-1][1]
 
 
 def projections_of(

@@ -127,6 +127,21 @@ def find_topics(cluster: Cluster, admin: Admin | None = None) -> Topics:
     return inventory.checked()
 
 
+def logs_in_use(cluster: Cluster) -> list[Place]:
+    """The logs that an edit must reach, asked for after it is stored. There may have been a reshard.
+
+    A reshard that is under way creates its log before it passes on the stored edits. So it gets this one
+    either from here or by itself.
+    """
+    inventory = Inventory(cluster, admin := Admin(cluster))
+    if missing := inventory.missing("log"):
+        raise DualpaceError(f"The edit is stored, but Kafka at {cluster.servers} has no topic {missing[0]}.")
+    logs = {inventory.topic("log"): inventory.found[inventory.topic("log")]}
+    if moving := inventory.layout.moving:
+        logs |= admin.describe([topic_of(cluster, "log", moving.new.number)])
+    return [(log, partition.id) for log, each in logs.items() for partition in each.partitions]
+
+
 class Inventory:
     """The topics of a prefix that exist. Below, a `name` is without the prefix and a `topic` has it."""
 
@@ -253,8 +268,9 @@ class Inventory:
         wanted = {topic_of(self._cluster, name, generation.number): plans[name] for name in BY_GENERATION}
         replication = self._cluster.replication or len(self.found[self.topic("log")].partitions[0].replicas)
         _create(self._admin, replace(self._cluster, replication=replication), wanted)
+        self.wait_for_leaders(list(wanted))
         places = [(topic, number) for topic in wanted for number in range(generation.shards)]
-        self._admin.offsets(places, end=True)  # This waits for the leaders.
+        self._admin.offsets(places, end=True)  # As in `create`, each leader must have answered once.
 
     def wait_for_leaders(self, topics: list[str]) -> None:
         def with_leaders(left: list[str]) -> dict[str, Any]:

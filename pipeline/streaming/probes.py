@@ -33,10 +33,12 @@ class Probes:
     def serve(self) -> None:
         worker, settings, registry = self._worker, self._worker.settings, self._metrics.registry
         planners_view = worker.planning.overview if worker.planning else lambda: None
-        registry.register(LedgerMetrics(planners_view, settings.metrics_campaigns))
+        ledger = LedgerMetrics(planners_view, settings.metrics_campaigns)
         routes = {
             **LivePage(self._metrics, planners_view, Follower(worker.app.cluster, worker.topics)).routes(),
-            "/metrics": lambda: web.Response(generate_latest(registry), CONTENT_TYPE_PLAIN_0_0_4),
+            "/metrics": lambda: web.Response(
+                generate_latest(registry) + ledger.as_text(), CONTENT_TYPE_PLAIN_0_0_4
+            ),
             "/healthz": lambda: web.check(self.watchdog.problem),
             "/readyz": lambda: web.check(self._why_not_ready()),
         }
@@ -46,7 +48,7 @@ class Probes:
     def update(self) -> None:
         """Copy the state of the event loop to where other threads can read it."""
         worker, metrics = self._worker, self._metrics
-        self.watchdog.note_tick(sending=worker.sender.oldest_ticket, fetching=worker.consumer.last_fetch_ms())
+        self.watchdog.note_tick(sending=worker.sender.oldest_ticket, fetching=self._fetches())
         metrics.tally()
         metrics.lag = self._lag()
         metrics.unread_seconds = {tp: unread.seconds for tp, unread in worker.survey.unread.items()}
@@ -55,6 +57,14 @@ class Probes:
         metrics.sign_in_refused.set(worker.sign_in.refusal is not None)
         metrics.unacknowledged.set(worker.sender.pending_bytes)
 
+    def _fetches(self) -> int | None:
+        """A count that rises while fetching works, or None if there is nothing to fetch."""
+        consumer = self._worker.consumer
+        fetchers = self._worker.app.fetchers if consumer.is_settled else [consumer.changelogs]
+        if consumer.is_settled and all(fetcher.is_idle for fetcher in fetchers):
+            return None
+        return sum(fetcher.answers for fetcher in fetchers)
+
     def _lag(self) -> dict[TP, int]:
         """Records that are fetched but still queued count as lag too."""
         worker, survey = self._worker, self._worker.survey
@@ -62,8 +72,9 @@ class Probes:
         for number, owned in worker.allocate.owned.items() if worker.allocate else ():
             done_to[TP(worker.topics.log, number)] = owned.position
         lag = {tp: unread.records for tp, unread in survey.unread.items()}
-        for tp, offsets in worker.consumer.unfetched().items():
-            lag[tp] = max(0, max(offsets.stop, survey.ends.get(tp, 0)) - done_to.get(tp, offsets.start))
+        for fetcher in worker.app.fetchers:
+            for tp, place in fetcher.places.items():
+                lag[tp] = max(0, max(place.end or 0, survey.ends.get(tp, 0)) - done_to.get(tp, place.offset))
         return lag
 
     def _input_problem(self) -> str | None:
@@ -76,7 +87,7 @@ class Probes:
             return "stopping"
         if refusal := worker.sign_in.refusal:
             return refusal
-        if not worker.consumer.serving:
+        if not worker.consumer.is_settled:
             return "starting, or recovering its shards"
         if problem := self._input_problem():
             return problem

@@ -12,7 +12,7 @@ from pipeline.engine.limits import LimitKind
 from pipeline.engine.routing import route_impressions, route_outcomes
 from pipeline.formats.json.impressions import decode_json
 from pipeline.formats.json.outcomes import decode_outcomes
-from tests.faults.purses import FIELDS, account_total, all_know, limits_at, totals_of
+from tests.faults.purses import FIELDS, account_total, all_know, limits_at, may_have_leaked, totals_of
 from tests.faults.simulated_campaigns import ALWAYS, CHILDREN, PARENTS
 from tests.faults.simulated_cluster import NEW
 from tests.scenario import START, decoded, impression
@@ -38,7 +38,11 @@ class _Prober:
                 continue
             limits = limits_at(old, self._time_ms)
             gone = [
-                k for k, period in limits if k not in kinds or not all_know(self._world, old.id, k, period)
+                k
+                for k, period in limits
+                if k not in kinds
+                or not all_know(self._world, old.id, k, period)
+                or may_have_leaked(self._world, k, period)
             ]
             is_sound = (old.id in CHILDREN and old.parent in list(PARENTS)) or (old.id, old.parent) == (
                 "p",
@@ -52,7 +56,13 @@ class _Prober:
 
     def _routed(self, impressions, offset):
         batch = decoded(decode_json, impressions, offset)
-        return route_impressions(Source("probes", 0), self._world.rule, batch, self._world.shards)
+        return route_impressions(
+            Source("probes", 0),
+            self._world.rule,
+            batch,
+            self._world.shards,
+            generation=self._world.generation,
+        )
 
     def _deliver(self, entries, inputs):
         self._offset += inputs
@@ -109,7 +119,8 @@ class _Prober:
             return
         click = {"id": won[0], "user": self._user, "time": self._time_ms, "won": True}
         clicks = decoded(decode_outcomes, [{**click, "cost_micros": MAX_AMOUNT_MICROS}], self._offset)
-        self._deliver(route_outcomes(Source("probes", 1), clicks, self._world.shards), 1)
+        shards, generation = self._world.shards, self._world.generation
+        self._deliver(route_outcomes(Source("probes", 1), clicks, shards, generation=generation), 1)
         values = [value for _, key, value in self._world.settlements if key == won[0].encode()]
         if (billed := sum(json.loads(value)["billed_micros"] for value in values)) < left:
             yield self._stuck(name, f"{left} micros", f"{billed} for a click")

@@ -1,38 +1,43 @@
 """What must be true of a simulated cluster. Each check yields a line for every way in which it is not."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
+from itertools import chain
 
 from pipeline.audit.auditor import Auditor
 from pipeline.audit.evidence import Record
 from pipeline.audit.progress import ledger_of, progress_of
 from pipeline.engine import holds
-from pipeline.engine.campaign import lineage
+from pipeline.engine.campaign import campaign_key, lineage
+from pipeline.engine.delivery import unclosed
 from pipeline.engine.journal import KEY
 from pipeline.engine.limits import LimitKind
-from pipeline.engine.shard import Shard
+from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
 from pipeline.storage.envelope import format_of
 from pipeline.storage.log import decode_entry
-from tests.faults.purses import account_total, all_know, limits_at, totals_of
+from tests.faults.purses import account_total, all_know, limits_at, may_have_leaked, totals_of
 from tests.faults.simulated_cluster import OLD, SOURCES
 from tests.faults.simulated_traffic import PARTITIONS
 
 
 def _auditor_of(world, removed_share=0):
     """An auditor that has read the topics, less a share from the start of each log."""
-    auditor = Auditor(world.shards)
+    generations = [*world.earlier_logs, world.logs]
+    auditor = Auditor(len(generations[0]))
     for offset, (shard, key, value) in enumerate(world.answers):
         auditor.evidence.add_allocation(Record(key, value, shard, offset))
     for offset, (shard, key, value) in enumerate(world.settlements):
         auditor.evidence.add_settlement(Record(key, value, shard, offset))
     for value in world.rejects:
         auditor.evidence.add_reject(Record(None, value))
-    for log, records in zip(auditor.logs, world.logs, strict=True):
-        if first := int(len(records) * removed_share):
-            log.note_removal(0)
-        for offset in range(first, len(records)):
-            log.add(Record(None, records[offset], log.shard, offset))
+    seals = [each.sealed_at for each in world.states[0].progress.earlier]
+    for logs, stored in zip(auditor.generations(seals, world.shards), generations, strict=True):
+        for log, records in zip(logs, stored, strict=True):
+            if first := int(len(records) * removed_share):
+                log.note_removal(0)
+            for offset in range(first, len(records)):
+                log.add(Record(None, records[offset], offset=offset))
     for source, batch in zip(SOURCES, world.traffic.partitions, strict=False):
         auditor.evidence.add_inputs(source, batch)
     for edit in world.edits:
@@ -75,7 +80,8 @@ def distinct(records):
 def transfers_are_conserved(world):
     for name in world.campaigns:
         for (kind, period), amount in totals_of(world, name)[1].items():
-            if amount and all_know(world, name, kind, period):
+            is_wrong = amount > 0 or (amount < 0 and not may_have_leaked(world, kind, period))
+            if is_wrong and all_know(world, name, kind, period):
                 yield f"conservation: {name}'s transfers of {LimitKind(kind).name} {period} come to {amount}"
 
 
@@ -126,10 +132,35 @@ def cuts_hold(world):
                 yield f"cut: {name} served after its last edit, and is past its {kind.name} {period}"
 
 
+def delivery_adds_up(world):
+    """The days, closed or not, come to each campaign's books. Each has its settlements' late money."""
+    closings = {}
+    for each in world.closings:
+        if closings.setdefault((each.generation, each.shard, each.number), each.rows) != each.rows:
+            yield f"delivery: closing {each.number} of shard {each.shard} has a second version"
+    if any(shard.format == OLD for shard in world.states):
+        return
+    days, settled = defaultdict(Counter), defaultdict(Counter)
+    for row in chain(*closings.values(), *map(unclosed, world.states)):
+        days[row.key][format_day(row.day)] += row.late_micros
+        days[row.key].update(wins=row.wins, spend_micros=row.spend_micros, held_micros=row.held_micros)
+    for each in distinct(world.settlements):
+        settled[each["campaign"]][each["day"] or format_day(0)] += each["late_micros"]
+    for name in world.campaigns:
+        booked = {
+            field: account_total(world, name, field) for field in ("wins", "spend_micros", "held_micros")
+        }
+        delivered = days[campaign_key(name)]
+        if world.upgrade_at != 0:  # Late money from format 1 has no settlement.
+            delivered, settled[name] = Counter({field: delivered[field] for field in booked}), Counter()
+        if delivered != settled[name] + Counter(booked):
+            yield f"delivery: {name} has {dict(delivered)}, and its books {booked}"
+
+
 def state_follows_from_the_log(world):
     """Reading a log again is a large part of a run's cost, so one shard stands for all."""
     owner = world.rng.choice(world.owners)
-    undisturbed = Shard(owner.number, world.shards, OLD)
+    undisturbed = restore(owner.number, world.shards, world.first_tables[owner.number])
     for record in world.logs[owner.number]:
         undisturbed.apply(decode_entry(record), format_of(record))
     if checkpoint_of(undisturbed, ()) != checkpoint_of(owner.shard, ()):

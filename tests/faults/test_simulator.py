@@ -11,6 +11,7 @@ from tests.faults.simulator import simulate
 
 REASONS = "too_late", "monthly_cap", "goal", "floor", "exclusion", "expired", "house"
 RESULTS = "settled", "expired", "repeated", "conflicting", "above_hold", "late", "unmatched", "over_limit"
+RARE = {"pages of past_purses were dropped"}  # in under one run of a hundred
 
 
 def what_happened(world):
@@ -26,6 +27,12 @@ def what_happened(world):
         "a budget was the largest": MAX_BUDGET_MICROS in budgets,
         "a shard was upgraded midway": bool(world.upgrade_at) and shards[0].format != OLD,
         "a shard stayed in format 1": shards[0].format == OLD,
+        "the shards became more": any(len(logs) < world.shards for logs in world.earlier_logs),
+        "the shards became fewer": any(len(logs) > world.shards for logs in world.earlier_logs),
+        "a reshard followed an upgrade": bool(world.upgrade_at and world.generation),
+        "a campaign retired": any(shard.archive.pages for shard in shards),
+        "a closing was repeated": len(world.closings)
+        > len({(c.generation, c.shard, c.number) for c in world.closings}),
         "a clock met strays": any(shard.strays for shard in shards),
         "a day was put away": any(shard.past_purses.tail for shard in shards),
         "a parent was charged": any(shard.books.accounts["below_spend_micros"].any() for shard in shards),
@@ -39,7 +46,7 @@ def what_happened(world):
     }
 
 
-@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(300), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(80), pytest.param(range(1000), marks=pytest.mark.slow)], ids=str)
 def test_no_fault_breaks_a_promise(seeds):
     runs = Counter()
     for seed in seeds:
@@ -49,5 +56,5 @@ def test_no_fault_breaks_a_promise(seeds):
             error.add_note(f"The seed is {seed}.")
             raise
     # The runs must really come to each of these, or they would show nothing about it.
-    assert [what for what, count in runs.items() if not count] == []
+    assert {what for what, count in runs.items() if not count} <= (RARE if len(seeds) < 1000 else set())
     assert min(runs["money moved"], runs["answers were repeated"]) > len(seeds) / 2
