@@ -33,18 +33,14 @@ class _Mix(NamedTuple):
     effective_impressions: float  # how many impressions of equal weight would tell as much
 
 
-def coming_traffic(
-    pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each impression's audience, and its weight in the next `horizon_ms`.
+def coming_traffic(pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.random.Generator) -> np.ndarray:
+    """Each impression's weight in the next `horizon_ms`.
 
     `keys` has the key of each campaign that is to tell audiences apart, and 0 for the others.
     """
     audience, in_order_ms = _cluster(pool, keys, rng), pool.in_order_ms
-    ages_ms, stands_for = (
-        in_order_ms[-1] - pool.impressions["time_ms"],
-        pool.impressions["weight"].astype(float),
-    )
+    ages_ms = in_order_ms[-1] - pool.impressions["time_ms"]
+    stands_for = pool.impressions["weight"].astype(float)
 
     def fading(look: LookBack) -> np.ndarray:
         least_ms = in_order_ms[-1] - in_order_ms[-min(look.least_impressions + 1, len(ages_ms))]
@@ -58,7 +54,7 @@ def coming_traffic(
     weights = stands_for * np.maximum(fading(BASE), _OLDEST_WEIGHT)
     recent, earlier = (mix(stands_for * fading(look)) for look in (RECENT, EARLIER))
     change = _growth(recent, mix(weights)) + TREND * _growth(recent, earlier)
-    return audience, weights * np.exp(change)[audience]
+    return weights * np.exp(change)[audience]
 
 
 def _growth(new: _Mix, old: _Mix) -> np.ndarray:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.bounds import NO_END_MS
+from pipeline.engine.bounds import DAY_MS, NO_END_MS
 from pipeline.engine.compiling import kernel
 from pipeline.engine.timetable import FOREVER_MS, OPEN, serving_at
 from pipeline.planning.drawing import Draw
 from pipeline.planning.pool import Pool
+
+STANDS_IN_MS = DAY_MS  # The planner must be given a campaign until so long after its end.
 
 _CLOSED, _OWN, _STAND_IN = -1, 0, 1
 _MOST_PAIRS = 10_000_000  # With more pairs of a campaign and a drawn impression, only some are looked at.

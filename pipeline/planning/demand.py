@@ -15,7 +15,6 @@ from pipeline.traffic.forecast import Curve
 from pipeline.traffic.local_time import LocalTime
 
 Caps = Literal["measured", "quantiles", "none"]
-_MOST_STANDING_IN = 1.5  # A stand-in spends at most this many times as fast as it did for itself.
 
 
 class Demand(NamedTuple):
@@ -89,4 +88,4 @@ def stand_in_budgets(demand: Demand, exposure: Exposure) -> np.ndarray:
     rates = np.where(np.isfinite(rates) & ~demand.lineage.is_parent, rates, 0)
     unseen = (rates * np.maximum(exposure.open - exposure.seen, 0)).sum(axis=1, keepdims=True)
     own = rates * exposure.as_stand_in
-    return own * np.minimum(unseen / np.maximum(own.sum(axis=1, keepdims=True), 1e-9), _MOST_STANDING_IN)
+    return own / np.maximum(own.sum(axis=1, keepdims=True), 1e-9) * unseen

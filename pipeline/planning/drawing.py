@@ -14,7 +14,6 @@ from pipeline.traffic.sample import tickets
 FOR_EACH_SERVED, WITH_SLICES = 8, 3
 DRAWN_BIDS, MOST_DRAWN, FEWEST_DRAWN = 800_000, 30_000, 3_000
 _LEAST_OF_DRAW = 0.05  # Each slice gets at least this share of the draw, and the first gets thrice that.
-_FROM_ANY_HOUR = 0.002  # A little comes from unlike hours too, which may be all that a new campaign has.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1).
 
 
@@ -39,7 +38,6 @@ class Wanted(NamedTuple):
 def draw(
     pool: Pool,
     weights: np.ndarray,
-    audience: np.ndarray,
     habits: Habits,
     slices: Slices,
     wanted: Wanted,
@@ -49,8 +47,8 @@ def draw(
     by_hour = np.bincount(habits.hour, weights, len(habits.hours)) / weights.sum()
     like = (habits.likeness(slices.hour, habits.hours) + 1e-12) * by_hour
     # For each [step, past hour], the impressions of that step that the hour stands for.
-    stands_for = slices.traffic[:, None] * (like / like.sum(axis=1, keepdims=True) + _FROM_ANY_HOUR * by_hour)
-    in_hour, order = weights / np.maximum(by_hour[habits.hour], 1e-300), audience.argsort(kind="stable")
+    stands_for = slices.traffic[:, None] * like / like.sum(axis=1, keepdims=True)
+    in_hour = weights / np.maximum(by_hour[habits.hour], 1e-300)
     newer = _Newness(pool, wanted.seen_from_ms)
     parts = []
     for number, size in enumerate(_sizes(pool, slices, wanted)):
@@ -62,9 +60,8 @@ def draw(
                 tickets(pool.impressions) * pool.impressions["weight"]
                 <= chances * pool.impressions["weight"].min()
             )
-        else:  # Each audience gets its own part of the draw.
-            kept = np.empty(len(order), bool)
-            kept[order] = np.diff((np.append(0, chances[order].cumsum()) + rng.random()).astype(np.int64)) > 0
+        else:
+            kept = np.diff((np.append(0, chances.cumsum()) + rng.random()).astype(np.int64)) > 0
         kept[shares.argmax()] = True
         source = np.flatnonzero(kept & (chances > 0))
         weight = shares[source] / chances[source]

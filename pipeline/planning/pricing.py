@@ -8,7 +8,7 @@ from pipeline.lp.program import COUNT, MONEY
 from pipeline.planning import contests
 from pipeline.planning.audiences import coming_traffic
 from pipeline.planning.capping import quantile_groups
-from pipeline.planning.coming_bids import Booking, Exposure, coming_bids_of, exposure_of
+from pipeline.planning.coming_bids import STANDS_IN_MS, Booking, Exposure, coming_bids_of, exposure_of
 from pipeline.planning.demand import Demand, limits_of, stand_in_budgets, with_parents
 from pipeline.planning.drawing import Draw, Wanted, draw
 from pipeline.planning.evenness import FULL, evened, refilled
@@ -50,6 +50,7 @@ def estimate(
     terms, lineage, horizons = demand.roster.terms, demand.lineage, demand.horizons
     is_alive = horizons.is_alive if demand.looks_ahead else horizons.in_play
     may_stand_in = (terms["paused"] == 0) & (terms["house"] == 0) & (pool.bid_counts > 0) & demand.looks_ahead
+    may_stand_in &= terms["end_ms"] > demand.now_ms - STANDS_IN_MS
     booking = Booking.of(terms, demand.roster.calendar, is_alive, may_stand_in, pool)
     edges_ms, drawn = _draw(pool, demand, booking, seed)
     exposure = exposure_of(pool, drawn, booking)
@@ -115,22 +116,18 @@ def estimate(
 
 def _draw(pool: Pool, demand: Demand, booking: Booking, seed: int) -> tuple[np.ndarray, Draw]:
     """The edges of the slices, and the traffic to come in them."""
-    terms, horizons, now_ms, rng = (
-        demand.roster.terms,
-        demand.horizons,
-        demand.now_ms,
-        np.random.default_rng(seed),
-    )
+    terms, horizons, now_ms = demand.roster.terms, demand.horizons, demand.now_ms
+    rng = np.random.default_rng(seed)
     matters = booking.is_alive | (booking.may_stand_in & (terms["end_ms"] <= now_ms))
     habits, playing = habits_of(pool, terms, matters, demand.local), horizons.pacing[MONEY, horizons.in_play]
     edges_ms = np.array([now_ms, now_ms + 1])
-    audience, weights = np.zeros(len(pool.impressions), np.uint8), pool.impressions["weight"].astype(float)
+    weights = pool.impressions["weight"].astype(float)
     if demand.looks_ahead:
         edges_ms = edges_of(terms, horizons, habits, demand.local, now_ms)
         # Audiences are told apart by the campaigns that are always bid for, or else they would be mere times.
         is_steady = booking.is_alive & (pool.seen_from_ms == 0) & ~habits.has_habit
         horizon_ms = float(np.median(playing["left_ms"]) if len(playing) else edges_ms[-1] - now_ms)
-        audience, weights = coming_traffic(pool, terms["key"] * is_steady, horizon_ms, rng)
+        weights = coming_traffic(pool, terms["key"] * is_steady, horizon_ms, rng)
     wanted = Wanted(
         playing["until_ms"],
         pool.seen_from_ms[horizons.in_play],
@@ -138,7 +135,7 @@ def _draw(pool: Pool, demand: Demand, booking: Booking, seed: int) -> tuple[np.n
         by_user=demand.caps == "quantiles",
     )
     slices = Slices.between(edges_ms, demand.curve, demand.local)
-    return edges_ms, draw(pool, weights, audience, habits, slices, wanted, rng)
+    return edges_ms, draw(pool, weights, habits, slices, wanted, rng)
 
 
 def _solve_in_step(

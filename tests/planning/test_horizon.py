@@ -141,3 +141,23 @@ def test_a_long_thin_flight_is_planned_often_and_solved_seldom():
     days = run.send(traffic([20] * 72, same(10_000))).spend("a", DAY, 3)
     assert days == pytest.approx([1] * 3, rel=0.12)
     assert len(run.advice) >= 72 * 3 and len({advice.solve_seconds for advice in run.advice}) <= 25
+
+
+def test_in_a_long_book_one_campaigns_start_brings_no_solve_and_it_still_spends():
+    names = [f"c{number}" for number in range(300)]
+    book = [campaign(name, 20_000, end=START + 6 * HOUR) for name in names]
+    late = [
+        campaign(f"late{number}", 50_000, START + 3 * HOUR + number * 90_000, START + 6 * HOUR)
+        for number in range(3)
+    ]
+
+    def bids(rng):
+        bidders = [*rng.sample(names, 3), rng.choice(late).id]
+        return {name: (rng.randint(1000, 3000), 1000) for name in bidders}
+
+    run = Run(*book, *late, history=traffic([1000] * 2, bids, START - 2 * HOUR)).send(
+        traffic([1000] * 6, bids)
+    )
+    solves = {each.solve_seconds for each in run.advice if 0 <= each.clock_ms - START - 3 * HOUR < 240_000}
+    assert len(solves) <= 1
+    assert min(run.count(each.id) for each in late) >= 48
