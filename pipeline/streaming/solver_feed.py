@@ -10,13 +10,14 @@ import numpy as np
 from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.roster import Listing
 from pipeline.engine.statement import Statement
+from pipeline.planning.coming_bids import STANDS_IN_MS
 from pipeline.prefix.campaign_table import CampaignTable
 from pipeline.prefix.reported import Reported
 from pipeline.traffic.patches import Patch
 
-# An ended campaign stays in the plans for an hour or more, for its last price. Since any change of the
+# An ended campaign stays in the plans as a stand-in for those still to come. Since any change of the
 # listings costs a new plan, those that have ended leave together, a few times a day.
-_STAY_MS, _LEAVE_EVERY_MS = HOUR_MS, 6 * HOUR_MS
+_LEAVE_EVERY_MS = 6 * HOUR_MS
 # For the same reason edits are passed on together, after a wait for each campaign beyond the first few.
 # The shards have an edit at once, and pace its campaigns by themselves until the next plan.
 _FEW_CAMPAIGNS, _WAIT_FOR_EACH_S = 1000, 0.001
@@ -53,7 +54,7 @@ class SolverFeed:
 
     def _listings(self, table: CampaignTable, clock_ms: int) -> Iterator[ListingNews]:
         """The live and lately ended campaigns that have changed, and those that leave."""
-        cutoff_ms = (clock_ms - _STAY_MS) // _LEAVE_EVERY_MS * _LEAVE_EVERY_MS
+        cutoff_ms = (clock_ms - STANDS_IN_MS) // _LEAVE_EVERY_MS * _LEAVE_EVERY_MS
         if cutoff_ms == self._cutoff_ms and not self.has_edits_due(table):
             return
         versions = np.where(table.until_ms > cutoff_ms, table.columns["version"], 0)
