@@ -33,8 +33,10 @@ class _Mix(NamedTuple):
     effective_impressions: float  # how many impressions of equal weight would tell as much
 
 
-def coming_traffic(pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.random.Generator) -> np.ndarray:
-    """Each impression's weight in the next `horizon_ms`.
+def coming_traffic(
+    pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each impression's audience, and its weight in the next `horizon_ms`.
 
     `keys` has the key of each campaign that is to tell audiences apart, and 0 for the others.
     """
@@ -54,7 +56,7 @@ def coming_traffic(pool: Pool, keys: np.ndarray, horizon_ms: float, rng: np.rand
     weights = stands_for * np.maximum(fading(BASE), _OLDEST_WEIGHT)
     recent, earlier = (mix(stands_for * fading(look)) for look in (RECENT, EARLIER))
     change = _growth(recent, mix(weights)) + TREND * _growth(recent, earlier)
-    return weights * np.exp(change)[audience]
+    return audience, weights * np.exp(change)[audience]
 
 
 def _growth(new: _Mix, old: _Mix) -> np.ndarray:

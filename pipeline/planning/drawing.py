@@ -38,6 +38,7 @@ class Wanted(NamedTuple):
 def draw(
     pool: Pool,
     weights: np.ndarray,
+    audience: np.ndarray,
     habits: Habits,
     slices: Slices,
     wanted: Wanted,
@@ -48,7 +49,7 @@ def draw(
     like = (habits.likeness(slices.hour, habits.hours) + 1e-12) * by_hour
     # For each [step, past hour], the impressions of that step that the hour stands for.
     stands_for = slices.traffic[:, None] * like / like.sum(axis=1, keepdims=True)
-    in_hour = weights / np.maximum(by_hour[habits.hour], 1e-300)
+    in_hour, order = weights / np.maximum(by_hour[habits.hour], 1e-300), audience.argsort(kind="stable")
     newer = _Newness(pool, wanted.seen_from_ms)
     parts = []
     for number, size in enumerate(_sizes(pool, slices, wanted)):
@@ -60,8 +61,9 @@ def draw(
                 tickets(pool.impressions) * pool.impressions["weight"]
                 <= chances * pool.impressions["weight"].min()
             )
-        else:
-            kept = np.diff((np.append(0, chances.cumsum()) + rng.random()).astype(np.int64)) > 0
+        else:  # Each audience gets its own part of the draw.
+            kept = np.empty(len(order), bool)
+            kept[order] = np.diff((np.append(0, chances[order].cumsum()) + rng.random()).astype(np.int64)) > 0
         kept[shares.argmax()] = True
         source = np.flatnonzero(kept & (chances > 0))
         weight = shares[source] / chances[source]

@@ -121,13 +121,13 @@ def _draw(pool: Pool, demand: Demand, booking: Booking, seed: int) -> tuple[np.n
     matters = booking.is_alive | (booking.may_stand_in & (terms["end_ms"] <= now_ms))
     habits, playing = habits_of(pool, terms, matters, demand.local), horizons.pacing[MONEY, horizons.in_play]
     edges_ms = np.array([now_ms, now_ms + 1])
-    weights = pool.impressions["weight"].astype(float)
+    audience, weights = np.zeros(len(pool.impressions), np.uint8), pool.impressions["weight"].astype(float)
     if demand.looks_ahead:
         edges_ms = edges_of(terms, horizons, habits, demand.local, now_ms)
         # Audiences are told apart by the campaigns that are always bid for, or else they would be mere times.
         is_steady = booking.is_alive & (pool.seen_from_ms == 0) & ~habits.has_habit
         horizon_ms = float(np.median(playing["left_ms"]) if len(playing) else edges_ms[-1] - now_ms)
-        weights = coming_traffic(pool, terms["key"] * is_steady, horizon_ms, rng)
+        audience, weights = coming_traffic(pool, terms["key"] * is_steady, horizon_ms, rng)
     wanted = Wanted(
         playing["until_ms"],
         pool.seen_from_ms[horizons.in_play],
@@ -135,7 +135,7 @@ def _draw(pool: Pool, demand: Demand, booking: Booking, seed: int) -> tuple[np.n
         by_user=demand.caps == "quantiles",
     )
     slices = Slices.between(edges_ms, demand.curve, demand.local)
-    return edges_ms, draw(pool, weights, habits, slices, wanted, rng)
+    return edges_ms, draw(pool, weights, audience, habits, slices, wanted, rng)
 
 
 def _solve_in_step(

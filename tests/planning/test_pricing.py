@@ -31,7 +31,7 @@ def pool_of(bidders, span=HOUR, users=None):
 def coming_share(chances, span, horizon):
     rng = np.random.default_rng(0)
     pool = pool_of(1 + (rng.random(len(chances)) < chances), span)
-    return np.average(pool.campaign == 2, weights=coming_traffic(pool, ROSTER.terms["key"], horizon, rng))
+    return np.average(pool.campaign == 2, weights=coming_traffic(pool, ROSTER.terms["key"], horizon, rng)[1])
 
 
 def test_a_growing_audience_is_expected_to_be_larger_and_a_steady_one_is_not():

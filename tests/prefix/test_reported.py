@@ -127,6 +127,8 @@ def test_the_solver_is_told_of_edits_and_ends_and_of_nothing_else():
 
 def test_the_solver_keeps_an_ended_campaign_for_as_long_as_it_may_stand_in():
     table, feed = CampaignTable.of([campaign("a", end=START + DAY)]), SolverFeed()
-    assert len(list(feed.news(table, Reported(), START))) == 1
-    assert not list(feed.news(table, Reported(), START + 2 * DAY - MINUTE))
-    assert [news.listings for news in feed.news(table, Reported(), START + 2 * DAY + 6 * HOUR)] == [{0: None}]
+    assert len(list(feed.news(table, Reported(0), START))) == 1
+    assert not list(feed.news(table, Reported(0), START + 2 * DAY - MINUTE))
+    assert [news.listings for news in feed.news(table, Reported(0), START + 2 * DAY + 6 * HOUR)] == [
+        {0: None}
+    ]
