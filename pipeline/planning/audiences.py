@@ -41,10 +41,8 @@ def coming_traffic(
     `keys` has the key of each campaign that is to tell audiences apart, and 0 for the others.
     """
     audience, in_order_ms = _cluster(pool, keys, rng), pool.in_order_ms
-    ages_ms, stands_for = (
-        in_order_ms[-1] - pool.impressions["time_ms"],
-        pool.impressions["weight"].astype(float),
-    )
+    ages_ms = in_order_ms[-1] - pool.impressions["time_ms"]
+    stands_for = pool.impressions["weight"].astype(float)
 
     def fading(look: LookBack) -> np.ndarray:
         least_ms = in_order_ms[-1] - in_order_ms[-min(look.least_impressions + 1, len(ages_ms))]
