@@ -211,7 +211,7 @@ def test_records_that_wait_are_dropped_with_their_topic(deployment):
         admin = AdminClient(deployment.cluster.librdkafka_settings())
         admin.delete_topics([topic])[topic].result()
         admin.create_topics([NewTopic(topic, site.topics.partitions[topic])])[topic].result()
-        eventually(lambda: "made again" in site.worker.log)
+        eventually(lambda: "waits for a schema" not in site.worker.get("/readyz")[1])
         with Deployment(deployment.cluster, deployment.folder) as fresh:
             fresh.send(new, partition=0)
         registry.answer = None
