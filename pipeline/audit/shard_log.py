@@ -48,6 +48,7 @@ class ShardLog:
     def __init__(self, partition: int, evidence: Evidence, generation: range) -> None:
         """`generation` has the numbers of the logs that ran side by side with this one."""
         self.shard, self.generation, self._evidence = generation[partition], generation, evidence
+        self._refuses_inputs = False
         self.sealed_at = NEVER  # Set this beforehand if it is known, as retention may have removed the Seal.
         self.is_earlier = False  # whether a later generation has taken over
         self.began_at_ms = 0  # the latest time that earlier generations had shown
@@ -106,6 +107,8 @@ class ShardLog:
             return
         self._format = max(self._format, value[0])
         match entry:
+            case Impressions() | Outcomes() if self._refuses_inputs:
+                pass
             case Impressions():
                 for part, rows in zip(parts, impressions, strict=True):
                     if rows:
@@ -124,6 +127,8 @@ class ShardLog:
                 self._add_transfer(record.offset, entry)
             case Timeout():
                 self._add_turn(record.offset, entry.round)
+            case Seal(inputs_only=True):
+                self._refuses_inputs = True
             case Seal():
                 self._add_turn(record.offset, self._newest_round)
                 self.sealed_at = record.offset

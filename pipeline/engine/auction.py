@@ -23,6 +23,7 @@ from pipeline.engine.timetable import OPEN
 NO_BID = -1
 _PRICE_TO_RIVAL = Reason.RIVAL - Reason.PRICE
 _LAST_RESORT = 2.0**-20
+_LONG_QUEUE = 8
 
 
 class Market(NamedTuple):
@@ -35,7 +36,7 @@ class Market(NamedTuple):
     past_purses: JournalView
     hold_totals: np.ndarray
     most_wins: int
-    wait_markup: float  # see `_score_if_it_waits`
+    wait_markup: float  # for each impression that waits already. See `_score_if_it_waits`.
     # Working space, with room for one impression's bids.
     scores: np.ndarray  # float64
     marks: np.ndarray  # uint32
@@ -194,7 +195,7 @@ def shortage(quotes: np.ndarray, terms: np.ndarray, payer: int, cost_micros: int
 
 @kernel
 def _score_if_it_waits(score: float, price_micros: float, markup: float) -> float:
-    """The score of a bid that needs another shard's money, which counts as dearer than money at hand.
+    """The score of a bid that needs another shard's money, which counts as dearer while others wait too.
 
     A budget with a price will be spent on other impressions anyway, so a close rival that can pay at once
     loses little. A bid with no price loses nothing, and one with no rival still wins.
@@ -204,7 +205,13 @@ def _score_if_it_waits(score: float, price_micros: float, markup: float) -> floa
 
 @hot_kernel
 def auction(
-    market: Market, campaigns: np.ndarray, bids: Bids, impression: np.record, moment: Moment, may_wait: bool
+    market: Market,
+    campaigns: np.ndarray,
+    bids: Bids,
+    impression: np.record,
+    moment: Moment,
+    may_wait: bool,
+    waiting: int,
 ) -> int:
     """The winning bid, or NO_BID. It leaves in `market.marks` where each bid ended in the funnel."""
     books, roster, count = market.books, market.roster, len(bids.campaign)
@@ -242,7 +249,9 @@ def auction(
             hurdle = Reason.RIVAL.value if score > 0 else Reason.PRICE.value
             if score > 0 and shortage(books.quotes, roster.terms, campaign, bids.cost[b]) != OPEN:
                 price_micros = bids.value[b] - impression.floor_micros - scores[b]
-                score = _score_if_it_waits(score, price_micros, market.wait_markup)
+                score = _score_if_it_waits(
+                    score, price_micros, market.wait_markup * min(waiting, _LONG_QUEUE)
+                )
             if score == scores[b]:
                 winner = b
                 break

@@ -5,6 +5,7 @@ import numpy as np
 from pipeline.engine import format1
 from pipeline.engine.auction import NO_BID, Bids, Market, auction, shortage, user_hurdle
 from pipeline.engine.batch import Batch
+from pipeline.engine.bounds import MAX_WAITING_IMPRESSIONS
 from pipeline.engine.caps import count_slot, count_win
 from pipeline.engine.clicks import note_clickable
 from pipeline.engine.clock import JUMPED, STALE
@@ -132,7 +133,9 @@ def decide(
         first, end = batch.first[j], batch.first[j + 1]
         bids = Bids(batch.campaign[first:end], batch.value[first:end], batch.cost[first:end])
         may_wait = waiting_room[0] > 0 and waiting_room[1] >= end - first
-        best = auction(market, campaigns, bids, impression, moment, may_wait)
+        best = auction(
+            market, campaigns, bids, impression, moment, may_wait, MAX_WAITING_IMPRESSIONS - waiting_room[0]
+        )
         marks = market.marks[: end - first]
         if best == NO_BID:
             decision.campaign = _pick_house(market, impression, moment)

@@ -163,7 +163,7 @@ class Tuning(Struct, frozen=True, array_like=True):
     clickables: int = 5_000_000  # the wins that a shard remembers for their clicks
     capped_wins: int = 40_000_000  # with so many, a shard refuses what it would have to remember
     retire_after_ms: int = DAY_MS  # from the end of a campaign's flight
-    wait_markup: float = 0.3  # on the price of money that is on another shard. See auction.py.
+    wait_markup: float = 0.06  # on the price of money that is on another shard. See auction.py.
 
 
 class Upgrade(Struct, frozen=True, array_like=True):
@@ -173,7 +173,13 @@ class Upgrade(Struct, frozen=True, array_like=True):
 
 
 class Seal(Struct, frozen=True, array_like=True):
-    """Ends a shard before a reshard. It answers what is waiting, and ignores every later entry."""
+    """Ends a shard before a reshard. It answers what is waiting, and ignores every later entry.
+
+    An input can make one shard refer an outcome to another, which must not have ended by then. So all the
+    shards first get a Seal against inputs only, and run on until they are quiet.
+    """
+
+    inputs_only: bool = False
 
 
 Entry = Impressions | Outcomes | Edit | Plan | Transfer | Referral | Timeout | Upgrade | Seal

@@ -110,6 +110,7 @@ class Progress(Struct, array_like=True):
     # Each reshard seals the shards of one generation, and makes the next from them.
     generation: int = 0
     earlier: list[EarlierShards] = field(default_factory=list)
+    refuses_inputs: bool = False
     is_sealed: bool = False
     sealed_at: int = 0  # the offset of the Seal
 
@@ -173,7 +174,9 @@ class Shard:
 
         If this raises, the shard is in no state to be used again.
         """
-        if self.progress.is_sealed:
+        if self.progress.refuses_inputs and (
+            self.progress.is_sealed or isinstance(entry, Impressions | Outcomes)
+        ):
             self.progress.position += 1
             return Effects([], [], None, [])
         if format > self.format:
@@ -199,7 +202,9 @@ class Shard:
             case Upgrade():
                 self.tune(entry.tuning)
             case Seal():
-                self._seal()
+                self.progress.refuses_inputs = True
+                if not entry.inputs_only:
+                    self._seal()
         self._serve_waiting()
         if self._released.item():
             self._released[0] = 0

@@ -35,7 +35,7 @@ _UNCLEAN = "unclean.leader.election.enable"
 
 
 class EarlierLog(NamedTuple):
-    """The log of a generation that is over. Each partition ends at its first Seal, whatever follows."""
+    """The log of a generation that is over. Each partition ends at its first full Seal, whatever follows."""
 
     name: str  # Retention empties the topic, and an operator may then delete it.
     generation: int

@@ -220,7 +220,7 @@ def decode_entry(record: bytes) -> Entry:
         case Kind.TIMEOUT:
             return unseal(record, Timeout)
         case Kind.SEAL:
-            return Seal()
+            return unseal(record, Seal)
         case Kind.UPGRADE:
             return unseal(record, Upgrade)
     raise ValueError(f"a record of kind {kind.name} is no log entry")

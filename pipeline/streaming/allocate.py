@@ -39,7 +39,7 @@ def entry_in(record: bytes | None, shard: Shard) -> tuple[Entry, int]:
 
 
 def _refuse_if_sealed(shard: Shard) -> None:
-    if shard.progress.is_sealed:
+    if shard.progress.refuses_inputs:
         raise DualpaceError(
             f"Shard {shard.number} has been sealed by a reshard, so this worker stops. Nothing is lost: "
             "start it again once `dualpace reshard` has finished."

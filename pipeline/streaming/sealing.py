@@ -39,10 +39,11 @@ class OldShards:
     async def seal(self) -> None:
         """On return, all that the shards have published is stored."""
         await self.run_until_quiet()
-        for shard in self.shards:
-            if not shard.progress.is_sealed:
-                self._outlets.append(shard.number, Seal())
-        await self.run_until_quiet()
+        for seal in (Seal(inputs_only=True), Seal()):
+            for shard in self.shards:
+                if not shard.progress.is_sealed:
+                    self._outlets.append(shard.number, seal)
+            await self.run_until_quiet()
 
     async def _apply_logs(self) -> bool:
         """Apply each log to its present end, and say whether there was anything to apply."""

@@ -21,7 +21,7 @@ from tests.commands import ROOT, run
 from tests.live import Deployment, eventually
 from tests.scenario import traffic
 
-CHECKS = {"connection", "rights", "topics", "format", "workers", "lag", "clock", "solver"}
+CHECKS = {"connection", "rights", "topics", "format", "shards", "workers", "lag", "clock", "solver"}
 
 
 def said(cluster):

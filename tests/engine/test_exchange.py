@@ -133,13 +133,15 @@ def test_crumbs_gather_on_the_shard_that_won_last():
     ("pacing", "rival", "waits"),
     [("even", {"b": 45}, False), ("even", {"b": 10}, True), ("even", {}, True), ("asap", {"b": 99}, True)],
 )
-def test_a_priced_bid_gives_way_to_a_close_rival_rather_than_wait(pacing, rival, waits):
+def test_a_priced_bid_gives_way_to_a_close_rival_rather_than_lengthen_a_queue(pacing, rival, waits):
     campaigns = campaign("a", budget=200, pacing=pacing), campaign("b", pacing="asap")
     scenario = Scenario(*campaigns, shards=4, rule=Rule.FIXED)
     paces = np.zeros(1, PACE)
     paces["price"], paces["from_ms"], paces["until_ms"] = 0.5, START, START + DAY
     plan = Plan(Rule.FIXED, START, np.array([campaign_key("a")]), np.array([1]), paces)
     scenario.network.deliver(dict.fromkeys(range(4), plan))
-    shard, _ = _offer(scenario, 0, a=100, **rival)
-    assert bool(shard.waiting) == waits
+    for offset in range(8):  # The first has nobody ahead of it, and waits though it has a close rival.
+        _offer(scenario, offset, a=100, **({} if offset else {"b": 49}))
+    shard, _ = _offer(scenario, 8, a=100, **rival)
+    assert len(shard.waiting) == 8 + waits
     assert scenario.total("spend_micros") == (0 if waits else 45)

@@ -8,12 +8,13 @@ from msgspec.structs import replace
 
 from pipeline.engine import delivery
 from pipeline.engine.campaign import FrequencyCap, campaign_key
-from pipeline.engine.entries import Tuning, Upgrade
+from pipeline.engine.entries import Seal, Tuning, Upgrade
 from pipeline.engine.journal import Journal
 from pipeline.errors import DualpaceError
+from pipeline.formats.json.outcomes import decode_outcomes
 from pipeline.formats.settlements import format_day
 from pipeline.storage.checkpoint import checkpoint_of, restore
-from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, Scenario, campaign, impression, traffic
+from tests.scenario import DAY, HOUR, MINUTE, SECOND, START, Scenario, campaign, decoded, impression, traffic
 
 HASTY = Tuning(proof_votes=5)
 SHORT = {"end": START + DAY}
@@ -243,3 +244,18 @@ def test_a_reshard_waits_for_the_holds_of_format_1():
     scenario.upgrade()
     with pytest.raises(DualpaceError, match="before the upgrade"):
         scenario.network.reshard(2)
+
+
+def test_an_outcome_that_is_referred_while_the_shards_are_sealed_is_still_settled():
+    scenario = Scenario(campaign("a", billing="outcome"), shards=2)
+    slots = [impression(id=f"slot{n}", a=10) | {"exclusion_key": f"page{n}"} for n in range(20)]
+    scenario.send(slots)
+    outcomes = decoded(decode_outcomes, [{"id": each["id"], "time": START, "won": True} for each in slots])
+    # One shard has its first Seal when a frozen worker wakes, and appends these.
+    scenario.network.deliver({0: Seal(inputs_only=True)})
+    scenario.network.send_outcomes(outcomes)
+    assert 0 < len(scenario.settlements) < 20
+    scenario.network.reshard(3)
+    scenario.network.send_outcomes(outcomes)
+    assert sorted(each["id"] for each in scenario.settlements) == sorted(each["id"] for each in slots)
+    assert scenario.total("spend_micros") == 200

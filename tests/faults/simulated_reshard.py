@@ -18,16 +18,17 @@ def try_reshard(world):
     _run_until_quiet(world)
     if any(map(has_holds_from_format_1, world.states)):
         return
-    if rng.random() < 0.3:  # The command dies with some logs sealed, and is run again.
-        for number in rng.sample(range(world.shards), rng.randint(1, world.shards)):
-            world.append(number, Seal(), "apply")
-        _wake(world, frozen)
-        world.restart()
+    for seal in (Seal(inputs_only=True), Seal()):
+        if rng.random() < 0.3:  # The command dies with some logs sealed, and is run again.
+            for number in rng.sample(range(world.shards), rng.randint(1, world.shards)):
+                world.append(number, seal, "apply")
+            _wake(world, frozen)
+            world.restart()
+            _run_until_quiet(world)
+        for shard in world.states:
+            if not shard.progress.is_sealed:
+                world.append(shard.number, seal, "apply")
         _run_until_quiet(world)
-    for shard in world.states:
-        if not shard.progress.is_sealed:
-            world.append(shard.number, Seal(), "apply")
-    _run_until_quiet(world)
     if rng.random() < 0.3:
         _wake(world, frozen)
 

@@ -107,8 +107,8 @@ def test_new_tls_files_are_taken_up_once_kafka_accepts_them(secured, tmp_path):
             answers_flow(worker, load)
 
             # Kafka now refuses both certificates, so unconfirmed records pile up in the worker.
-            install(renewed, "second-secret")
             secured.trust_clients_of()
+            install(renewed, "second-secret")
             secured.relay.cut()
             eventually(lambda: "wants a client certificate" in worker.get("/readyz")[1])
             assert "Restarting" not in worker.log
