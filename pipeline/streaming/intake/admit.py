@@ -5,7 +5,6 @@ it may append a record twice. That is safe, since a shard drops a position that 
 """
 
 import asyncio
-import os
 import time
 from bisect import bisect_left
 from collections.abc import Awaitable, Iterable, Iterator, Sequence
@@ -39,6 +38,7 @@ from pipeline.streaming.progress import Progress
 _MAX_PART_BYTES = 2 << 20  # the most that is decoded at once, since a compressed fetch can expand a lot
 _TURN_S = 0.01  # Merging gives the event loop back after this long.
 _RETRY_S = 0.002
+_CYCLE_S = 0.003  # the least time from one fetch's arrival until the next is asked for
 _WAIT_MS, _BUSY_WAIT_MS = 50, 5
 
 _value, _offset, _timestamp, _headers = map(attrgetter, ("value", "offset", "timestamp", "headers"))
@@ -119,15 +119,21 @@ class Admit:
         is_full = self._merge.queues[tp].is_full or self._translation.is_full(tp)
         return not (is_full or tp in self.bookmarks.in_doubt or self._outlets.sender.is_full)
 
-    def _admit(self, runs: list[Run]) -> Awaitable[None] | None:
+    def _admit(self, runs: list[Run]) -> Awaitable[None]:
+        started = time.monotonic()
         for run in runs:
             if run.tp in self._merge.queues and run.tp not in self.bookmarks.in_doubt:
                 self._translation.add(run)
         self._advance()
-        express = self._outlets.sender.express
-        if os.environ.get("NAGLE", "1") == "1" and express and self._outlets.sender.pending_bytes:
-            return express.next_answer(_TURN_S)
-        return None
+        return self._pause(until=started + _CYCLE_S)
+
+    async def _pause(self, until: float) -> None:
+        """Let the next fetch bring more, since most of the work is for each fetch and not for each record."""
+        sender = self._outlets.sender
+        if sender.express and sender.pending_bytes:
+            await sender.express.next_answer(_TURN_S)
+        if (rest_s := until - time.monotonic()) > 0:
+            await asyncio.sleep(rest_s)
 
     def _admit_translated(self, run: Run) -> None:
         if (source := self.bookmarks.advance(run)) is None:
