@@ -50,6 +50,7 @@ def main():
         offline[name]()
     if on_kafka := list(filter(ON_KAFKA.__contains__, parts)):
         with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "kafka")) as broker:
+            latency.warm_up(broker, Path(folder))
             for name in on_kafka:
                 ON_KAFKA[name](broker, Path(folder))
 

@@ -91,6 +91,14 @@ def start_workers(rig, count):
     return [each.ready() for each in workers]
 
 
+def warm_up(broker, folder):
+    """A new broker is several times slower until its JVM has compiled what it runs most."""
+    traffic = Traffic(5000, seconds=15)
+    with Rig(broker, folder, traffic.generator) as rig:
+        traffic.through_baseline(rig, "plain")
+        traffic.through_workers(rig, 1)
+
+
 def publish_to_answer(broker, folder):
     traffic = Traffic(5000)
 
