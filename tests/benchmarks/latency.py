@@ -24,10 +24,11 @@ class Flown(NamedTuple):
 
 
 class Traffic:
-    """A flight's records. Each has a key, so that every fetch may bring something of every partition."""
+    """A flight in real time, dated now. Each record has a key, so every fetch may touch every partition."""
 
     def __init__(self, rate, seconds=FLIGHT_S):
-        self.rate, self.generator = rate, flight(rate * seconds)
+        dates = {"start_ms": int(time.time()) * 1000, "flight_ms": seconds * 1000}
+        self.rate, self.generator = rate, flight(rate * seconds, **dates)
         self._records = [record for batch in self.generator.batches() for record in encode_json(batch)]
 
     def latencies(self, rig, inputs, outputs, on_start=lambda: None):
@@ -100,9 +101,8 @@ def warm_up(broker, folder):
 
 
 def publish_to_answer(broker, folder):
-    traffic = Traffic(5000)
-
     def measure():
+        traffic = Traffic(5000)
         with Rig(broker, folder, traffic.generator) as rig:
             plain = traffic.through_baseline(rig, "plain")
             quix = traffic.through_baseline(rig, "quix") if has_quix() else (0, 0)
@@ -122,9 +122,8 @@ def publish_to_answer(broker, folder):
 
 
 def light_load(broker, folder):
-    traffic = Traffic(500)
-
     def measure():
+        traffic = Traffic(500)
         with Rig(broker, folder, traffic.generator) as rig:
             return *traffic.through_baseline(rig, "plain"), *traffic.through_workers(rig, 1)
 
@@ -137,9 +136,9 @@ def light_load(broker, folder):
 
 def _waits_through(broker, folder, upset, seconds):
     """The longest wait for an answer, and the share of answers that took over 100 ms."""
-    traffic = Traffic(1000, seconds)
 
     def measure():
+        traffic = Traffic(1000, seconds)
         with Rig(broker, folder, traffic.generator) as rig:
             thread = threading.Timer(3, upset, [rig, start_workers(rig, 2)])
             latencies = traffic.latencies(rig, rig.topics.impressions, rig.topics.allocations, thread.start)

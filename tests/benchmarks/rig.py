@@ -35,11 +35,15 @@ def market(campaigns, bids, rate=PAPER_RATE, **shape):
 
 
 def flight(impressions, **shape):
-    """A whole hour's flight in so many impressions. Budgets run out in it, and plans are made throughout."""
-    shape = {"campaigns": 100, "bids": 10, "users": impressions // 3, "daily_swing": 0} | shape
-    return Generator(
-        Shape(impressions=impressions, flight_ms=HOUR, frequency_cap=FrequencyCap(2, HOUR), **shape)
-    )
+    """A whole flight in so many impressions. Budgets run out in it, and plans are made throughout."""
+    shape = {
+        "campaigns": 100,
+        "bids": 10,
+        "users": impressions // 3,
+        "daily_swing": 0,
+        "flight_ms": HOUR,
+    } | shape
+    return Generator(Shape(impressions=impressions, frequency_cap=FrequencyCap(2, HOUR), **shape))
 
 
 def first(generator, count):
