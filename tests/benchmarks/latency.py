@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import psutil
-from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, Producer
 
 from pipeline.formats.json.writing import encode_json
 from tests.benchmarks.reporting import medians, report
@@ -37,9 +37,9 @@ class Traffic:
         producer = Producer({**settings, "linger.ms": 1, "enable.idempotence": True})
         consumer = Consumer({**settings, "group.id": "unused", "enable.auto.commit": False})
         self._greet(rig, producer, inputs, outputs)
-        consumer.assign(
-            [TopicPartition(outputs, each.partition, OFFSET_END) for each in rig.partitions(outputs)]
-        )
+        for partition in (partitions := rig.partitions(outputs)):
+            partition.offset = rig.stored([partition])
+        consumer.assign(partitions)
         consumer.poll(1)
         on_start()
         received, sent, started = {}, 0, time.perf_counter()
