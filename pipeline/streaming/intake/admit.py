@@ -38,7 +38,8 @@ from pipeline.streaming.progress import Progress
 _MAX_PART_BYTES = 2 << 20  # the most that is decoded at once, since a compressed fetch can expand a lot
 _TURN_S = 0.01  # Merging gives the event loop back after this long.
 _RETRY_S = 0.002
-_CYCLE_S = 0.003  # the least time from one fetch's arrival until the next is asked for
+# After a fetch with so few records, the next is not asked for until so long after its arrival.
+_FEW_RECORDS, _REST_S = 8, 0.004
 _WAIT_MS, _BUSY_WAIT_MS = 50, 5
 
 _value, _offset, _timestamp, _headers = map(attrgetter, ("value", "offset", "timestamp", "headers"))
@@ -125,7 +126,8 @@ class Admit:
             if run.tp in self._merge.queues and run.tp not in self.bookmarks.in_doubt:
                 self._translation.add(run)
         self._advance()
-        return self._pause(until=started + _CYCLE_S)
+        is_light = sum(len(run.records) for run in runs) < _FEW_RECORDS
+        return self._pause(until=started + _REST_S * is_light)
 
     async def _pause(self, until: float) -> None:
         """Let the next fetch bring more, since most of the work is for each fetch and not for each record."""
