@@ -74,6 +74,8 @@ def check_layout(subject: Subject) -> Iterator[Finding]:
         yield problem(unfinished_reshard(topics.moving_to))
     elif topics.earlier_logs:
         yield ok(f"The last reshard, from {topics.earlier_logs[-1].shards} to {topics.shards}, has finished.")
+    else:
+        yield ok("No reshard has been begun.")
 
 
 def _too_small_for_format_1(subject: Subject) -> list[str]:

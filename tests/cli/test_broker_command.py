@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 
 import psutil
+import pytest
 from confluent_kafka import Producer
 from confluent_kafka.admin import NewTopic
 
@@ -29,6 +30,7 @@ def has_ended(process):
     return True
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_cleanly_the_data_survives_and_kafka_dies_with_the_command(tmp_path):
     folder = tmp_path / "already here, é"
     with running("broker", "--port", 0, "--data-dir", folder, process_group=0) as first:

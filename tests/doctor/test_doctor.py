@@ -7,6 +7,7 @@ import socket
 import time
 from dataclasses import replace
 
+import pytest
 from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic, ResourceType
 
@@ -157,6 +158,7 @@ def connected(cluster):
     return subject
 
 
+@pytest.mark.slow
 def test_missing_rights_are_named_and_the_other_checks_go_on(secured, tmp_path):
     cluster = replace(secured.cluster(), shards=1)
     guest = secured.cluster(cluster.prefix, username="guest")

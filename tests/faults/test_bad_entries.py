@@ -2,11 +2,14 @@
 
 import json
 
+import pytest
+
 from pipeline.storage.envelope import Kind, seal
 from tests.live import FLIGHT, eventually
 from tests.scenario import DAY, MINUTE, START, traffic
 
 
+@pytest.mark.slow
 def test_a_burst_from_2099_costs_only_itself_also_after_a_restart(deployment):
     deployment.apply(f"id,budget,start,end,pacing,frequency_cap\na,1,{FLIGHT},asap,1/1h\n")
     worker = deployment.start().ready()

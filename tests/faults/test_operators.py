@@ -45,6 +45,7 @@ class Operator:
         assert producer.flush(60) == 0
 
 
+@pytest.mark.slow
 def test_a_worker_reads_on_through_a_new_topic_new_partitions_and_odd_records(deployment):
     operator, topic = Operator(deployment.cluster), deployment.topics.impressions
     deployment.apply(CAMPAIGNS)
@@ -90,6 +91,7 @@ def test_a_worker_reads_on_through_a_new_topic_new_partitions_and_odd_records(de
     assert deployment.audit()["findings"] == []
 
 
+@pytest.mark.slow
 def test_inputs_with_no_reader_show_as_lag_and_those_that_expire_are_counted(deployment):
     operator, topic = Operator(deployment.cluster), deployment.topics.impressions
     deployment.apply(CAMPAIGNS)
@@ -109,6 +111,7 @@ def test_inputs_with_no_reader_show_as_lag_and_those_that_expire_are_counted(dep
     eventually(lambda: allocator.metric("dualpace_unread_seconds") == 0)
 
 
+@pytest.mark.slow
 def test_campaigns_that_are_deleted_stop_every_command_until_they_are_restored(deployment):
     operator, topics = Operator(deployment.cluster), deployment.topics
     for budget in (90, 95, 100):

@@ -97,6 +97,7 @@ def test_all_workers_are_killed_and_there_are_no_local_files_to_lose(deployment)
         load.caught_up()
 
 
+@pytest.mark.slow
 def test_a_killed_solver_shows_in_a_metric_and_is_started_again(deployment):
     worker = deployment.start().ready()
     with under_load(deployment) as load:
@@ -141,6 +142,7 @@ def throttled(cluster):
         subprocess.run([*command, "--delete-config", "producer_byte_rate"], check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_a_slow_broker_pushes_back_on_intake(deployment):
     count = 60_000  # 65 MB of log, and more of answers
     deployment.send(impression(user=f"{n:0500}", id=f"{n:0500}") for n in range(count))
@@ -186,6 +188,7 @@ def test_a_worker_stops_rather_than_start_from_a_full_budget_when_log_is_gone(de
     assert deployment.records(deployment.topics.allocations) == []
 
 
+@pytest.mark.slow
 def test_a_refused_answer_stops_the_worker_and_comes_after_a_restart(deployment):
     admin = AdminClient(deployment.cluster.librdkafka_settings())
 

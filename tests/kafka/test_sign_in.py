@@ -58,6 +58,7 @@ def await_acceptance(worker):
     eventually(lambda: worker.metric("dualpace_sign_in_refused") == 0)
 
 
+@pytest.mark.slow
 def test_a_rotated_password_is_reported_while_refused_and_then_picked_up(secured, tmp_path):
     secured.set_scram_password("rotating", "first-secret")
     (path := tmp_path / "password").write_text("first-secret\n")

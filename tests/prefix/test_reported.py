@@ -118,7 +118,9 @@ def test_the_solver_is_told_of_edits_and_ends_and_of_nothing_else():
 
     feed = SolverFeed()
     child = campaign("child", end=None, parent="short")
-    table = CampaignTable.of([campaign("over", end=START + 1), campaign("short", end=START + 2 * DAY), child])
+    table = CampaignTable.of(
+        [campaign("over", start=START - DAY, end=START), campaign("short", end=START + 2 * DAY), child]
+    )
     assert told(table, START + DAY) == {1: "short", 2: "child"}
     assert told(table, START + 2 * DAY + 30 * MINUTE) == {}
     assert told(table, START + 3 * DAY) == {1: None, 2: None}

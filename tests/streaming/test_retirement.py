@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from pipeline.engine.entries import Upgrade
 from pipeline.prefix.snapshot import read_snapshot
 from pipeline.storage.log import encode_entry
@@ -16,6 +18,7 @@ OLD = "old,0.0001,2026-03-02T00:00Z,2026-03-03T00:00Z,asap\n"
 MANY = "".join(f"live-{n},1,2026-03-02T00:00Z,2026-04-02T00:00Z,even\n" for n in range(3 * LEAST_LINES))
 
 
+@pytest.mark.slow
 def test_a_campaign_retires_stays_readable_and_comes_back_with_its_spend(deployment):
     def spend(series):
         """None if there is no such series. To parse them all would take seconds."""

@@ -210,6 +210,7 @@ def test_a_worker_with_only_its_documented_rights_runs_over_sasl_ssl_and_logs_no
         assert cluster.security.password not in worker.log
 
 
+@pytest.mark.slow
 def test_seeded_history_is_kept_in_the_windowed_table_and_prices_the_first_impressions(deployment):
     deployment.apply(f"id,budget,start,end\na,0.1,{FLIGHT}\n")
     history = [impression(START - HOUR + n * 1800, a=(1000 + n % 1000, 1000)) for n in range(2000)]
