@@ -38,20 +38,18 @@ def test_a_worker_joins_and_another_is_killed(deployment):
 @pytest.mark.slow
 def test_a_shard_that_stays_serves_through_a_rebalance(deployment):
     staying, frozen, leaving = workers = [deployment.start() for _ in range(3)]
-    with under_load(deployment) as load:
-        eventually(lambda: shares_shards(*workers) and all(each.ready() for each in workers))
-        load.caught_up()
-        # The rebalance that one worker sets off must wait until the other's session has timed out.
-        frozen.process.send_signal(signal.SIGSTOP)
-        leaving.process.terminate()
-        eventually(lambda: staying.get("/readyz")[0] != 200)
-        rebalances, answered = (
-            staying.metric(f"dualpace_{each}_total") for each in ("rebalances", "impressions")
-        )
-        eventually(lambda: staying.metric("dualpace_impressions_total") >= answered + 10)
-        assert staying.metric("dualpace_rebalances_total") == rebalances
-        frozen.process.kill()
-        load.caught_up()
+    eventually(lambda: shares_shards(*workers) and all(each.ready() for each in workers))
+    # The rebalance that one worker sets off must wait until the other's session has timed out.
+    frozen.process.send_signal(signal.SIGSTOP)
+    leaving.process.terminate()
+    eventually(lambda: staying.get("/readyz")[0] != 200)
+    rebalances, now = staying.metric("dualpace_rebalances_total"), round(time.time() * 1000)
+    for partition in range(4):
+        deployment.send((impression(now, f"u{n}") for n in range(50)), partition=partition)
+    eventually(lambda: staying.metric("dualpace_impressions_total"))
+    assert staying.metric("dualpace_rebalances_total") == rebalances
+    frozen.process.kill()
+    deployment.answers(200)
 
 
 def test_a_spare_worker_is_ready_and_takes_over(cluster, tmp_path):
