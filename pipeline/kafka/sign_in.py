@@ -13,6 +13,8 @@ import asyncio
 import hashlib
 import logging
 import os
+import socket
+import struct
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -29,7 +31,8 @@ from pipeline.kafka.tokens import tokens_of
 
 log = logging.getLogger(__name__)
 
-_CHECK_S = 2.0
+_CHECK_S, _TRIAL_S = 2.0, 5.0
+_ASK_FOR_VERSIONS = struct.pack(">ihhih", 10, 18, 0, 0, -1)  # the shortest request, which needs no sign-in
 
 
 class Client(Protocol):
@@ -84,6 +87,8 @@ class SignIn:
     def _is_accepted(self) -> bool:
         try:
             Admin(self._cluster)
+            if self._security.cert_file and self._tls_digests() != self._tls_in_use:
+                _present_certificate(self._cluster)
         except SignInFailed as error:
             if self._security.token_source:
                 tokens_of(self._security.token_source).note_refused()
@@ -99,6 +104,22 @@ class SignIn:
             log.info("Kafka accepts the sign-in again.")
         self.refusal = None
         return True
+
+
+def _present_certificate(cluster: Cluster) -> None:
+    """librdkafka leaves out a certificate whose issuer the broker does not name. aiokafka sends it."""
+    context = cluster.aiokafka_settings()["ssl_context"]
+    for server in cluster.bootstrap_servers:
+        host, _, port = server.rpartition(":")
+        with (
+            suppress(OSError),
+            socket.create_connection((host := host.strip("[]"), int(port)), _TRIAL_S) as plain,
+            context.wrap_socket(plain, server_hostname=host) as connection,
+        ):
+            connection.sendall(_ASK_FOR_VERSIONS)  # With TLS 1.3, a refusal comes only after the handshake.
+            if connection.recv(1):
+                return
+    raise SignInFailed("Kafka wants a client certificate that it trusts, and refuses the new one")
 
 
 def _digest(path: Path) -> bytes | None:
