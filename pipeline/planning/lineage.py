@@ -17,19 +17,18 @@ class Lineage:
 
     def with_below(self, own: np.ndarray) -> np.ndarray:
         """Each campaign's figure plus those of the campaigns below it."""
-        total = own.copy()
-        for parents in self.levels[1:]:
-            children = np.flatnonzero(parents)
-            np.add.at(total.T, parents[children], own.T[children])
-        return total
+        return self._fold_below(own, np.add)
 
     def most_below(self, own: np.ndarray) -> np.ndarray:
         """The largest of each campaign's figure and those of the campaigns below it."""
-        most = own.copy()
+        return self._fold_below(own, np.maximum)
+
+    def _fold_below(self, own: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        folded = own.copy()
         for parents in self.levels[1:]:
             children = np.flatnonzero(parents)
-            np.maximum.at(most.T, parents[children], own.T[children])
-        return most
+            combine.at(folded.T, parents[children], own.T[children])
+        return folded
 
     def above(self, own: np.ndarray, missing: float) -> np.ndarray:
         """The figures of each campaign and of its parents, as [..., level, campaign]."""

@@ -128,11 +128,6 @@ def checkpoint_of(shard: Shard, stored: Iterable[Key]) -> Checkpoint:
     )
 
 
-def newest_position(keys: Iterable[Key]) -> int:
-    """The position that the newest root covers, or 0 if there is none."""
-    return max((key.version for key in keys if key.part == "root" and not key.piece), default=0)
-
-
 def restore(number: int, shards: int, stored: Mapping[Key, bytes], *, journals: bool = True) -> Shard:
     """The shard at its newest whole checkpoint, or a new one if it has none.
 
