@@ -10,7 +10,6 @@ from pipeline import Allocator
 from pipeline.engine.batch import concatenate
 from pipeline.engine.decide import decide
 from pipeline.engine.rules import Rule
-from pipeline.engine.timetable import FOREVER_MS
 from pipeline.offline.hindsight import hindsight_of
 from pipeline.offline.network import Network
 from pipeline.offline.replay import Replay
@@ -72,13 +71,13 @@ def python_api():
 
 def dense_kernel():
     generator = market(campaigns=700, bids=200)
-    batches = list(first(generator, 50_000))
+    opening, *batches = first(generator, 50_000)
 
     def measure():
         network = Network(1, Rule.ROLLING, lambda shard, decided: None)
         network.edit(generator.campaigns())
         (shard,), seconds = network.shards, 0
-        shard.hold_totals["next_expiry_ms"] = FOREVER_MS  # there are no holds to stop for
+        network.send_impressions(opening)  # It sets the clock, so that `decide` has no cause to stop early.
         for batch in batches:
             decisions, campaigns = shard.screen(batch), shard.roster.indexes_of(batch.keys)
             arguments = shard.market(batch.size), batch, campaigns, int(Rule.ROLLING), shard.format
