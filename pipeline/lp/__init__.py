@@ -41,6 +41,9 @@ class Solution(NamedTuple):
 
     prices: np.ndarray  # 0 for a row whose campaigns take no part
     soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
+    soft_use: (
+        np.ndarray
+    )  # by [unit, campaign], at those prices. Bids that tie share alike, and not at CBC's whim.
     spend: np.ndarray  # what each campaign spends in the allocation that earns `value`
     wins: np.ndarray  # and how many impressions it wins
     value: float  # what a fractional allocation that breaks no constraint earns
@@ -81,11 +84,28 @@ def solve(
             WARM_START_TEMPERATURE if certificate.prices[program.can_fill].any() else COLD_START_TEMPERATURE
         )
         stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
-        return _solution(
-            problem, certificate, _close_gap(program, stages, certificate, gap, deadline, exact_bids), began
+        soft = _close_gap(program, stages, certificate, gap, deadline, exact_bids)
+        impression, bids, share = soft.allocation
+        soft_prices, soft_metered = (
+            soft.prices,
+            program.metered(bids, share * program.bids.weight[impression]),
         )
-    certificate.offer_prices(Margins(program, program.lowest + 0.0))
-    return _solution(problem, certificate, certificate.prices, began)
+    else:
+        certificate.offer_prices(Margins(program, program.lowest + 0.0))
+        soft_prices, soft_metered = certificate.prices, certificate.metered
+    bound = certificate.bound + certificate.penalties
+    return Solution(
+        prices=certificate.prices,
+        soft_prices=soft_prices,
+        soft_use=soft_metered.reshape(-1, 2).T,
+        spend=np.minimum(certificate.metered[MONEY::2], np.maximum(problem.budget, 0)),
+        wins=certificate.metered[COUNT::2],
+        value=min(certificate.value, bound),
+        penalties=certificate.penalties,
+        bound=bound,
+        gap=certificate.gap,
+        seconds=time.monotonic() - began,
+    )
 
 
 def _close_gap(
@@ -95,12 +115,12 @@ def _close_gap(
     gap: float,
     deadline: float,
     exact_bids: int,
-) -> np.ndarray:
-    """Improve the certificate stage by stage until it is within `gap`. Returns the soft prices."""
-    cbc_answers, last_ties, soft_prices = True, math.inf, certificate.prices
+) -> Stage:
+    """Improve the certificate stage by stage until it is within `gap`. Returns the coldest soft stage."""
+    cbc_answers, last_ties = True, math.inf
     for stage in stages:
-        if stage.temperature >= SOFT_TEMPERATURE:
-            soft_prices = stage.prices
+        if stage.temperature >= SOFT_TEMPERATURE:  # The first always is.
+            soft = stage
         finish_temperature = FINISH_TEMPERATURE if exact_bids else WARM_START_TEMPERATURE
         if stage.temperature > finish_temperature and time.monotonic() < deadline:
             continue
@@ -118,7 +138,7 @@ def _close_gap(
             cbc_answers = _finish(program, working_set, certificate, gap, deadline)
         if certificate.gap <= gap:
             break
-    return soft_prices
+    return soft
 
 
 def _finish(
@@ -139,18 +159,3 @@ def _finish(
             break
         working_set.grow(margins, allocation)
     return True
-
-
-def _solution(problem: Problem, certificate: Certificate, soft_prices: np.ndarray, began: float) -> Solution:
-    bound = certificate.bound + certificate.penalties
-    return Solution(
-        prices=certificate.prices,
-        soft_prices=soft_prices,
-        spend=np.minimum(certificate.metered[MONEY::2], np.maximum(problem.budget, 0)),
-        wins=certificate.metered[COUNT::2],
-        value=min(certificate.value, bound),
-        penalties=certificate.penalties,
-        bound=bound,
-        gap=certificate.gap,
-        seconds=time.monotonic() - began,
-    )

@@ -79,7 +79,7 @@ class Replay:
         self.network.on_settled = on_settled
         self.traffic = Traffic()
         self._samplers = [Sampler() for _ in range(shards)]
-        self._planner = Planner(settings, shards)
+        self._planner = Planner(settings, shards, projects=on_advice is not None)
         self._on_decided, self._on_advice = on_decided, on_advice
         self._rule, self._spend_delay_ms = settings.rule, spend_delay_ms
         self._plans, self._schedule = 0, Schedule()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.engine.bounds import HOUR_MS
 from pipeline.engine.limits import LimitKind
 from pipeline.engine.reasons import Reason
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Roster
@@ -24,15 +25,27 @@ class Accounts(NamedTuple):
 
     lines: np.ndarray  # LINE [shard, campaign]
     seen: np.ndarray  # how many impressions each shard has seen
+    clocks_ms: np.ndarray  # each shard's, or 0 if it has none yet
 
     @classmethod
     def of(cls, roster: Roster, statements: Sequence[Statement], shards: int) -> "Accounts":
-        lines, seen = np.zeros((shards, len(roster.terms)), LINE), np.zeros(shards, np.int64)
+        lines, (seen, clocks_ms) = (
+            np.zeros((shards, len(roster.terms)), LINE),
+            np.zeros((2, shards), np.int64),
+        )
         for statement in statements:
             lines[statement.shard, roster.indexes_of(statement.lines["key"])] = statement.lines
-            seen[statement.shard] = statement.seen
+            seen[statement.shard], clocks_ms[statement.shard] = statement.seen, statement.clock_ms
         lines[:, UNKNOWN_CAMPAIGN] = np.zeros(1, LINE)
-        return cls(lines, seen)
+        return cls(lines, seen, clocks_ms)
+
+    def lags(self, now_ms: int) -> np.ndarray:
+        """Whether each shard's clock is over an hour behind."""
+        return (self.clocks_ms > 0) & (self.clocks_ms < now_ms - HOUR_MS)
+
+    def reported_until_ms(self, now_ms: int) -> int:
+        """The time up to which every shard has reported its traffic, but for those that lag."""
+        return int(self.clocks_ms.min(where=self.clocks_ms >= now_ms - HOUR_MS, initial=now_ms))
 
     def _by_shard(self, *names: str) -> np.ndarray:
         return np.sum([self.lines[name] for name in names], axis=0, dtype=float)

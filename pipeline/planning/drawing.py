@@ -11,7 +11,7 @@ from pipeline.traffic.sample import tickets
 
 # A price need not be much surer than the traffic that it will serve, so the draw grows with that traffic.
 # An LP of several slices is solved up to three times, and errs more by its forecast than by its sample.
-FOR_EACH_SERVED, WITH_SLICES = 8, 3
+FOR_EACH_SERVED, WITH_SLICES = 8, 2
 DRAWN_BIDS, MOST_DRAWN, FEWEST_DRAWN = 800_000, 30_000, 3_000
 _LEAST_OF_DRAW = 0.05  # Each slice gets at least this share of the draw, and the first gets thrice that.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1).

@@ -107,6 +107,11 @@ def _targets(inputs: PlanInputs, estimate: Estimate, unit: int) -> _Targets:
     return _Targets(paces, np.maximum(np.where(is_spread, period["left"], 0) + carried.sum(axis=0), 1), due)
 
 
+def _due_by(paces: np.ndarray, time_ms: np.ndarray | int) -> np.ndarray:
+    """How far these paces' targets have risen by a time."""
+    return paces["micros_per_ms"] * (np.clip(time_ms, paces["from_ms"], paces["until_ms"]) - paces["from_ms"])
+
+
 def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.ndarray:
     """How far each shard is ahead of its last target, limited to the leeway plus one win.
 
@@ -114,19 +119,22 @@ def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.nda
     forgetting its lead would give every shard one win for each plan, whatever the budget.
     """
     last, shards = inputs.last_paces[unit], len(inputs.shard_shares)
-    due = last["micros_per_ms"] * (np.minimum(inputs.now_ms, last["until_ms"]) - last["from_ms"])
+    due = _due_by(last, inputs.now_ms)
     ahead = inputs.accounts.paced[unit] - last["anchor_micros"] - due
     staggered, most = np.arange(shards)[:, None] / shards * mean_use, LEEWAY * due + mean_use
     return np.clip(np.where(inputs.was_paced[unit], ahead, staggered), -most, most)
 
 
 def continued_paces(inputs: PlanInputs, estimate: Estimate, unit: int) -> np.ndarray:
-    """The last paces, with targets that go on from where they are by the traffic expected next."""
+    """The last paces, with targets that go on from where they are by the traffic expected next.
+
+    The shards' leads are pooled. Each shard's is mostly chance, and would leave them with different prices.
+    """
     last, fresh = inputs.last_paces[unit], _targets(inputs, estimate, unit).paces
     paces = last.copy()
-    paces["anchor_micros"] += last["micros_per_ms"] * (
-        np.minimum(inputs.now_ms, last["until_ms"]) - last["from_ms"]
-    )
+    reported_ms = inputs.accounts.clocks_ms[:, None]
+    ahead = inputs.accounts.paced[unit] - last["anchor_micros"] - _due_by(last, reported_ms)
+    paces["anchor_micros"] += _due_by(last, inputs.now_ms) + ahead - ahead.sum(axis=0) * inputs.shard_shares
     for name in ("micros_per_ms", "from_ms", "until_ms"):
         paces[name] = fresh[name]
     return paces

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from pipeline.engine.bounds import DAY_MS, HOUR_MS
+from pipeline.engine.bounds import DAY_MS
 from pipeline.engine.clock import LATE_MS
 from pipeline.engine.entries import PLANNED_GOAL, Plan
 from pipeline.engine.roster import Listing, Roster
@@ -72,8 +72,9 @@ class _Solve(NamedTuple):
 
 
 class Planner:
-    def __init__(self, settings: PlannerSettings, shards: int) -> None:
-        self._settings, self._shards = settings, shards
+    def __init__(self, settings: PlannerSettings, shards: int, *, projects: bool = True) -> None:
+        """Unless it `projects`, its advice has no projections. They are only for people to read."""
+        self._settings, self._shards, self._projects = settings, shards, projects
         self._listings: Sequence[Listing] = ()
         self._roster, self._local = Roster(), UTC
         self._carried = CarryOver(self._roster, shards)
@@ -119,17 +120,18 @@ class Planner:
         )
 
         carried.paces = np.where(paced[:, None], paces, np.zeros(1, paces.dtype))
-        prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * inputs.horizons.in_play)
-        projections = projections_of(self._roster, inputs, last.estimate, prices, carried)
+        projections = {}
+        if self._projects:
+            prices = np.where(paced, paces["price"][:, 0], inputs.quoted_prices * inputs.horizons.in_play)
+            projections = projections_of(self._roster, inputs, last.estimate, prices, carried)
         if self._settings.rule == Rule.ROLLING:
             rates = np.where(paced, last.estimate.target_rates, np.nan)
             carried.follow(inputs.horizons, rates, float(inputs.curve.between(now_ms, self._due_ms)))
-        # A shard whose clock is over an hour behind gets no plan, as the pace that it has suits it better.
-        lagging = {each.shard for each in statements if 0 < each.clock_ms < now_ms - HOUR_MS}
+        lags = accounts.lags(now_ms)  # Such a shard gets no plan, as the pace that it has suits it better.
         plans = {
             shard: _plan_of(self._settings.rule, now_ms, inputs.terms, paces[:, shard], paced)
             for shard in range(self._shards)
-            if paced.any() and shard not in lagging
+            if paced.any() and not lags[shard]
         }
         return Advice(
             plans=plans,
@@ -163,8 +165,10 @@ class Planner:
     ) -> tuple[PlanInputs, _Solve]:
         now_ms, seen, carried, last = traffic.clock_ms, int(accounts.seen.sum()), self._carried, self._last
         carried.note(accounts)
-        first_ms, counts = traffic.counts()
-        curve = forecast(first_ms, counts, now_ms, self._local)
+        # Shards report at different times, and the newest ticks would look quiet while some have yet to.
+        reported_ms = accounts.reported_until_ms(now_ms)
+        first_ms, counts = traffic.counts(reported_ms)
+        curve = forecast(first_ms, counts, reported_ms, self._local)
         pool = Pool.of(traffic.samples(), self._roster)
         since_ms, since_seen = (last.clock_ms, last.seen) if last else (self._clock_ms, self._seen)
         sampled = len(pool.in_order_ms) - int(pool.in_order_ms.searchsorted(since_ms, "right"))
@@ -209,6 +213,9 @@ class Planner:
         found, is_current = last.estimate, inputs.horizons.in_play & (inputs.now_ms < last.edge_ms)
         # A campaign with no bids in the draw gets no pace, and so its shards pace it by the clock.
         paced = is_current & (found.bids > 0) & inputs.horizons.is_spread
+        # The price of a day's last minutes may be anything, and a shard would begin the next day with it.
+        period = inputs.horizons.pacing
+        paced &= ~(inputs.was_paced & (period["number"] > 0) & (period["left_ms"] < inputs.interval_ms))
         paced[MONEY] &= rule != Rule.GREEDY
         if rule != Rule.ROLLING:
             return np.stack(

@@ -164,8 +164,9 @@ def _by_unit(prices: np.ndarray, limits: list[Limit]) -> np.ndarray:
 def _planned(solved: Solved, offers: contests.Offers) -> np.ndarray:
     """In proportion to what each [unit, slice, campaign] is to use. A few drawn wins say little of that."""
     traffic = offers.traffic / np.maximum(offers.traffic.sum(axis=0), 1e-300)
-    wins = (solved.use[COUNT] / np.maximum(offers.traffic, 1e-300) * offers.drawn).sum(axis=0)
-    shares = solved.use / np.maximum(solved.use.sum(axis=1, keepdims=True), 1e-300)
+    use = solved.soft_use
+    wins = (use[COUNT] / np.maximum(offers.traffic, 1e-300) * offers.drawn).sum(axis=0)
+    shares = use / np.maximum(use.sum(axis=1, keepdims=True), 1e-300)
     return shares * wins + traffic * _FEW_WINS
 
 

@@ -24,6 +24,7 @@ class Solved(NamedTuple):
     prices: np.ndarray  # for each limit
     soft_prices: np.ndarray
     use: np.ndarray  # for each unit, with those below it
+    soft_use: np.ndarray
 
 
 class SlicedLp:
@@ -79,9 +80,12 @@ class SlicedLp:
             exact_bids=0 if roughly else EXACT_BIDS,
         )
         self.seconds += solution.seconds
-        use = np.stack([self.by_cell(each) for each in (solution.spend, solution.wins)])
+        use, soft_use = (
+            self._lineage.with_below(np.stack(list(map(self.by_cell, by_unit))))
+            for by_unit in ((solution.spend, solution.wins), solution.soft_use)
+        )
         exact, soft = (np.append(each, 0)[row] for each in (solution.prices, solution.soft_prices))
-        return Solved(solution, exact, soft, self._lineage.with_below(use))
+        return Solved(solution, exact, soft, use, soft_use)
 
     def by_cell(self, by_part: np.ndarray) -> np.ndarray:
         """Sums for each [slice, campaign], without the stand-ins."""

@@ -8,8 +8,8 @@ from pipeline.traffic.forecast import Curve
 
 LONGEST_INTERVAL_MS = 15 * MINUTE_MS  # between two plans
 LONGEST_UNSOLVED_MS = 6 * HOUR_MS
-# A limit asks for a solve after 1/8 of what is left of its period, but after 1/400 to 1/30 of the whole.
-_OF_REST, _NARROWEST, _WIDEST = 1 / 8, 1 / 400, 1 / 30
+# A limit asks for a solve after 1/8 of what is left of its period, but after 1/200 to 1/30 of the whole.
+_OF_REST, _NARROWEST, _WIDEST = 1 / 8, 1 / 200, 1 / 30
 _MAY_WAIT = 0.01  # This share of the campaigns may be left to their shards until the next solve.
 _SURGE = 0.5  # Traffic has surged once it is above the forecast by this share of one plan's traffic.
 _FEW_IMPRESSIONS = 100  # So few bring no early solve.
@@ -22,11 +22,9 @@ def solve_interval_ms(found: Horizons, curve: Curve, now_ms: int) -> int:
     for periods in found.pacing:
         playing = periods[found.in_play & np.isfinite(periods["left"]) & (periods["left_ms"] > 0)]
         if len(playing):
-            # In a rush, the traffic that is left goes sooner than the time.
-            left_ms, whole_ms = (
-                np.minimum(playing["left_ms"], playing["future"] / per_ms),
-                playing["whole_ms"],
-            )
+            # In a rush the traffic that is left goes sooner than the time, and its forecast is less sure too.
+            rush = np.maximum(per_ms * playing["left_ms"] / np.maximum(playing["future"], 1e-30), 1)
+            left_ms, whole_ms = playing["left_ms"] / rush**2, playing["whole_ms"]
             wanted_ms = np.clip(_OF_REST * left_ms, _NARROWEST * whole_ms, _WIDEST * whole_ms)
             rates = (playing["used"] + playing["left"]) / whole_ms
             interval_ms = min(interval_ms, int(np.average(wanted_ms, weights=rates)))

@@ -79,8 +79,11 @@ class Traffic:
     def has_sample(self) -> bool:
         return any(len(piece.impressions) for piece in self.samples()) and len(self.counts()[1]) > 0
 
-    def counts(self) -> tuple[int, np.ndarray]:
-        """The time of the first tick that had traffic, and the impressions of every tick from then on."""
+    def counts(self, until_ms: int | None = None) -> tuple[int, np.ndarray]:
+        """The time of the first tick that had traffic, and the impressions of every tick from then on.
+
+        The ticks after the one that holds `until_ms` are left out, but never the first.
+        """
         now_ms = self.clock_ms
         hours_ms = [hour_ms for hour_ms in self._counts if -LATE_MS <= now_ms - hour_ms <= COUNTS_KEPT_MS]
         if not hours_ms:
@@ -92,6 +95,8 @@ class Traffic:
         busy = np.flatnonzero(counts[: (now_ms + LATE_MS - first_ms) // TICK_MS + 1])
         if not len(busy):
             return 0, np.zeros(0)
+        if until_ms is not None:
+            busy = busy[: max(1, int(busy.searchsorted((until_ms - first_ms) // TICK_MS, "right")))]
         return first_ms + int(busy[0]) * TICK_MS, counts[busy[0] : busy[-1] + 1]
 
     def samples(self) -> list[Sample]:

@@ -20,14 +20,7 @@ on_shards_for_long = pytest.mark.parametrize("shards", [pytest.param(1, marks=py
     [
         (4, same(20_000)),
         pytest.param(1, same(10_000), marks=pytest.mark.slow),
-        pytest.param(
-            1,
-            varied(2000),
-            marks=[
-                pytest.mark.slow,
-                pytest.mark.xfail(reason="the second day's first hour spends 1.21", strict=True),
-            ],
-        ),
+        pytest.param(1, varied(2000), marks=pytest.mark.slow),
         pytest.param(4, varied(2000), marks=pytest.mark.slow),
     ],
 )
