@@ -66,6 +66,11 @@ class PlanInputs(NamedTuple):
         lines = self.accounts.lines
         return (np.stack([lines["price"], -lines["bonus_micros"]]) * self.shard_shares).sum(axis=1)
 
+    def paced_by_now(self, unit: int) -> np.ndarray:
+        """What each [shard, campaign] has used. Since its report, it is taken to have kept to its pace."""
+        last, reported_ms = self.last_paces[unit], self.accounts.clocks_ms[:, None]
+        return self.accounts.paced[unit] + _due_by(last, self.now_ms) - _due_by(last, reported_ms)
+
     @property
     def was_paced(self) -> np.ndarray:
         return self.last_paces["until_ms"][:, 0] > 0
@@ -74,7 +79,7 @@ class PlanInputs(NamedTuple):
 def _blank_paces(inputs: PlanInputs, unit: int) -> np.ndarray:
     now_ms, horizons = inputs.now_ms, inputs.horizons
     paces = np.zeros(inputs.shard_shares.shape, PACE)
-    paces["anchor_micros"] = inputs.accounts.paced[unit]
+    paces["anchor_micros"] = inputs.paced_by_now(unit)
     paces["anchor_seen"] = inputs.accounts.seen[:, None]
     # A pace lasts for several plans, because plans come late while a backlog is being drained.
     lasts_ms = np.maximum(np.minimum(horizons.pacing["whole_ms"][unit] / 4, HOUR_MS), 4 * inputs.interval_ms)
@@ -120,7 +125,7 @@ def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.nda
     """
     last, shards = inputs.last_paces[unit], len(inputs.shard_shares)
     due = _due_by(last, inputs.now_ms)
-    ahead = inputs.accounts.paced[unit] - last["anchor_micros"] - due
+    ahead = inputs.paced_by_now(unit) - last["anchor_micros"] - due
     staggered, most = np.arange(shards)[:, None] / shards * mean_use, LEEWAY * due + mean_use
     return np.clip(np.where(inputs.was_paced[unit], ahead, staggered), -most, most)
 
@@ -132,9 +137,9 @@ def continued_paces(inputs: PlanInputs, estimate: Estimate, unit: int) -> np.nda
     """
     last, fresh = inputs.last_paces[unit], _targets(inputs, estimate, unit).paces
     paces = last.copy()
-    reported_ms = inputs.accounts.clocks_ms[:, None]
-    ahead = inputs.accounts.paced[unit] - last["anchor_micros"] - _due_by(last, reported_ms)
-    paces["anchor_micros"] += _due_by(last, inputs.now_ms) + ahead - ahead.sum(axis=0) * inputs.shard_shares
+    paced = inputs.paced_by_now(unit)
+    ahead = (paced - last["anchor_micros"] - _due_by(last, inputs.now_ms)).sum(axis=0)
+    paces["anchor_micros"] = paced - ahead * inputs.shard_shares
     for name in ("micros_per_ms", "from_ms", "until_ms"):
         paces[name] = fresh[name]
     return paces

@@ -38,6 +38,8 @@ from pipeline.traffic.forecast import Curve, forecast
 from pipeline.traffic.local_time import UTC, LocalTime
 from pipeline.traffic.past import Traffic
 
+_ENOUGH_FOR_EACH_SHARD = 100  # After so many impressions for each, a shard with no clock yet counts as idle.
+
 
 class PlannerSettings(Struct, frozen=True):
     rule: Rule = Rule.ROLLING
@@ -88,7 +90,13 @@ class Planner:
         is_edited = listings is not self._listings and listings != self._listings
         is_current = self._clock_ms - LATE_MS <= traffic.clock_ms < self._due_ms
         has_surged = self._last is None or sum(each.seen for each in statements) >= self._due_seen
-        return (is_edited or not is_current or has_surged) and traffic.has_sample
+        if not ((is_edited or not is_current or has_surged) and traffic.has_sample):
+            return False
+        # At a cold start, a plan from only some shards' traffic would price budgets far too low.
+        return (
+            all(each.clock_ms for each in statements)
+            or traffic.counts()[1].sum() >= _ENOUGH_FOR_EACH_SHARD * self._shards
+        )
 
     def plan(
         self,

@@ -36,9 +36,15 @@ class Reporting:
             self._traffic.absorb(report)
             self._statements[number] = report.statement
 
+    def _known(self):
+        listings = self.network.shards[0].roster.listings
+        return list(listings.values()), list(self._statements.values()), self._traffic
+
+    def is_due(self):
+        return self._planner.due(*self._known())
+
     def plan(self):
-        listings = list(self.network.shards[0].roster.listings.values())
-        advice = self._planner.plan(listings, list(self._statements.values()), self._traffic)
+        advice = self._planner.plan(*self._known())
         self.network.deliver(advice.plans)
         return advice
 
@@ -68,3 +74,17 @@ def test_a_plan_between_solves_brings_the_shards_prices_together():
     assert continued.solve_seconds == solved.solve_seconds
     assert np.ptp(after) < np.ptp(before) / 10
     assert np.mean(after) == pytest.approx(np.mean(before), abs=np.ptp(before) / 10)
+
+
+def test_a_cold_start_waits_to_hear_of_every_shards_traffic_unless_one_seems_idle():
+    run = Reporting()
+    run.run_until(1000)
+    run.run_until(5 * MINUTE, reporting=[0])
+    assert not run.is_due()
+    run.run_until(5 * MINUTE + 5000)
+    assert run.is_due()
+
+    run = Reporting()
+    run.run_until(1000)
+    run.run_until(HOUR, reporting=[0])
+    assert run.is_due()
