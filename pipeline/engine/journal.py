@@ -15,7 +15,7 @@ from pipeline.engine.compiling import kernel
 
 KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
-_SMALL_ROWS = 500_000  # A smaller journal is never tight, since its memory matters less than its speed.
+_SMALL_ROWS = 2_000_000  # A smaller journal is never tight, since its memory matters less than its speed.
 _MAPPED_BYTES = 4 << 20
 
 
@@ -86,17 +86,19 @@ class Journal:
     page_rows = 2048  # part of the stored format; only the simulator makes it smaller
 
     def __init__(self, columns: int, *, is_tight: bool = False) -> None:
-        """A tight journal leaves little room to spare, and so takes less memory and is copied more often."""
+        """A tight journal has an eighth of the buckets, and so takes less memory and is slower to search."""
         self.columns, self._is_tight = columns, is_tight
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
         is_tight = self._is_tight and len(cells) > _SMALL_ROWS
-        capacity = len(cells) + room + len(cells) // (8 if is_tight else 2) + self.page_rows
+        capacity = (
+            len(cells) + room + len(cells) // 2 + self.page_rows
+        )  # Spare rows take no memory until used.
         self.head = head
         self._view = JournalView(
             _zeros(capacity * self.columns, np.int64).reshape(capacity, self.columns),
-            _zeros(1 << capacity.bit_length() - is_tight, np.int32),
+            _zeros(1 << capacity.bit_length() - 3 * is_tight, np.int32),
             _zeros(capacity, np.int32),
             np.array([len(cells)]),
         )

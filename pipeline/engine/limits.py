@@ -9,6 +9,7 @@ The rest of the engine loops over that list, and over the kinds. All that tells 
 
 from enum import IntEnum
 from itertools import accumulate
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ KIND_COUNT = len(_KINDS)
 REFUSALS = tuple(int(rules.refusal) for rules in _KINDS.values())
 IS_MONEY = tuple(rules.is_money for rules in _KINDS.values())
 FIRST_SLOTS = (0, *accumulate(rules.slots for rules in _KINDS.values()))
+_amounts = attrgetter(*(rules.field for rules in _KINDS.values()))
 KIND_OF_SLOT = [kind for kind, rules in _KINDS.items() for _ in range(rules.slots)]
 
 LIMIT = np.dtype(
@@ -60,8 +62,9 @@ LIMIT = np.dtype(
 
 def amounts_of(campaign: Campaign) -> dict[LimitKind, int]:
     """The limits that a campaign has."""
-    amounts = {kind: getattr(campaign, rules.field) for kind, rules in _KINDS.items()}
-    return {kind: amount for kind, amount in amounts.items() if amount is not None}
+    return {
+        kind: amount for kind, amount in zip(_KINDS, _amounts(campaign), strict=True) if amount is not None
+    }
 
 
 def slots_of(kind: LimitKind) -> slice:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.engine.batch import audience_hashes, route
+from pipeline.engine.batch import audience_hashes, outcome_audiences, route
 from pipeline.engine.entries import NO_EPOCH, Source, Span
 
 _BEFORE_ALL, _AFTER_ALL = (-1, 0), (1 << 62, 0)
@@ -63,6 +63,19 @@ def pass_over(
             )
             yield np.delete(np.arange(start, end), unseen)
         note_seen(positions, source, offsets.item(end - 1), rows.item(end - 1))
+
+
+def unseen_outcomes(
+    positions: Positions, earlier: list[EarlierShards], source: Source, outcomes: np.ndarray
+) -> np.ndarray:
+    """Those that have not been taken before. The position moves past them."""
+    fresh = outcomes[outcomes["offset"] > seen_until(positions, source)[0]]
+    if len(fresh) and may_be_seen_earlier(earlier, source, fresh["offset"][0]):
+        audiences, rows = outcome_audiences(fresh), np.zeros(len(fresh))
+        fresh = fresh[unseen_earlier(earlier, source, audiences, fresh["offset"], rows)]
+    if len(fresh):
+        note_seen(positions, source, fresh["offset"].item(-1))
+    return fresh
 
 
 def _is_after(offsets: np.ndarray, rows: np.ndarray, offset: int, row: int) -> np.ndarray:

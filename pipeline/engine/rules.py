@@ -108,6 +108,16 @@ def unclipped_price(pace: np.record, committed_micros: float, time_ms: int, seen
 
 
 @kernel
+def void_targets(books: Books, campaigns: np.ndarray, time_ms: int, seen: int) -> None:
+    """After an edit, each campaign's price stands until its pace is renewed at its next bid."""
+    for campaign in campaigns:
+        pace, committed_micros = books.paces[campaign], paced_micros(books, campaign)
+        if pace.until_ms:
+            pace.price = max(0.0, unclipped_price(pace, committed_micros, time_ms, seen))
+            pace.anchor_micros, pace.micros_per_impression, pace.until_ms = committed_micros, 0.0, 0
+
+
+@kernel
 def barrier_price(pace: np.record, left_micros: int) -> float:
     return pace.barrier_micros / (max(left_micros, 0) + LOG_FLOOR_MICROS)
 

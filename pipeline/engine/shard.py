@@ -10,7 +10,7 @@ from msgspec import Struct, field
 
 from pipeline.engine import caps, clickables, delivery, format1, holds, id_texts, invariants, periods
 from pipeline.engine.auction import Market
-from pipeline.engine.batch import Batch, numbers_of, outcome_audiences, take, with_ids
+from pipeline.engine.batch import Batch, numbers_of, take, with_ids
 from pipeline.engine.bounds import (
     MAX_AMOUNT_MICROS,
     MAX_BIDS,
@@ -45,19 +45,11 @@ from pipeline.engine.goals import GOAL_PACE
 from pipeline.engine.journal import Journal
 from pipeline.engine.ledger import Books, Ledger
 from pipeline.engine.limits import KIND_COUNT, KIND_OF_SLOT
-from pipeline.engine.positions import (
-    EarlierShards,
-    Positions,
-    may_be_seen_earlier,
-    note_seen,
-    pass_over,
-    seen_until,
-    unseen_earlier,
-)
+from pipeline.engine.positions import EarlierShards, Positions, pass_over, unseen_outcomes
 from pipeline.engine.reasons import Reason
 from pipeline.engine.retirement import Archive, RetiredTotals, parent_keys
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing, Roster, relist
-from pipeline.engine.rules import PACE, Rule, paced_micros, unclipped_price
+from pipeline.engine.rules import PACE, Rule, void_targets
 from pipeline.engine.screening import note_again, screen
 from pipeline.engine.settling import REFERRAL_COLUMNS, Settled, Settler
 from pipeline.engine.upgrading import judge_old_clock, upgrade
@@ -382,15 +374,8 @@ class Shard:
         invariants.check_trades(self, transfer)
 
     def _take_outcomes(self, entry: Outcomes, format: int) -> None:
-        last_offset, _ = seen_until(self.progress.sources, entry.source)
-        fresh = entry.outcomes[entry.outcomes["offset"] > last_offset]
-        if len(fresh) and may_be_seen_earlier(
-            earlier := self.progress.earlier, entry.source, fresh["offset"][0]
-        ):
-            audiences, rows = outcome_audiences(fresh), np.zeros(len(fresh))
-            fresh = fresh[unseen_earlier(earlier, entry.source, audiences, fresh["offset"], rows)]
+        fresh = unseen_outcomes(self.progress.sources, self.progress.earlier, entry.source, entry.outcomes)
         if len(fresh):
-            note_seen(self.progress.sources, entry.source, fresh["offset"].item(-1))
             # An entry that never went through the log still has the ids that format 1 would have dropped.
             self.settler.take_outcomes(
                 with_ids(numbers_of(fresh), None) if format == format1.FORMAT else fresh
@@ -407,24 +392,17 @@ class Shard:
         if not listings:
             return
         ends_ms = self.roster.terms["end_ms"].copy()
-        campaigns = self.list_campaigns(listings)
-        new_ends_ms = self.roster.terms["end_ms"]
-        extended = [
-            each for each in campaigns if each < len(ends_ms) and 0 < ends_ms[each] < new_ends_ms[each]
-        ]
-        if self.format != format1.FORMAT and new_ends_ms[campaigns].min() < self.forget_ms:
+        campaigns = np.array(self.list_campaigns(listings))
+        old_ends_ms = np.pad(ends_ms, (0, len(self.roster.terms) - len(ends_ms)))[campaigns]
+        new_ends_ms = self.roster.terms["end_ms"][campaigns]
+        if self.format != format1.FORMAT and new_ends_ms.min() < self.forget_ms:
             self.progress.retire_at_ms = 0
-        self.archive.revive_below(extended)
+        self.archive.revive_below(campaigns[(old_ends_ms > 0) & (old_ends_ms < new_ends_ms)].tolist())
         books = self.ledger.change(campaigns)
         books.goal_paces["until_ms"][campaigns] = 0
         # A goal that was taking all it could may now have time to choose again.
         books.quotes["bonus_micros"][campaigns] *= books.quotes["bonus_micros"][campaigns] < MAX_AMOUNT_MICROS
-        for campaign in campaigns:
-            # The old target is void. The price stands until the pace is renewed at the next bid.
-            pace, committed = books.paces[campaign], paced_micros(books, campaign)
-            if pace["until_ms"]:
-                pace["price"] = max(0.0, unclipped_price(pace, committed, self.clock_ms, self.seen))
-                pace["anchor_micros"], pace["micros_per_impression"], pace["until_ms"] = committed, 0, 0
+        void_targets(books, campaigns, self.clock_ms, self.seen)
 
     def _use_rule(self, rule: int) -> None:
         if rule != self.progress.rule:

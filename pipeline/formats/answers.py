@@ -1,6 +1,5 @@
 """A shard's decisions as the records that users read. The same decision always gives the same bytes."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -114,22 +113,29 @@ def _write(batch: Batch, decisions: np.ndarray, names: Texts, phrases: Texts) ->
     return out[:at], rejects, has_replies
 
 
-@lru_cache(maxsize=1 << 17)
-def _as_json(campaign_id: str) -> str:
-    return msgspec.json.encode(campaign_id).decode()
-
-
 class AnswerWriter:
     """Writes one shard's answers. It takes the campaigns' ids from that shard's roster."""
 
     def __init__(self, roster: Roster) -> None:
-        self._roster = roster
-        self._names, self._named_at = Texts.of([]), -1
+        self._roster, self._named_at = roster, -1
+        # By index: the key of each campaign that was last on the roster, and its id as JSON.
+        self._keys, self._ids, self._names = np.zeros(0, np.int64), list[str](), Texts.of([])
+
+    def _follow_roster(self) -> None:
+        roster, added = self._roster, len(self._roster.terms) - len(self._ids)
+        self._ids += ["null"] * added
+        for index in np.flatnonzero(roster.terms["key"] != np.pad(self._keys, (0, added))).tolist():
+            listing = roster.listings.get(index)
+            self._ids[index] = msgspec.json.encode(listing and listing.campaign.id).decode()
+        self._keys, self._names, self._named_at = (
+            roster.terms["key"].copy(),
+            Texts.of(self._ids),
+            roster.changes,
+        )
 
     def write(self, decided: Decided) -> Answers:
-        if self._named_at != (roster := self._roster).changes:
-            self._named_at, listings = roster.changes, map(roster.listings.get, range(len(roster.terms)))
-            self._names = Texts.of([_as_json(each.campaign.id) if each else "null" for each in listings])
+        if self._named_at != self._roster.changes:
+            self._follow_roster()
         out, rejects, has_replies = _write(decided.batch, decided.decisions, self._names, _PHRASES)
         parts = out.tobytes().split(bytes([_SEPARATOR]))
         return Answers(

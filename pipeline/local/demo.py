@@ -5,10 +5,12 @@ from collections.abc import Callable
 from contextlib import closing
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+from confluent_kafka.admin import NewTopic
 
 from pipeline.engine.bounds import DAY_MS
 from pipeline.engine.campaign import FrequencyCap
 from pipeline.errors import DualpaceError
+from pipeline.kafka.admin import Admin
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.publishing import Publisher
 from pipeline.local.demo_score import Score, Scoreboard, Summary, greedy_wins
@@ -25,6 +27,7 @@ RATE = 2_000
 MOST_IMPRESSIONS = 300_000  # The scoreboard remembers each one, so a longer demo lowers its rate.
 # The first seed whose market can deliver every budget, so that each row of the table shows pacing.
 SHAPE = Shape(campaigns=12, bids=6, load=0.25, frequency_cap=FrequencyCap(5, DAY_MS), seed=2)
+_WARM_UP_PARTITIONS, _WARM_UP_ROUNDS = 4, 400
 _SHOW_S = 0.25
 _SILENCE_S = 60
 
@@ -44,13 +47,28 @@ class Demo:
             for report in history_reports(self._generator.batches(-1)):
                 publisher.send(self._topics.reports, encode_report(report), partition=0)
         self._board = Scoreboard(campaigns, greedy_wins(self._generator))
+        self._warm_kafka()
+
+    def _warm_kafka(self) -> None:
+        """A new broker is several times slower until its JVM has compiled what it runs most."""
+        topic, admin = "warm-up", Admin(self._cluster)
+        admin.create([NewTopic(topic, _WARM_UP_PARTITIONS)])
+        consumer = self._consumer({topic: _WARM_UP_PARTITIONS})
+        with closing(consumer), Publisher(self._cluster, linger_ms=0) as publisher:
+            for _ in range(_WARM_UP_ROUNDS):
+                for partition in range(_WARM_UP_PARTITIONS):
+                    publisher.send(topic, bytes(1000), partition=partition)
+                publisher.flush()
+                consumer.consume(100, 0)
 
     def run(self, show: Callable[[Score], None]) -> Summary:
         """Send the day and read every answer. `show` gets the score a few times a second."""
         board, began = self._board, time.monotonic()
         show_at = heard_at = began
 
-        with closing(self._consumer()) as consumer, Publisher(self._cluster) as publisher:
+        topics = self._topics
+        followed = {topic: topics.partitions[topic] for topic in (topics.allocations, topics.prices)}
+        with closing(self._consumer(followed)) as consumer, Publisher(self._cluster) as publisher:
 
             def listen(seconds: float) -> None:
                 nonlocal show_at, heard_at
@@ -82,14 +100,14 @@ class Demo:
                     )
             return board.summary(time.monotonic() - began)
 
-    def _consumer(self) -> Consumer:
+    def _consumer(self, partitions: dict[str, int]) -> Consumer:
         settings = {"group.id": "demo", "enable.auto.commit": False, "fetch.wait.max.ms": 50}
         consumer = Consumer(self._cluster.librdkafka_settings() | settings)
         consumer.assign(
             [
                 TopicPartition(topic, partition, OFFSET_BEGINNING)
-                for topic in (self._topics.allocations, self._topics.prices)
-                for partition in range(self._topics.partitions[topic])
+                for topic, count in partitions.items()
+                for partition in range(count)
             ]
         )
         return consumer

@@ -71,9 +71,11 @@ def estimate(
     limits = limits_of(
         demand, edges_ms, exposure.seen, margins_of(goals, offers.mean_use[MONEY], lineage), penalties
     )
-    free = program.solve(limits, start[:, None], roughly=True)
-    noise = offers.mean_use * np.average(drawn.weight, weights=drawn.weight * (drawn.slice == 0))
-    solved = _solve_in_step(program, limits, free, offers.traffic * horizons.is_spread[:, None], noise)
+    has_slices = len(edges_ms) > 2
+    solved = free = program.solve(limits, start[:, None], roughly=has_slices)
+    if has_slices:
+        noise = offers.mean_use * np.average(drawn.weight, weights=drawn.weight * (drawn.slice == 0))
+        solved = _solve_in_step(program, limits, free, offers.traffic * horizons.is_spread[:, None], noise)
 
     prices, soft_prices = (_by_unit(each, limits) for each in (solved.prices, solved.soft_prices))
     ranked = contests.contests_of(program.problem, program.tariffs(prices))

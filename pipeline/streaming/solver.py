@@ -158,7 +158,7 @@ def serve() -> None:
     set_up_logging(verbose=False)  # This process shares the worker's log.
     warn_if_cbc_cannot_run()
     warm_planner(settings)
-    os.nice(5)
+    os.nice(10)
     adviser = Adviser(settings, shards, generation)
     reply(None)
     while True:

@@ -10,10 +10,10 @@ from pipeline.engine import (
     delivery,
     forgetting,
     invariants,
+    positions,
     resharding,
     retirement,
     settling,
-    shard,
 )
 from pipeline.engine.exchange import Exchange
 from pipeline.engine.journal import KEY
@@ -291,7 +291,7 @@ def test_a_reshard_that_loses_the_odd_micros(monkeypatch):
 
 
 def test_a_reshard_after_which_old_inputs_are_taken_again(monkeypatch):
-    monkeypatch.setattr(shard, "may_be_seen_earlier", lambda *_: False)
+    monkeypatch.setattr(positions, "may_be_seen_earlier", lambda *_: False)
     assert first_catch("outcomes|contradiction") is not None
 
 
