@@ -16,31 +16,33 @@ For example, two shards share a budget of 100, so each has 50. Shard 0 has commi
 It asks for 3. Shard 1 has committed 30, so it has 20 free. Shard 0 has had 48 of every 78 micros so far, so
 shard 1 gives it that share of the 20, which is 12, and replies "given: 12 in all". Shard 0 now has 14 free
 and pays. If the reply comes twice, the total is still 12.
+
+This file has the rounds and the messages. trading.py does what they say to the purses.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import astuple
 
-from pipeline.engine import format1
-from pipeline.engine.clicks import set_aside_micros
+from pipeline.engine import format1, trading
 from pipeline.engine.entries import NO_ROUND, Balance, Purpose, Transfer
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.ledger import find_slot, free_amount, waits_from
-from pipeline.engine.limits import IS_MONEY, KIND_OF_SLOT, period_of
+from pipeline.engine.limits import KIND_OF_SLOT
 from pipeline.engine.payers import Payers, each_payer
-from pipeline.engine.periods import open_purse
-from pipeline.engine.top_ups import low_purses
+from pipeline.engine.peer_balances import PeerBalances
+from pipeline.engine.shortages import low_purses, short_purses
+from pipeline.engine.trading import BALANCE, PLENTY, TRADED, Letterhead, Trader
 
 if TYPE_CHECKING:
     from pipeline.engine.shard import Shard
 
 MAX_ROUNDS = 8  # that one impression or click waits for
-
-_INT64 = range(-(1 << 63), 1 << 63)
 
 
 class Claim(NamedTuple):
@@ -59,17 +61,6 @@ class PurseId(NamedTuple):
     period: int
 
 
-class PeerBalance(Struct, array_like=True):
-    """What has passed between this shard and one other over one purse, and what the other last said."""
-
-    given: int = 0
-    taken: int = 0
-    committed: int = 0
-    free: int = 0
-    solvent_at: int = 0
-    sequence: int = 0
-
-
 class Rounds(Struct, array_like=True):
     sequence: int = 0  # The number of the last message sent.
     number: int = 0
@@ -78,21 +69,7 @@ class Rounds(Struct, array_like=True):
     asked: list[PurseId] | None = None  # None once the round is closed.
 
 
-class _OpenPurse(NamedTuple):
-    """It is good until another purse of its campaign is opened, which may take its slot."""
-
-    id: PurseId
-    purse: np.record
-    limit: np.record | None
-    peers: list[PeerBalance]  # by shard
-
-    @property
-    def free(self) -> int:
-        return 0 if self.limit is None else free_amount(self.limit, self.purse)
-
-    @property
-    def committed(self) -> int:
-        return int(self.purse["committed"])
+Amounts = Iterable[tuple[tuple[int, int, int], int]]  # each with the fields of a PurseId
 
 
 class Exchange:
@@ -101,94 +78,78 @@ class Exchange:
     def __init__(self, shard: "Shard") -> None:
         self._shard = shard
         self._peers = [other for other in range(shard.shards) if other != shard.number]
-        self.rounds = Rounds()
-        # By campaign, then by kind and period, then by shard.
-        self.peer_balances: dict[int, dict[tuple[int, int], list[PeerBalance]]] = {}
+        self.rounds, self.peer_balances = Rounds(), PeerBalances(shard.shards)
         self.outbox: list[Transfer] = []
 
-    def needs_of(self, claims: Iterable[Claim]) -> Counter[PurseId]:
+    def needs_of(self, claims: list[Claim]) -> Counter[PurseId]:
         """What some claims need of each purse that is short of it."""
-        micros: Counter[tuple[int, int]] = Counter()
-        impressions: Counter[tuple[int, int]] = Counter()
+        micros, impressions, needs = Counter[tuple](), Counter[tuple](), Counter[PurseId]()
         for claim in claims:
             for payer in each_payer(Payers(claim.campaign, claim.day, claim.parents)):
                 micros[payer] += claim.micros
                 impressions[payer] += claim.impressions
-        shard, books = self._shard, self._shard.ledger.for_kernels
-        needs: Counter[PurseId] = Counter()
-        for (campaign, day), cost_micros in micros.items():
-            if impressions[campaign, day]:
-                cost_micros += set_aside_micros(books.accounts[campaign], shard.clock_ms)
-            for kind, limit in shard.roster.limits(campaign).items():
-                purse_id = PurseId(campaign, kind, period_of(kind, day))
-                slot = find_slot(books.purses[campaign], kind, purse_id.period)
-                amount = cost_micros if IS_MONEY[kind] else impressions[campaign, day]
-                if slot != NOT_FOUND and amount >= waits_from(limit, books.purses[campaign, slot]):
-                    needs[purse_id] += amount
+        shard, claimed = (
+            self._shard,
+            np.array([(*payer, micros[payer], impressions[payer]) for payer in micros]),
+        )
+        short = short_purses(shard.ledger.for_kernels, shard.roster.view, claimed, shard.clock_ms)
+        for campaign, kind, period, amount in short:
+            needs[PurseId(campaign, kind, period)] += amount
         return needs
 
     def ask(self, needs: Mapping[PurseId, int]) -> None:
         """Open a round, to get so much into each of some purses."""
         rounds = self.rounds
         rounds.number += 1
-        rounds.awaited = [peer for peer in self._peers if peer not in rounds.silent]
-        rounds.asked = list(needs)
-        balances: dict[int, list[Balance]] = {peer: [] for peer in self._peers}
-        for opened in filter(None, map(self._open, needs)):
-            for peer in self._peers:
-                opened.peers[peer].free += self._give(opened, peer, -opened.peers[peer].free)
-            debts = sum(max(0, -opened.peers[peer].free) for peer in self._peers)
-            wanted = max(0, needs[opened.id] + debts - opened.free)
-            for peer in self._peers:
-                balances[peer].append(self._balance(opened, peer, Purpose.ASK, wanted))
-        for peer in self._peers:
-            self._send(peer, Purpose.ASK, rounds.number, balances[peer])
+        rounds.awaited, rounds.asked = self._speaking_peers, list(needs)
+        for peer, balances in self._tell(needs.items(), self._peers, is_waiting=True).items():
+            self._send(peer, Purpose.ASK, rounds.number, balances)
 
     def top_up(self, decisions: np.ndarray) -> None:
         """Ask for the purses that these wins have left low. Here `wanted` is what one win takes."""
         shard = self._shard
-        if not self._peers or not (low := low_purses(shard.ledger.for_kernels, shard.roster.view, decisions)):
-            return
-        balances: dict[int, list[Balance]] = {
-            peer: [] for peer in self._peers if peer not in self.rounds.silent
-        }
-        one_win = {PurseId(campaign, kind, period): amount for campaign, kind, period, amount in low}
-        for opened in filter(None, map(self._open, one_win)):
-            for peer, told in balances.items():
-                told.append(self._balance(opened, peer, Purpose.ASK, one_win[opened.id]))
-        for peer, told in balances.items():
-            self._send(peer, Purpose.ASK, NO_ROUND, told)
+        if self._peers and (low := low_purses(shard.ledger.for_kernels, shard.roster.view, decisions)):
+            one_win = {(campaign, kind, period): amount for campaign, kind, period, amount in low}
+            for peer, balances in self._tell(one_win.items(), self._speaking_peers).items():
+                self._send(peer, Purpose.ASK, NO_ROUND, balances)
 
-    def receive(self, transfer: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]) -> None:
-        peer, rounds = transfer.sender, self.rounds
-        is_ahead = transfer.round == NO_ROUND
-        kept = self._kept_from(transfer, own_needs) if transfer.purpose == Purpose.ASK else {}
+    def announce_releases(self) -> None:
+        """Tell the others where holds have come back, or they would go on thinking that money gone."""
+        purses = self._shard.books.purses
+        places = np.argwhere(purses["told"] > purses["committed"]).tolist()
+        released = [
+            ((at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)), 0) for at, slot in places
+        ]
+        for peer, balances in self._tell(released, self._peers).items() if released else ():
+            if balances:
+                self._send(peer, Purpose.NOTE, NO_ROUND, balances)
+
+    def receive(self, transfer: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]) -> np.ndarray:
+        """Returns the purses that it was about, as TRADED."""
+        peer, rounds, is_ask = transfer.sender, self.rounds, transfer.purpose == Purpose.ASK
+        kept: Mapping = self._kept_from(transfer, own_needs) if is_ask else {}
         if peer in rounds.silent:
             rounds.silent.remove(peer)
         if transfer.purpose == Purpose.REPLY and transfer.round == rounds.number and peer in rounds.awaited:
             rounds.awaited.remove(peer)
-        replies = []
-        for balance in transfer.balances:
-            campaign = self._shard.roster.indexes.get(balance.key)
-            if campaign is None or not (
-                opened := self._open(PurseId(campaign, balance.kind, balance.period))
-            ):
-                continue
-            is_news = self._hear(opened, transfer, balance)
-            if transfer.purpose == Purpose.ASK:
-                if is_news and balance.wanted:
-                    spare = opened.free - kept.get(opened.id, 0)
-                    self._give(opened, peer, self._offer(opened, balance, spare, is_ahead=is_ahead))
-                replies.append(self._balance(opened, peer, Purpose.REPLY))
-        if transfer.purpose == Purpose.ASK:
-            self._send(peer, Purpose.REPLY, transfer.round, replies)
+        indexes = self._shard.roster.indexes
+        known = [each for each in transfer.balances if each.key in indexes]
+        ids = [(indexes[each.key], each.kind, each.period) for each in known]
+        balances = np.array(list(map(astuple, known)), BALANCE)
+        with self._trading((each, kept.get(each, 0)) for each in ids) as (trader, purses):
+            trading.hear(
+                trader, purses, Letterhead(peer, transfer.sequence, transfer.round, is_ask), balances
+            )
+        if is_ask:
+            self._send(peer, Purpose.REPLY, transfer.round, _of_open(purses, balances))
+        return purses
 
     def _kept_from(
         self, ask: Transfer, own_needs: Callable[[], Mapping[PurseId, int]]
     ) -> Mapping[PurseId, int]:
         """What this shard keeps back of each purse, for bids that wait here."""
         if ask.round == NO_ROUND:
-            return dict.fromkeys(self.rounds.asked or (), _INT64.stop)
+            return dict.fromkeys(self.rounds.asked or (), PLENTY)
         # When two shards wait for the same last micros, the one with the lower number gets them.
         return own_needs() if self._shard.number < ask.sender else {}
 
@@ -200,97 +161,51 @@ class Exchange:
     def close_round(self) -> None:
         """Put whatever the silent shards may have out of reach, until they reply after all."""
         asked, silent, self.rounds.asked = self.rounds.asked or [], self.rounds.silent, None
-        for opened in filter(None, map(self._open, asked if silent else ())):
-            if opened.limit is None:
-                continue
-            out_of_reach = int(opened.limit["amount"]) - opened.committed
-            if any(opened.peers[peer].solvent_at < opened.limit["cut_at"] for peer in silent):
-                # A silent shard may be in debt, so even a bid that costs nothing is refused.
-                out_of_reach += 1
-            else:
-                heard = sum(opened.peers[peer].free for peer in self._peers if peer not in silent)
-                out_of_reach -= opened.free + heard
-            # Balances that were heard at different times and under other limits can add up to any amount.
-            opened.purse["out_of_reach"] = out_of_reach if out_of_reach in _INT64 else 0
+        if silent:
+            self.do_without(asked, silent)
 
-    def announce_releases(self) -> None:
-        """Tell the others where holds have come back, or they would go on thinking that money gone."""
-        purses = self._shard.books.purses
-        places = np.argwhere(purses["told"] > purses["committed"]).tolist()
-        ids = [PurseId(at, int(KIND_OF_SLOT[slot]), purses["period"].item(at, slot)) for at, slot in places]
-        released = list(filter(None, map(self._open, ids)))
-        for peer in self._peers if released else ():
-            self._send(
-                peer, Purpose.NOTE, NO_ROUND, [self._balance(each, peer, Purpose.NOTE) for each in released]
-            )
+    def do_without(self, ids: list[PurseId], silent: list[int]) -> None:
+        with self._trading((each, 0) for each in ids) as (trader, purses):
+            trading.do_without(trader, purses, np.isin(np.arange(self._shard.shards), silent))
 
-    def _open(self, purse_id: PurseId) -> _OpenPurse | None:
-        """The purse, ready to be changed. None if its period is lost."""
-        shard, (campaign, kind, period) = self._shard, purse_id
-        is_old, clock_ms = shard.format == format1.FORMAT, shard.clock_ms
-        if is_old and format1.is_too_old_to_trade(period, clock_ms):
-            return None
-        past = shard.past_purses.with_room(1)
-        slot = open_purse(shard.ledger.for_kernels, past, campaign, kind, period, clock_ms, shard.format)
-        if slot == NOT_FOUND:
-            return None
-        balances = self.peer_balances.setdefault(campaign, {})
-        if (kind, period) not in balances:
-            if is_old:
-                format1.drop_old_balances(balances, clock_ms)
-            balances[kind, period] = [PeerBalance() for _ in range(shard.shards)]
-        limit = shard.roster.limits(campaign).get(kind, format1.NO_DAILY_CAP if is_old else None)
-        purse = shard.ledger.change(campaign).purses[campaign, slot]
-        return _OpenPurse(purse_id, purse, limit, balances[kind, period])
+    @property
+    def _speaking_peers(self) -> list[int]:
+        return [peer for peer in self._peers if peer not in self.rounds.silent]
 
-    def _hear(self, opened: _OpenPurse, transfer: Transfer, balance: Balance) -> bool:
-        """Take in a peer's balance, and say whether it is newer than the last one heard."""
-        purse, theirs = opened.purse, opened.peers[transfer.sender]
-        if balance.given > theirs.taken:
-            purse["transferred"] += balance.given - theirs.taken
-            theirs.taken = balance.given
-        if balance.free >= 0:
-            theirs.solvent_at = max(theirs.solvent_at, balance.version)
-        is_news = transfer.sequence > theirs.sequence
-        if is_news:
-            theirs.sequence = transfer.sequence
-            theirs.committed, theirs.free = balance.committed, balance.free
-        committed = sum(opened.peers[peer].committed for peer in self._peers)
-        purse["out_of_reach"] = min(committed, 1 << 62)
-        purse["solvent_at"] = min(opened.peers[peer].solvent_at for peer in self._peers)
-        return is_news
+    def _tell(
+        self, wanted: Amounts, peers: list[int], *, is_waiting: bool = False
+    ) -> dict[int, list[Balance]]:
+        with self._trading(wanted) as (trader, purses):
+            told = np.zeros((len(peers), len(purses)), BALANCE)
+            trading.tell(trader, purses, np.array(peers, np.int64), is_waiting, told)
+        return {peer: _of_open(purses, balances) for peer, balances in zip(peers, told, strict=True)}
 
-    def _offer(self, opened: _OpenPurse, asker: Balance, spare: int, *, is_ahead: bool) -> int:
-        """A part by the asker's share of the traffic, so that it need seldom ask, or more if it waits."""
-        traffic = asker.committed + len(self._peers) * opened.committed
-        evens_out = spare * asker.committed - is_ahead * max(asker.free, 0) * opened.committed
-        by_traffic = min(evens_out // max(traffic, 1), spare * 3 // 4)
-        if is_ahead:  # Crumbs that are too small for a win go whole, and so gather where they can buy one.
-            return spare if spare < asker.wanted else by_traffic
-        return min(spare, max(asker.wanted, by_traffic))
-
-    def _give(self, opened: _OpenPurse, peer: int, amount: int) -> int:
-        amount = 0 if opened.limit is format1.NO_DAILY_CAP else max(0, min(amount, opened.free))
-        opened.purse["transferred"] -= amount
-        opened.peers[peer].given += amount
-        return amount
-
-    def _balance(self, opened: _OpenPurse, peer: int, purpose: Purpose, wanted: int = 0) -> Balance:
-        """The purse as it is to be told to a peer."""
-        terms, purse = self._shard.roster.terms[opened.id.campaign], opened.purse
-        # A reply goes to one shard only, and the others may remember a larger sum.
-        told = purse["told"] if purpose == Purpose.REPLY else 0
-        purse["told"] = max(told, opened.committed)
-        return Balance(
-            key=int(terms["key"]),
-            kind=opened.id.kind,
-            period=opened.id.period,
-            version=int(terms["version"]),
-            committed=opened.committed,
-            free=opened.free,
-            given=opened.peers[peer].given,
-            wanted=wanted,
+    @contextmanager
+    def _trading(self, amounts: Amounts) -> Iterator[tuple[Trader, np.ndarray]]:
+        """The arguments of a kernel of trading.py. Only a purse that it can open keeps a new row."""
+        shard, balances, fields, added = self._shard, self.peer_balances, list[tuple](), []
+        for purse_id, amount in amounts:
+            if (row := balances.row_of(*purse_id)) == NOT_FOUND:
+                row = balances.add_row(*purse_id)
+                added.append(len(fields))
+            fields.append((*purse_id, amount, row, NOT_FOUND))
+        purses = np.array(fields, TRADED)
+        trader = Trader(
+            books=shard.ledger.for_kernels,
+            roster=shard.roster.view,
+            past_purses=shard.past_purses.with_room(len(purses)),
+            peers=balances.table,
+            number=shard.number,
+            clock_ms=shard.clock_ms,
+            format=shard.format,
         )
+        yield trader, purses
+        for campaign, kind, period, *_, slot in purses[added].tolist() if added else ():
+            if slot == NOT_FOUND:
+                balances.drop_row(campaign, kind, period)
+        if added and shard.format == format1.FORMAT:
+            for campaign in purses["campaign"][added][purses["slot"][added] != NOT_FOUND].tolist():
+                format1.drop_old_balances(balances, campaign, shard.clock_ms)
 
     def _send(self, peer: int, purpose: Purpose, round_: int, balances: list[Balance]) -> None:
         self.rounds.sequence += 1
@@ -304,3 +219,8 @@ class Exchange:
             balances=balances,
         )
         self.outbox.append(transfer)
+
+
+def _of_open(purses: np.ndarray, balances: np.ndarray) -> list[Balance]:
+    is_open = (purses["slot"] != NOT_FOUND).tolist()
+    return [Balance(*fields) for fields in compress(balances.tolist(), is_open)]

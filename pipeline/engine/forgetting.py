@@ -158,12 +158,12 @@ def note_lost_periods(shard: "Shard", dropped: np.ndarray) -> None:
     first_periods = books.known["first_periods"]
     places = dropped[:, periods.CAMPAIGN], dropped[:, periods.KIND]
     np.maximum.at(first_periods, places, dropped[:, periods.PERIOD] + 1)
+    balances = shard.exchange.peer_balances
     for campaign in campaigns:
-        balances = shard.exchange.peer_balances.get(campaign, {})
-        for kind, period in list(balances):
+        for kind, period in balances.periods_of(campaign):
             if (
                 period < first_periods[campaign, kind]
                 and find_slot(books.purses[campaign], kind, period) == NOT_FOUND
                 and periods.find_past_purse(past, campaign, kind, period) == NOT_FOUND
             ):
-                del balances[kind, period]
+                balances.drop_row(campaign, kind, period)

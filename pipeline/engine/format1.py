@@ -12,7 +12,8 @@ from pipeline.engine.campaign import Campaign
 from pipeline.engine.clock import AHEAD, FIRST_QUORUM, QUORUM, UNSET, sort_times, stride_ms
 from pipeline.engine.compiling import kernel
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.limits import FIRST_SLOTS, LIMIT, LimitKind
+from pipeline.engine.limits import FIRST_SLOTS, LimitKind
+from pipeline.engine.peer_balances import PeerBalances
 
 FORMAT = 1
 
@@ -29,7 +30,7 @@ _STRAY_DAYS = 3  # slots for days further ahead
 _FIRST_DAY_SLOT, _END_DAY_SLOT = FIRST_SLOTS[LimitKind.DAILY_CAP : LimitKind.DAILY_CAP + 2]
 
 # Format 1 told other shards of a campaign with no daily cap as if it had this one, but gave none of it away.
-NO_DAILY_CAP = np.array([(LimitKind.DAILY_CAP, 2 * MAX_BUDGET_MICROS, 2 * MAX_BUDGET_MICROS, 0)], LIMIT)[0]
+NO_DAILY_CAP_MICROS = 2 * MAX_BUDGET_MICROS
 
 
 def can_store(campaign: Campaign) -> bool:
@@ -116,12 +117,13 @@ def open_day(purses: np.ndarray, day: int, clock_ms: int) -> int:
     return slot
 
 
+@kernel
 def is_too_old_to_trade(period: int, clock_ms: int) -> bool:
     """Never true of a budget, whose period is 0."""
     return 0 < period < oldest_day(clock_ms)
 
 
-def drop_old_balances(balances: dict[tuple[int, int], list], clock_ms: int) -> None:
-    for kind, period in list(balances):
+def drop_old_balances(balances: PeerBalances, campaign: int, clock_ms: int) -> None:
+    for kind, period in balances.periods_of(campaign):
         if is_too_old_to_trade(period, clock_ms):
-            del balances[kind, period]
+            balances.drop_row(campaign, kind, period)

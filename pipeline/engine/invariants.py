@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.engine.compiling import hot_kernel, kernel
-from pipeline.engine.entries import Transfer
 from pipeline.engine.journal import NOT_FOUND
 from pipeline.engine.ledger import Books, committed_in_flight, find_slot, free_amount
 from pipeline.engine.limits import period_of
@@ -64,6 +63,17 @@ def _first_overdrawn(books: Books, roster: RosterView, decisions: np.ndarray) ->
     return UNKNOWN_CAMPAIGN
 
 
+@kernel
+def _first_mistraded(purses: np.ndarray, peers: np.ndarray, traded: np.ndarray) -> int:
+    for each in traded:
+        slot, net = find_slot(purses[each.campaign], each.kind, each.period), 0
+        for peer in peers[each.row]:
+            net += peer.taken - peer.given
+        if NOT_FOUND not in (each.slot, slot) and purses[each.campaign, slot].transferred != net:
+            return each.campaign
+    return UNKNOWN_CAMPAIGN
+
+
 def check_wins(shard: "Shard", decisions: np.ndarray) -> None:
     if campaign := _first_overdrawn(shard.ledger.for_kernels, shard.roster.view, decisions):
         raise _broken(shard, campaign, "won more than this shard's allowance, or its books do not add up")
@@ -74,15 +84,11 @@ def check_books(shard: "Shard") -> None:
         raise _broken(shard, campaign, "has spend and holds that do not add up to what it has committed")
 
 
-def check_trades(shard: "Shard", transfer: Transfer) -> None:
-    for balance in transfer.balances:
-        campaign = shard.roster.indexes.get(balance.key, UNKNOWN_CAMPAIGN)
-        purses = shard.ledger.for_kernels.purses[campaign]
-        peers = shard.exchange.peer_balances.get(campaign, {}).get((balance.kind, balance.period))
-        if peers is None or (slot := find_slot(purses, balance.kind, balance.period)) == NOT_FOUND:
-            continue
-        if purses[slot]["transferred"] != sum(peer.taken - peer.given for peer in peers):
-            raise _broken(shard, campaign, "has an allowance that differs from what was given and taken")
+def check_trades(shard: "Shard", traded: np.ndarray) -> None:
+    if campaign := _first_mistraded(
+        shard.ledger.for_kernels.purses, shard.exchange.peer_balances.table, traded
+    ):
+        raise _broken(shard, campaign, "has an allowance that differs from what was given and taken")
 
 
 def _broken(shard: "Shard", campaign: int, fault: str) -> BrokenInvariant:

@@ -22,11 +22,11 @@ from pipeline.engine.batch import Batch
 from pipeline.engine.bounds import CLOSED_HOLD_MS, DAY_MS
 from pipeline.engine.campaign import campaign_key
 from pipeline.engine.compiling import kernel
-from pipeline.engine.exchange import PeerBalance
 from pipeline.engine.forgetting import forget_by_ms, note_lost_periods, note_wins_lost_since
 from pipeline.engine.journal import EXPIRES_MS, KEY, NOT_FOUND, Journal, JournalView, append, newest
 from pipeline.engine.ledger import Books, read_unbounded
 from pipeline.engine.payers import Payers, each_payer, payer_at, payer_count
+from pipeline.engine.peer_balances import StoredBalances
 from pipeline.engine.roster import UNKNOWN_CAMPAIGN, Listing
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Page(Struct, array_like=True):
 class _Contents(Struct, array_like=True):
     listings: list[Listing]
     books: list[bytes]
-    peer_balances: list[dict[tuple[int, int], list[PeerBalance]]]
+    peer_balances: list[StoredBalances]
 
 
 class RetiredTotals(Struct, array_like=True):
@@ -165,9 +165,7 @@ class Archive:
             shard.ledger.change(campaigns)
             row = newest(self._index.with_room(0), campaign_key(listings[0].campaign.id))
             note_wins_lost_since(shard, self._index.cells.item(row, PAGE), campaigns)
-            shard.exchange.peer_balances.update(
-                pair for pair in zip(campaigns, balances, strict=True) if pair[1]
-            )
+            shard.exchange.peer_balances.load(dict(zip(campaigns, balances, strict=True)))
             shard.progress.retired.add(stored.accounts, -1)
             keys = [*keys, *parent_keys(listings)]
         if self.pages and any(key not in shard.roster.indexes and self.version_of(key) for key in keys):
@@ -240,7 +238,7 @@ class Archive:
         contents = _Contents(
             listings=listings,
             books=[array[campaigns].tobytes() for array in shard.books],
-            peer_balances=[shard.exchange.peer_balances.pop(campaign, {}) for campaign in campaigns],
+            peer_balances=list(map(shard.exchange.peer_balances.take, campaigns)),
         )
         self.add_page(Page(rows.tobytes(), cramjam.zstd.compress(msgspec.msgpack.encode(contents), 1).read()))
         shard.progress.retired.add(shard.books.accounts[campaigns], 1)

@@ -152,11 +152,6 @@ class Roster:
         _look_up(self._by_key, np.array(keys), indexes)
         return indexes
 
-    def limits(self, campaign: int) -> dict[int, np.record]:
-        """A campaign's own limits, by kind."""
-        listed = self._limits[campaign, : self.terms["limit_count"][campaign]]
-        return dict(zip(listed["kind"].tolist(), listed, strict=True))
-
     def amounts(self, kind: LimitKind) -> np.ndarray:
         """Each campaign's own limit of one kind, as a float for planning. With no limit it is infinite."""
         is_listed = np.arange(KIND_COUNT) < self.terms["limit_count"][:, None]

@@ -370,8 +370,7 @@ class Shard:
             if transfer.clock_ms >= self.hold_totals["next_expiry_ms"][0]:
                 self.settler.expire(transfer.clock_ms)
         self.archive.revive([balance.key for balance in transfer.balances])
-        self.exchange.receive(transfer, self._needs)
-        invariants.check_trades(self, transfer)
+        invariants.check_trades(self, self.exchange.receive(transfer, self._needs))
 
     def _take_outcomes(self, entry: Outcomes, format: int) -> None:
         fresh = unseen_outcomes(self.progress.sources, self.progress.earlier, entry.source, entry.outcomes)

@@ -46,14 +46,17 @@ def upgrade(shard: "Shard") -> None:
     # A day lost its slot only to a later one, and only once it was too old for the clock.
     first_days, day_purses = books.known["first_periods"][:, _DAILY], books.purses[:, slots_of(_DAILY)]
     first_days[:] = np.minimum(day_purses["period"].max(axis=1), format1.oldest_day(old_ms))
-    for campaign, balances in shard.exchange.peer_balances.items():
+    balances = shard.exchange.peer_balances
+    for campaign in balances.campaigns:
         days = day_purses["period"][campaign].tolist()
-        for kind, period in list(balances):
+        for kind, period in balances.periods_of(campaign):
             if kind == _DAILY and period not in days:
-                del balances[kind, period]
+                balances.drop_row(campaign, kind, period)
         # An old purse without its balances could be credited again with money that it has had.
         for slot, day in enumerate(days):
-            if format1.is_too_old_to_trade(day, old_ms) and (_DAILY, day) not in balances:
+            if format1.is_too_old_to_trade(day, old_ms) and (_DAILY, day) not in balances.periods_of(
+                campaign
+            ):
                 first_days[campaign] = max(first_days[campaign], day + 1)
                 day_purses[campaign, slot] = np.zeros((), day_purses.dtype)
 

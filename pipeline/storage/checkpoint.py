@@ -15,7 +15,7 @@ from msgspec import Struct, convert
 from msgspec.structs import astuple
 
 from pipeline.engine.entries import Source
-from pipeline.engine.exchange import Claim, PeerBalance, Rounds
+from pipeline.engine.exchange import Claim, Rounds
 from pipeline.engine.journal import Journal, page_spans
 from pipeline.engine.ledger import Books
 from pipeline.engine.retirement import Page
@@ -74,7 +74,7 @@ class _RosterPage(Struct, array_like=True):
 
 class _BooksPage(Struct, array_like=True):
     arrays: list[bytes]
-    peer_balances: dict[int, dict[Any, list[PeerBalance]]]
+    peer_balances: dict[int, dict[Any, list[list[int]]]]
 
 
 class Checkpoint(NamedTuple):
@@ -196,7 +196,7 @@ def _encode_page(shard: Shard, key: Key) -> bytes:
         body = format1.pack_listings(list(filter(None, listings))) if is_old else roster
         return seal(Kind.PAGE, body, shard.format, compress=True)
     books = Books(*(array[campaigns.start : campaigns.stop] for array in shard.books))
-    balances = {at: each for at in campaigns if (each := shard.exchange.peer_balances.get(at)) is not None}
+    balances = shard.exchange.peer_balances.stored(campaigns)
     page = _BooksPage(
         arrays=list(map(raw, format1.pack_books(books) if is_old else books)),
         peer_balances=format1.pack_peer_balances(balances) if is_old else balances,
@@ -247,7 +247,7 @@ def _fill(shard: Shard, root: _Root, pages_of: Callable[[str], list[bytes]], jou
             array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
     for page in books:
         balances = page.peer_balances
-        shard.exchange.peer_balances |= format1.unpack_peer_balances(balances) if is_old else balances
+        shard.exchange.peer_balances.load(format1.unpack_peer_balances(balances) if is_old else balances)
     for name, journal in _journals(shard).items():
         if name in JOURNALS and not journals:
             continue

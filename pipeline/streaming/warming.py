@@ -70,6 +70,7 @@ def _rehearse(format: int = FORMAT_VERSION) -> tuple[Network, Traffic]:
     network.send_impressions(decode_json(values, range(_IMPRESSIONS), times)[0])
     # The impressions last 100 minutes, so these find holds that are open and holds that have expired.
     network.send_outcomes(decode_outcomes(values, range(_IMPRESSIONS), times)[0])
+    network.shards[0].exchange.do_without([], silent=[1])
     for shard, sampler in zip(network.shards, samplers, strict=True):
         traffic.absorb(sampler.report(shard))
     traffic.changes()

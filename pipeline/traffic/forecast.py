@@ -83,7 +83,8 @@ def _in_past_one_offs(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarr
     is_odd = one_offs(seen, exposure).ravel()
     # The newest bin may have only just begun, and so be too thin to judge.
     is_odd[np.flatnonzero(~is_odd[:-1])[-1] :] = False
-    return is_odd[bins - first_bin]
+    is_odd = is_odd[bins - first_bin]
+    return is_odd & (counts[~is_odd].sum() >= ENOUGH)  # If there is nothing but surges, they are the usual.
 
 
 def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +112,7 @@ def _usual(bins: np.ndarray, counts: np.ndarray, watched_ms: np.ndarray) -> tupl
 def _day_shape(seen: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """The rate in each bin of the day. A bin with few impressions is pulled towards its neighbours."""
     near_seen, near_exposure = (sum(np.roll(row, by) for by in range(-2, 3)) for row in (seen, exposure))
-    prior = (near_seen + 0.01) / (near_exposure + 0.01 * exposure.sum() / seen.sum())
+    prior = (near_seen + 0.01) / (near_exposure + 0.01 * exposure.sum() / max(seen.sum(), 0.01))
     return (seen + ENOUGH) / (exposure + ENOUGH / prior)
 
 

@@ -224,14 +224,14 @@ def applies():
 
 
 def year(days=365, daily=275):
-    """Each day's campaigns fly for that day, and get a burst of 50 impressions each hour."""
+    """Each day's campaigns fly for that day, and get a burst of 200 impressions every four hours."""
     flights = [{"start": START + day * DAY, "end": START + (day + 1) * DAY} for day in range(days)]
     books = [[campaign(f"{day}-{n}", 4000, **flights[day]) for n in range(daily)] for day in range(days)]
     rng, marks = Random(1), []
 
     def batches():
         for day, book in enumerate(books):
-            times = (START + day * DAY + j // 50 * HOUR + j % 50 * 1000 for j in range(1200))
+            times = (START + day * DAY + j // 200 * 4 * HOUR + j % 200 * 1000 for j in range(1200))
             records = [impression(at, f"u{at}", **bids_among(book, rng)) for at in times]
             marks.append((cpu_seconds([psutil.Process()]), psutil.Process().memory_info().rss / 1e6))
             yield decoded(decode_json, records, 1200 * day)

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
@@ -107,38 +108,51 @@ def test_a_timetable_that_is_ignored(monkeypatch, terms, kind):
     assert first_catch(kind) is not None
 
 
+def mishear(monkeypatch, change):
+    """`change` alters each Balance that a shard receives."""
+    receive = Exchange.receive
+
+    def misheard(exchange, transfer, needs):
+        return receive(exchange, replace(transfer, balances=list(map(change, transfer.balances))), needs)
+
+    monkeypatch.setattr(Exchange, "receive", misheard)
+
+
 def test_transfers_that_destroy_their_money(monkeypatch):
-    balance = Exchange._balance
-    monkeypatch.setattr(Exchange, "_balance", lambda *given: replace(balance(*given), given=0))
+    mishear(monkeypatch, lambda balance: replace(balance, given=0))
     assert first_catch("conservation") is not None
 
 
 def test_shards_that_keep_their_money_to_themselves(monkeypatch):
-    monkeypatch.setattr(Exchange, "_offer", lambda *_, **__: 0)
+    mishear(monkeypatch, lambda balance: replace(balance, wanted=0))
     assert first_catch("stuck") is not None
 
 
 def test_a_giver_that_sends_before_it_debits(monkeypatch):
-    give, debts = Exchange._give, {}
+    receive, debts = Exchange.receive, {}
 
-    def give_now_and_debit_next_time(exchange, opened, peer, micros):
-        opened.purse["transferred"] -= debts.pop((exchange, opened.id), 0)
-        given = debts[exchange, opened.id] = give(exchange, opened, peer, micros)
-        opened.purse["transferred"] += given
-        return given
+    def give_now_and_debit_next_time(exchange, transfer, needs):
+        transferred = exchange._shard.ledger.for_kernels.purses["transferred"]
+        owed = debts.pop(exchange, 0)
+        transferred[: np.size(owed), 0] -= owed
+        before = transferred[:, 0].copy()
+        traded = receive(exchange, transfer, needs)
+        debts[exchange] = np.maximum(before - transferred[:, 0], 0)
+        transferred[:, 0] += debts[exchange]
+        return traded
 
-    monkeypatch.setattr(Exchange, "_give", give_now_and_debit_next_time)
+    monkeypatch.setattr(Exchange, "receive", give_now_and_debit_next_time)
     assert first_catch(PASSED_A_LIMIT) is not None
 
 
 def test_a_taker_that_credits_a_repeated_transfer(monkeypatch):
-    hear = Exchange._hear
+    receive = Exchange.receive
 
-    def forget_and_hear(exchange, opened, transfer, balance):
-        opened.peers[transfer.sender].taken = 0
-        return hear(exchange, opened, transfer, balance)
+    def forget_and_receive(exchange, transfer, needs):
+        exchange.peer_balances.table["taken"][:, transfer.sender] = 0
+        return receive(exchange, transfer, needs)
 
-    monkeypatch.setattr(Exchange, "_hear", forget_and_hear)
+    monkeypatch.setattr(Exchange, "receive", forget_and_receive)
     assert first_catch(PASSED_A_LIMIT) is not None
 
 
@@ -192,12 +206,7 @@ def test_a_limit_that_each_shard_takes_for_its_own(monkeypatch, kind, finding):
 
 
 def test_shards_that_keep_their_part_of_a_goal(monkeypatch):
-    offer = Exchange._offer
-
-    def money_only(exchange, opened, *more, **options):
-        return 0 if opened.id.kind == LimitKind.GOAL else offer(exchange, opened, *more, **options)
-
-    monkeypatch.setattr(Exchange, "_offer", money_only)
+    mishear(monkeypatch, lambda each: replace(each, wanted=each.wanted * (each.kind != LimitKind.GOAL)))
     assert first_catch("stuck", "[^;]*impressions") is not None
 
 

@@ -95,3 +95,12 @@ def test_the_period_is_the_day_only_when_the_daily_cap_binds(budget, by_day, mon
     horizon = horizon_of(6, budget=budget, daily_cap_micros=100)
     period = horizon.pacing[MONEY, 1]
     assert (period["number"] > 0, period["left"], horizon.usable[MONEY, 1]) == (by_day, money, spendable)
+
+
+@pytest.mark.filterwarnings("error")
+def test_traffic_that_comes_only_in_bursts_is_expected_to_go_on():
+    counts = np.zeros((8, 4 * HOUR // TICK_MS))
+    counts[:, :40] = 5
+    now = START + 28 * HOUR + 40 * TICK_MS
+    curve = forecast(START, np.trim_zeros(counts.ravel()), now)
+    assert curve.between(now, now + DAY) == pytest.approx(6 * 200, rel=0.25)

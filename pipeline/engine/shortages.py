@@ -1,10 +1,11 @@
-"""Finding the purses that will soon be empty on this shard, so that it can ask before a bid has to wait."""
+"""The purses that this shard should ask the others for: those that are short, and those that soon will be."""
 
 import numpy as np
 
+from pipeline.engine.clicks import set_aside_micros
 from pipeline.engine.compiling import allocating_kernel
 from pipeline.engine.journal import NOT_FOUND
-from pipeline.engine.ledger import Books, find_slot, free_amount
+from pipeline.engine.ledger import Books, find_slot, free_amount, waits_from
 from pipeline.engine.limits import IS_MONEY, period_of
 from pipeline.engine.payers import Payers, payer_at, payer_count
 from pipeline.engine.reasons import Reason
@@ -39,3 +40,23 @@ def low_purses(books: Books, roster: RosterView, decisions: np.ndarray) -> list[
                 if used > 0 and elsewhere > 0 and free < max(one_win, used // _USED_TO_LEFT):
                     low.append((payer, limit.kind, period, one_win))
     return low
+
+
+@allocating_kernel
+def short_purses(
+    books: Books, roster: RosterView, claimed: np.ndarray, clock_ms: int
+) -> list[tuple[int, int, int, int]]:
+    """The campaign, kind and period of each purse that cannot pay what is claimed, and how much that is.
+
+    A row of `claimed` has a payer and its local day, and then micros and impressions.
+    """
+    short = []
+    for payer, day, micros, impressions in claimed:
+        if impressions:
+            micros += set_aside_micros(books.accounts[payer], clock_ms)
+        for limit in limits_of(roster, payer):
+            period, amount = period_of(limit.kind, day), micros if IS_MONEY[limit.kind] else impressions
+            slot = find_slot(books.purses[payer], limit.kind, period)
+            if slot != NOT_FOUND and amount >= waits_from(limit, books.purses[payer, slot]):
+                short.append((payer, limit.kind, period, amount))
+    return short
