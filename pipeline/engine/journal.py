@@ -17,6 +17,7 @@ KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
 _SMALL_ROWS = 2_000_000  # A smaller journal is never tight, since its memory matters less than its speed.
 _MAPPED_BYTES = 4 << 20
+_RESERVE = 4  # A large journal can grow so many times with no copy. Rows take no memory until they are used.
 
 
 class JournalView(NamedTuple):
@@ -91,19 +92,21 @@ class Journal:
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
-        is_tight = self._is_tight and len(cells) > _SMALL_ROWS
-        capacity = (
-            len(cells) + room + len(cells) // 2 + self.page_rows
-        )  # Spare rows take no memory until used.
-        self.head = head
-        self._view = JournalView(
-            _zeros(capacity * self.columns, np.int64).reshape(capacity, self.columns),
-            _zeros(1 << capacity.bit_length() - 3 * is_tight, np.int32),
-            _zeros(capacity, np.int32),
-            np.array([len(cells)]),
-        )
-        self._view.buckets.fill(NOT_FOUND)
-        self._view.cells[: len(cells)] = cells
+        rows = self._capacity_for(len(cells), room)
+        if rows * self.columns * 8 >= _MAPPED_BYTES:
+            rows *= _RESERVE
+        self.head, self._cells = head, _zeros(rows * self.columns, np.int64).reshape(rows, self.columns)
+        self._cells[: len(cells)], self._older = cells, _zeros(rows, np.int32)
+        self._index(len(cells), room)
+
+    def _capacity_for(self, used: int, room: int) -> int:
+        return used + room + used // 2 + self.page_rows
+
+    def _index(self, used: int, room: int) -> None:
+        capacity, is_tight = self._capacity_for(used, room), self._is_tight and used > _SMALL_ROWS
+        buckets = _zeros(1 << capacity.bit_length() - 3 * is_tight, np.int32)
+        buckets.fill(NOT_FOUND)
+        self._view = JournalView(self._cells[:capacity], buckets, self._older[:capacity], np.array([used]))
         _link_all(self._view)
 
     def __len__(self) -> int:
@@ -120,7 +123,10 @@ class Journal:
     def with_room(self, room: int) -> JournalView:
         """The only way to a view, so that no caller can forget to say how many rows it may add."""
         if len(self) + room > len(self._view.older):
-            self.load(self.head, self.cells, room)
+            if self._capacity_for(len(self), room) <= len(self._cells):
+                self._index(len(self), room)
+            else:
+                self.load(self.head, self.cells, room)
         return self._view
 
     def clear(self) -> None:
