@@ -11,10 +11,10 @@ def medians(measure):
     return [statistics.median(figures) for figures in zip(*(measure() for _ in range(ROUNDS)), strict=True)]
 
 
-def seconds_of(work, *arguments):
-    started = time.perf_counter()
+def seconds_of(work, *arguments, clock=time.perf_counter):
+    started = clock()
     work(*arguments)
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def report(work, figures, result, unit="x", *, at_least=None, at_most=None):

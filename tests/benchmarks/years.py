@@ -4,7 +4,6 @@ import argparse
 import gc
 import json
 import resource
-import statistics
 import tempfile
 import time
 import uuid
@@ -12,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from random import Random
 
+import numpy as np
 import psutil
 from msgspec.structs import replace
 
@@ -23,7 +23,7 @@ from pipeline.offline.replay import Replay
 from pipeline.prefix.catalogue import Catalogue
 from pipeline.prefix.snapshot import read_snapshot
 from pipeline.prefix.stored_shards import read_checkpoints
-from tests.benchmarks.reporting import report
+from tests.benchmarks.reporting import report, seconds_of
 from tests.benchmarks.rig import cpu_seconds
 from tests.live import Deployment, eventually
 from tests.scenario import DAY, HOUR, START, campaign, decoded, impression
@@ -224,28 +224,37 @@ def applies():
 
 
 def year(days=365, daily=275):
-    """Each day's campaigns fly for that day, and get a burst of 200 impressions every four hours."""
+    """Each day's campaigns fly for that day, and get 1,200 impressions in its first 200 minutes."""
     flights = [{"start": START + day * DAY, "end": START + (day + 1) * DAY} for day in range(days)]
     books = [[campaign(f"{day}-{n}", 4000, **flights[day]) for n in range(daily)] for day in range(days)]
-    rng, marks = Random(1), []
+    rng, process, marks = Random(1), psutil.Process(), {}
 
     def batches():
         for day, book in enumerate(books):
-            times = (START + day * DAY + j // 200 * 4 * HOUR + j % 200 * 1000 for j in range(1200))
-            records = [impression(at, f"u{at}", **bids_among(book, rng)) for at in times]
-            marks.append((cpu_seconds([psutil.Process()]), psutil.Process().memory_info().rss / 1e6))
-            yield decoded(decode_json, records, 1200 * day)
+            times = (START + day * DAY + j * 10_000 for j in range(1200))
+            yield decoded(
+                decode_json, [impression(at, f"u{at}", **bids_among(book, rng)) for at in times], 1200 * day
+            )
 
-    replay = Replay([each for book in books for each in book])
+    def mark(shard, decided):
+        if (day := (decided.batch.impressions["time_ms"][0] - START) // DAY) not in marks:
+            # The machine's speed changes over minutes, so each day also times a fixed piece of work.
+            fixed_s = seconds_of(sum, (n * n for n in range(400_000)), clock=time.process_time)
+            marks[day] = cpu_seconds([process]), fixed_s, process.memory_info().rss / 1e6
+
+    replay = Replay([each for book in books for each in book], on_decided=mark)
     gc.collect()
     totals = replay.run(batches())
     assert totals.impressions == 1200 * days and totals.spend_micros > 0
-    second, last = marks[30:61], marks[-31:]
-    early_ms, late_ms = (1000 * (month[-1][0] - month[0][0]) / 30 for month in (second, last))
-    early_mb, late_mb = (statistics.median(mb for _, mb in month) for month in (second, last))
-    work = f"A year of {daily} campaigns a day in `replay`"
+    second, last = (np.array([marks[day] for day in range(first, first + 31)]) for first in (30, days - 31))
+    early_ms, late_ms = (1000 * np.diff(month[:, 0]).mean() for month in (second, last))
+    (_, early_fixed_s, early_mb), (_, late_fixed_s, late_mb) = (
+        month.mean(axis=0) for month in (second, last)
+    )
+    work, slowing = f"A year of {daily} campaigns a day in `replay`", late_fixed_s / early_fixed_s
     figures = f"{late_ms:.0f} ms of CPU a day in the last month; {early_ms:.0f} ms in the second"
-    report(f"{work}: time", figures, late_ms / early_ms, at_most=1.1)
+    figures += f". Fixed work took {slowing:.2f} times as long, and the ratio allows for that."
+    report(f"{work}: time", figures, late_ms / early_ms / slowing, at_most=1.1)
     report(f"{work}: memory", f"{late_mb:.0f} MB; {early_mb:.0f} MB", late_mb / early_mb, at_most=1.1)
 
 
