@@ -17,7 +17,7 @@ KEY, EXPIRES_MS = 0, 1  # the first two columns of every journal
 NOT_FOUND = -1
 _SMALL_ROWS = 2_000_000  # A smaller journal is never tight, since its memory matters less than its speed.
 _MAPPED_BYTES = 4 << 20
-_RESERVE = 4  # A large journal can grow so many times with no copy. Rows take no memory until they are used.
+_RESERVE = 6  # A large journal can grow so many times with no copy. Rows take no memory until they are used.
 
 
 class JournalView(NamedTuple):
@@ -71,7 +71,7 @@ def before(view: JournalView, index: int) -> int:
     return _match(view, view.cells[index, KEY], np.int64(view.older[index]))  # type: ignore[arg-type]
 
 
-def _zeros(count: int, dtype: type) -> np.ndarray:
+def large_zeros(count: int, dtype: type) -> np.ndarray:
     """A large array gets pages of its own, since malloc would keep those of every outgrown one."""
     if (size := count * np.dtype(dtype).itemsize) < _MAPPED_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.zeros(count, dtype)
@@ -88,15 +88,15 @@ class Journal:
 
     def __init__(self, columns: int, *, is_tight: bool = False) -> None:
         """A tight journal has an eighth of the buckets, and so takes less memory and is slower to search."""
-        self.columns, self._is_tight = columns, is_tight
+        self.columns, self._is_tight, self._buckets = columns, is_tight, np.empty(0, np.int32)
         self.load(0, np.empty((0, columns), np.int64))
 
     def load(self, head: int, cells: np.ndarray, room: int = 0) -> None:
         rows = self._capacity_for(len(cells), room)
         if rows * self.columns * 8 >= _MAPPED_BYTES:
             rows *= _RESERVE
-        self.head, self._cells = head, _zeros(rows * self.columns, np.int64).reshape(rows, self.columns)
-        self._cells[: len(cells)], self._older = cells, _zeros(rows, np.int32)
+        self.head, self._cells = head, large_zeros(rows * self.columns, np.int64).reshape(rows, self.columns)
+        self._cells[: len(cells)], self._older = cells, large_zeros(rows, np.int32)
         self._index(len(cells), room)
 
     def _capacity_for(self, used: int, room: int) -> int:
@@ -104,9 +104,12 @@ class Journal:
 
     def _index(self, used: int, room: int) -> None:
         capacity, is_tight = self._capacity_for(used, room), self._is_tight and used > _SMALL_ROWS
-        buckets = _zeros(1 << capacity.bit_length() - 3 * is_tight, np.int32)
-        buckets.fill(NOT_FOUND)
-        self._view = JournalView(self._cells[:capacity], buckets, self._older[:capacity], np.array([used]))
+        if len(self._buckets) != (size := 1 << capacity.bit_length() - 3 * is_tight):
+            self._buckets = large_zeros(size, np.int32)
+        self._buckets.fill(NOT_FOUND)
+        self._view = JournalView(
+            self._cells[:capacity], self._buckets, self._older[:capacity], np.array([used])
+        )
         _link_all(self._view)
 
     def __len__(self) -> int:
@@ -137,9 +140,17 @@ class Journal:
     def drop_front(self, count: int) -> int:
         """Forget the whole pages among the first `count` rows, and return how many rows that was."""
         count -= count % self.page_rows
-        if count > 0:
+        if count <= 0:
+            return 0
+        kept = len(self) - count
+        if 2 * _RESERVE * kept < len(self._cells):
             self.load(self.head + count, self.cells[count:])
-        return max(count, 0)
+        else:  # Moving the rows in place is quicker, as new memory is slow to touch for the first time.
+            words = self.cells.reshape(-1)
+            words[: kept * self.columns] = words[count * self.columns :]
+            self.cells[kept:], self.head = 0, self.head + count
+            self._index(kept, 0)
+        return count
 
     def expired_front(self, now_ms: int) -> int:
         """How many rows come before the first that is still alive."""
@@ -157,7 +168,9 @@ class Journal:
         cells, alive = self.cells, int(np.count_nonzero(is_alive))
         front = int(is_alive.argmax()) if alive else len(self)
         if len(self) - front <= max(2 * alive, self.page_rows):
-            return cells[: self.drop_front(front)]
+            dropped = cells[: front - front % self.page_rows].copy()
+            self.drop_front(front)
+            return dropped
         return self.keep_only(is_alive)
 
     def keep_only(self, is_kept: np.ndarray) -> np.ndarray:
