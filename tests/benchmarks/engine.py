@@ -42,7 +42,7 @@ class PythonAllocator:
 def python_api():
     generator = market(campaigns=700, bids=200, frequency_cap=None)
     campaigns, batch = generator.campaigns(), concatenate(list(first(generator, 10_000)))
-    campaigns = [
+    order_book = [
         {"id": each.id, "budget": f"{each.budget_micros / 1e6:.6f}"}
         | {"start": "2026-03-02T00:00Z", "end": "2026-03-02T01:00Z"}
         for each in campaigns
@@ -60,7 +60,7 @@ def python_api():
         return 1e6 * np.percentile([seconds_of(allocator.decide, *each) for each in impressions], [50, 99])
 
     def measure():
-        allocator = Allocator(campaigns)
+        allocator = Allocator(order_book)
         allocator.set_prices(prices)
         return *percentiles(allocator, arrays), percentiles(PythonAllocator(campaigns, prices), lists)[0]
 
