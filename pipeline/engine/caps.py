@@ -4,7 +4,7 @@ A journal has a row for each win that counts towards a campaign's caps, under a 
 and the user. An exclusion is a cap of one, on a top-level parent and a page, and is kept in the same way.
 
 A row is two words: the key, and then the time, the user's bucket and a code for how long to keep it.
-With the journal's index that comes to about 22 bytes a win. Format 1 has three words and no bucket.
+With the journal's index that comes to about 26 bytes a win. Format 1 has three words and no bucket.
 """
 
 import numpy as np
