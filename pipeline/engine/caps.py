@@ -49,10 +49,12 @@ def _expiry_ms(packed: int) -> int:
     return (packed & TIME_MASK) + (8 + code % 8 << _LEAST_SHIFT + code // 8)
 
 
-@kernel
-def mark_alive(cells: np.ndarray, now_ms: int, is_alive: np.ndarray) -> None:
+@allocating_kernel
+def alive_at(cells: np.ndarray, now_ms: int) -> np.ndarray:
+    is_alive = np.empty(len(cells), np.bool_)
     for j in range(len(cells)):
         is_alive[j] = _expiry_ms(cells[j, _PACKED]) > now_ms
+    return is_alive
 
 
 @kernel

@@ -88,10 +88,8 @@ class Exchange:
             for payer in each_payer(Payers(claim.campaign, claim.day, claim.parents)):
                 micros[payer] += claim.micros
                 impressions[payer] += claim.impressions
-        shard, claimed = (
-            self._shard,
-            np.array([(*payer, micros[payer], impressions[payer]) for payer in micros]),
-        )
+        shard = self._shard
+        claimed = np.array([(*payer, micros[payer], impressions[payer]) for payer in micros])
         short = short_purses(shard.ledger.for_kernels, shard.roster.view, claimed, shard.clock_ms)
         for campaign, kind, period, amount in short:
             needs[PurseId(campaign, kind, period)] += amount

@@ -17,7 +17,7 @@ from pipeline.engine.bounds import (
     REPEAT_COUNT,
 )
 from pipeline.engine.clock import UNSET
-from pipeline.engine.journal import NOT_FOUND, Journal, large_zeros
+from pipeline.engine.journal import NOT_FOUND, Journal
 from pipeline.engine.ledger import find_slot
 from pipeline.engine.roster import Roster
 
@@ -70,7 +70,7 @@ def _drop_old_wins(shard: "Shard", forget_ms: int) -> None:
     if shard.format == format1.FORMAT:
         wins.drop_expired(forget_ms)
         return
-    caps.mark_alive(wins.cells, forget_ms, is_alive := large_zeros(len(wins), np.bool_))
+    is_alive = caps.alive_at(wins.cells, forget_ms)
     # Near the limit, even a tenth that is dead is worth moving all the rest for.
     is_crowded = len(wins) > 0.8 * shard.progress.tuning.capped_wins and is_alive.mean() < 0.9
     if len(dropped := wins.keep_only(is_alive) if is_crowded else wins.drop_dead(is_alive)):

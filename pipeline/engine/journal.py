@@ -71,7 +71,7 @@ def before(view: JournalView, index: int) -> int:
     return _match(view, view.cells[index, KEY], np.int64(view.older[index]))  # type: ignore[arg-type]
 
 
-def large_zeros(count: int, dtype: type) -> np.ndarray:
+def _zeros(count: int, dtype: type) -> np.ndarray:
     """A large array gets pages of its own, since malloc would keep those of every outgrown one."""
     if (size := count * np.dtype(dtype).itemsize) < _MAPPED_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.zeros(count, dtype)
@@ -95,8 +95,8 @@ class Journal:
         rows = self._capacity_for(len(cells), room)
         if rows * self.columns * 8 >= _MAPPED_BYTES:
             rows *= _RESERVE
-        self.head, self._cells = head, large_zeros(rows * self.columns, np.int64).reshape(rows, self.columns)
-        self._cells[: len(cells)], self._older = cells, large_zeros(rows, np.int32)
+        self.head, self._cells = head, _zeros(rows * self.columns, np.int64).reshape(rows, self.columns)
+        self._cells[: len(cells)], self._older = cells, _zeros(rows, np.int32)
         self._index(len(cells), room)
 
     def _capacity_for(self, used: int, room: int) -> int:
@@ -105,7 +105,7 @@ class Journal:
     def _index(self, used: int, room: int) -> None:
         capacity, is_tight = self._capacity_for(used, room), self._is_tight and used > _SMALL_ROWS
         if len(self._buckets) != (size := 1 << capacity.bit_length() - 3 * is_tight):
-            self._buckets = large_zeros(size, np.int32)
+            self._buckets = _zeros(size, np.int32)
         self._buckets.fill(NOT_FOUND)
         self._view = JournalView(
             self._cells[:capacity], self._buckets, self._older[:capacity], np.array([used])

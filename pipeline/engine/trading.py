@@ -184,12 +184,10 @@ def hear(trader: Trader, purses: np.ndarray, head: Letterhead, balances: np.ndar
     for traded, balance in zip(purses, balances):  # noqa: B905
         if not _open(trader, traded):
             continue
-        is_news, purse = (
-            _hear(trader, traded, head, balance),
-            trader.books.purses[traded.campaign, traded.slot],
-        )
+        is_news = _hear(trader, traded, head, balance)
         if not head.is_ask:
             continue
+        purse = trader.books.purses[traded.campaign, traded.slot]
         if is_news and balance.wanted:
             spare, peers = max(_free(trader, traded)[0], 0) - traded.amount, trader.peers.shape[1] - 1
             offer = _offer(spare, purse.committed, balance, peers, head.round == NO_ROUND)

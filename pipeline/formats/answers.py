@@ -127,11 +127,8 @@ class AnswerWriter:
         for index in np.flatnonzero(roster.terms["key"] != np.pad(self._keys, (0, added))).tolist():
             listing = roster.listings.get(index)
             self._ids[index] = msgspec.json.encode(listing and listing.campaign.id).decode()
-        self._keys, self._names, self._named_at = (
-            roster.terms["key"].copy(),
-            Texts.of(self._ids),
-            roster.changes,
-        )
+        self._keys, self._named_at = roster.terms["key"].copy(), roster.changes
+        self._names = Texts.of(self._ids)
 
     def write(self, decided: Decided) -> Answers:
         if self._named_at != self._roster.changes:

@@ -41,9 +41,7 @@ class Solution(NamedTuple):
 
     prices: np.ndarray  # 0 for a row whose campaigns take no part
     soft_prices: np.ndarray  # from the smooth solve: less exact, but they rank bids that tie at `prices`
-    soft_use: (
-        np.ndarray
-    )  # by [unit, campaign], at those prices. Bids that tie share alike, and not at CBC's whim.
+    soft_use: np.ndarray  # by [unit, campaign], at those prices. Unlike in CBC, bids that tie share alike.
     spend: np.ndarray  # what each campaign spends in the allocation that earns `value`
     wins: np.ndarray  # and how many impressions it wins
     value: float  # what a fractional allocation that breaks no constraint earns
@@ -86,10 +84,8 @@ def solve(
         stages = cool(program, prices, hottest, COLDEST_TEMPERATURE, deadline)
         soft = _close_gap(program, stages, certificate, gap, deadline, exact_bids)
         impression, bids, share = soft.allocation
-        soft_prices, soft_metered = (
-            soft.prices,
-            program.metered(bids, share * program.bids.weight[impression]),
-        )
+        soft_prices = soft.prices
+        soft_metered = program.metered(bids, share * program.bids.weight[impression])
     else:
         certificate.offer_prices(Margins(program, program.lowest + 0.0))
         soft_prices, soft_metered = certificate.prices, certificate.metered

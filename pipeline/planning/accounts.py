@@ -29,10 +29,8 @@ class Accounts(NamedTuple):
 
     @classmethod
     def of(cls, roster: Roster, statements: Sequence[Statement], shards: int) -> "Accounts":
-        lines, (seen, clocks_ms) = (
-            np.zeros((shards, len(roster.terms)), LINE),
-            np.zeros((2, shards), np.int64),
-        )
+        lines = np.zeros((shards, len(roster.terms)), LINE)
+        seen, clocks_ms = np.zeros((2, shards), np.int64)
         for statement in statements:
             lines[statement.shard, roster.indexes_of(statement.lines["key"])] = statement.lines
             seen[statement.shard], clocks_ms[statement.shard] = statement.seen, statement.clock_ms
@@ -45,7 +43,7 @@ class Accounts(NamedTuple):
 
     def reported_until_ms(self, now_ms: int) -> int:
         """The time up to which every shard has reported its traffic, but for those that lag."""
-        return int(self.clocks_ms.min(where=self.clocks_ms >= now_ms - HOUR_MS, initial=now_ms))
+        return int(self.clocks_ms.min(where=(self.clocks_ms > 0) & ~self.lags(now_ms), initial=now_ms))
 
     def _by_shard(self, *names: str) -> np.ndarray:
         return np.sum([self.lines[name] for name in names], axis=0, dtype=float)

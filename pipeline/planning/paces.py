@@ -71,6 +71,11 @@ class PlanInputs(NamedTuple):
         last, reported_ms = self.last_paces[unit], self.accounts.clocks_ms[:, None]
         return self.accounts.paced[unit] + _due_by(last, self.now_ms) - _due_by(last, reported_ms)
 
+    def ahead(self, unit: int) -> np.ndarray:
+        """How far each [shard, campaign] is beyond its last target."""
+        last = self.last_paces[unit]
+        return self.paced_by_now(unit) - last["anchor_micros"] - _due_by(last, self.now_ms)
+
     @property
     def was_paced(self) -> np.ndarray:
         return self.last_paces["until_ms"][:, 0] > 0
@@ -123,11 +128,9 @@ def _carried_lead(inputs: PlanInputs, unit: int, mean_use: np.ndarray) -> np.nda
     This carries over to the new pace. Where bids tie at the price, a shard wins whenever it is behind, so
     forgetting its lead would give every shard one win for each plan, whatever the budget.
     """
-    last, shards = inputs.last_paces[unit], len(inputs.shard_shares)
-    due = _due_by(last, inputs.now_ms)
-    ahead = inputs.paced_by_now(unit) - last["anchor_micros"] - due
+    due, shards = _due_by(inputs.last_paces[unit], inputs.now_ms), len(inputs.shard_shares)
     staggered, most = np.arange(shards)[:, None] / shards * mean_use, LEEWAY * due + mean_use
-    return np.clip(np.where(inputs.was_paced[unit], ahead, staggered), -most, most)
+    return np.clip(np.where(inputs.was_paced[unit], inputs.ahead(unit), staggered), -most, most)
 
 
 def continued_paces(inputs: PlanInputs, estimate: Estimate, unit: int) -> np.ndarray:
@@ -135,11 +138,8 @@ def continued_paces(inputs: PlanInputs, estimate: Estimate, unit: int) -> np.nda
 
     The shards' leads are pooled. Each shard's is mostly chance, and would leave them with different prices.
     """
-    last, fresh = inputs.last_paces[unit], _targets(inputs, estimate, unit).paces
-    paces = last.copy()
-    paced = inputs.paced_by_now(unit)
-    ahead = (paced - last["anchor_micros"] - _due_by(last, inputs.now_ms)).sum(axis=0)
-    paces["anchor_micros"] = paced - ahead * inputs.shard_shares
+    paces, fresh = inputs.last_paces[unit].copy(), _targets(inputs, estimate, unit).paces
+    paces["anchor_micros"] = inputs.paced_by_now(unit) - inputs.ahead(unit).sum(axis=0) * inputs.shard_shares
     for name in ("micros_per_ms", "from_ms", "until_ms"):
         paces[name] = fresh[name]
     return paces
